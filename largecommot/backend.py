@@ -1,0 +1,25 @@
+"""NumPy or CuPy: the data picks the array module, and every transfer is explicit."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+# A NumPy or CuPy array. The two share no base class.
+Array = Any
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def array_module(array: Array) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else sys.modules["cupy"]
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array if array_module(array) is np else array.get()
+
+
+def scalars(*values: Array) -> list[float]:
+    """Fetch several reductions with one wait for the device."""
+    xp = array_module(values[0])
+    return [float(value) for value in (values if xp is np else xp.stack(values).get())]

@@ -1,0 +1,62 @@
+"""The optimal channel, built on request from a marginal and a slope."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.errors import InputError
+from largecommot.kernels.base import CUT
+from largecommot.problems.geometry import Geometry, entry_rows, keep_entries, reduce_rows, stack_rows
+
+
+def checked_rows(rows: Any, count: int) -> np.ndarray:
+    if rows is None or isinstance(rows, slice):
+        return np.arange(*(rows or slice(None)).indices(count))
+    chosen = np.atleast_1d(np.asarray(rows))
+    if chosen.dtype == bool and chosen.shape == (count,):
+        return np.flatnonzero(chosen)
+    if chosen.size and (chosen.ndim > 1 or chosen.dtype.kind not in "iu" or not -count <= chosen.min() <= chosen.max() < count):
+        raise InputError(f"rows must be row numbers from 0 to {count - 1}, a slice or a mask of length {count}.")
+    return chosen.astype(np.int64).ravel() % count
+
+
+def build_channel(geometry: Geometry, marginal: np.ndarray, slope: float, rows: np.ndarray) -> sparse.csr_array:
+    """Return the chosen rows of w, without the entries below exp(-CUT) of their row's sum."""
+    if len(rows) == 0:
+        return sparse.csr_array((0, len(marginal)))
+    support = np.flatnonzero(marginal)
+    used = geometry.select(rows, support)
+    pairs = _rows_of_channel(used, marginal[support], slope)
+    channel = sparse.csr_array((pairs.data, support[pairs.indices], pairs.indptr), shape=(len(rows), len(marginal)))
+    # A letter without weight may be forbidden every output in use. It goes to its nearest outputs, if it has any.
+    stranded = np.diff(channel.indptr) == 0
+    if stranded.any():
+        nearest = _rows_of_channel(geometry.select(rows[stranded], slice(None)), np.ones(len(marginal)), math.inf)
+        order = np.argsort(np.concatenate([np.flatnonzero(~stranded), np.flatnonzero(stranded)]))
+        channel = stack_rows([channel[~stranded], nearest])[order]
+    channel.sort_indices()
+    return channel
+
+
+def _rows_of_channel(geometry: Geometry, marginal: np.ndarray, slope: float) -> sparse.csr_array:
+    minima, log_marginal = geometry.row_minima, np.log(marginal)
+
+    def log_entries(pairs: sparse.csr_array) -> sparse.csr_array:
+        excess = pairs.data - minima[entry_rows(pairs)]
+        pairs.data = log_marginal[pairs.indices] - (slope * excess if slope < math.inf else 0)
+        return pairs
+
+    if slope == math.inf:
+        pairs = log_entries(geometry.nearest())
+    elif slope == 0:
+        pairs = log_entries(geometry.within(np.full(len(minima), np.inf)))
+    else:
+        # A far column matters if its marginal outweighs those nearby, so the reach depends on what is near.
+        near = reduce_rows(np.maximum, log_entries(geometry.within(minima + 4 / slope)), 0)
+        pairs = log_entries(geometry.within(minima + (CUT + log_marginal.max() - near) / slope))
+    owners = entry_rows(pairs)
+    pairs.data = np.exp(pairs.data - reduce_rows(np.maximum, pairs, 0)[owners])
+    pairs.data /= reduce_rows(np.add, pairs, 1)[owners]
+    return keep_entries(pairs, pairs.data > math.exp(-CUT))

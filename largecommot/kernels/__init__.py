@@ -1,0 +1,1 @@
+"""Products with K = exp(-slope * distortion), one module per structure."""

@@ -1,0 +1,110 @@
+"""The pairs of two sorted sets of points that are near enough to matter."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from largecommot.kernels.base import CUT, Family
+from largecommot.kernels.sparse import SparsePairs
+from largecommot.kernels.tiles import TILE_ENTRIES, Tile, Tiling
+from largecommot.problems.geometry import csr_from_counts, keep_entries, require_pairs
+from largecommot.problems.line import Line, expand_ranges
+from largecommot.problems.metrics import Metric
+
+# The cost of visiting a tile, counted in entries.
+_TILE_OVERHEAD = 2000
+
+
+@dataclass(frozen=True)
+class Band:
+    """Row i meets columns first[i] to stop[i], at distortion metric(x[i] - y[j]) - row_shift[i] - column_shift[j].
+
+    `first` and `stop` never fall as i grows. A shift of None is zero.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    metric: Metric
+    first: np.ndarray
+    stop: np.ndarray
+    row_shift: np.ndarray | None = None
+    column_shift: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)
+
+    @cached_property
+    def pairs(self) -> int:
+        return int(self.stop.sum() - self.first.sum())
+
+    def transposed(self) -> "Band":
+        def rows_reached(edges: np.ndarray) -> np.ndarray:
+            return np.cumsum(np.bincount(edges, minlength=len(self.y) + 1)[:-1])
+
+        first, stop = rows_reached(self.stop), rows_reached(self.first)
+        return Band(self.y, self.x, self.metric, first, stop, self.column_shift, self.row_shift)
+
+    def _tiles(self, overhead: int) -> list[Tile]:
+        """Group rows into rectangles, as tall as they can be without holding many pairs that do not matter."""
+        tiles, start, count = [], 0, len(self.x)
+        while start < count:
+            first, stop = int(self.first[start]), int(self.stop[start])
+            tallest = min(count, start + max(16, TILE_ENTRIES // max(stop - first, 1)))
+            growth = max(1, int(self.stop[tallest - 1]) - stop) / (tallest - start)
+            # Waste grows with the square of the height, and the overhead is paid once per tile.
+            spare = max(1, int(math.sqrt(overhead * growth)), (stop - first) // 8)
+            end = start + int(np.searchsorted(self.stop[start:tallest], stop + spare, side="right"))
+            if self.stop[end - 1] > first:
+                tiles.append(Tile(slice(start, end), slice(first, int(self.stop[end - 1]))))
+            start = end
+        return tiles
+
+    def _block(self, tile: Tile) -> np.ndarray:
+        x, y = self.x[tile.rows], self.y[tile.columns]
+        # NumPy's inner loop should run along the longer side.
+        block = self.metric.of_difference((y[:, None] - x).T if len(x) > len(y) else x[:, None] - y)
+        if self.row_shift is not None:
+            block -= self.row_shift[tile.rows, None]
+        if self.column_shift is not None:
+            block -= self.column_shift[tile.columns]
+        return block
+
+    def _sparse(self) -> SparsePairs:
+        require_pairs(self.pairs)
+        counts, columns = self.stop - self.first, expand_ranges(self.first, self.stop)
+        values = self.metric.of_difference(np.repeat(self.x, counts) - self.y[columns])
+        if self.row_shift is not None:
+            values -= np.repeat(self.row_shift, counts)
+        if self.column_shift is not None:
+            values -= self.column_shift[columns]
+        pairs = csr_from_counts(counts, columns, values, len(self.y))
+        return SparsePairs(keep_entries(pairs, values < np.inf) if self.metric.limited else pairs, math.exp(-CUT))
+
+    def family(self, batch: int = 1) -> Family:
+        """Return the kernels of this band on the CPU, for products with `batch` vectors at a time."""
+        longest = max(self.shape)
+        if longest > 8192 and self.pairs < 12 * longest:
+            return self._sparse()
+        if len(self.x) * len(self.y) <= _TILE_OVERHEAD:
+            tiles = [Tile(slice(0, len(self.x)), slice(0, len(self.y)))]
+        else:
+            tiles = self._tiles(max(1024, _TILE_OVERHEAD // batch))
+        return Tiling(self.shape, tiles, self._block, math.exp(-CUT))
+
+
+def monotone(first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Widen windows until neither end ever moves left."""
+    return np.minimum.accumulate(first[::-1])[::-1], np.maximum.accumulate(stop)
+
+
+def nonzero_shift(shift: np.ndarray) -> np.ndarray | None:
+    return shift if shift.any() else None
+
+
+def line_band(line: Line, allowance: float) -> Band:
+    """Return the pairs of a sorted line that lie within `allowance` of their row's least distortion."""
+    first, stop = monotone(*line.windows(line.row_minima + allowance))
+    return Band(line.x, line.y, line.metric, first, stop, nonzero_shift(line.row_minima))

@@ -1,0 +1,123 @@
+"""Kernels that compute exp(-slope * d) on the GPU as they go, and never store it."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.backend import Array, array_module
+from largecommot.device import Device
+from largecommot.kernels.band import Band
+from largecommot.kernels.base import CUT, DEEP, Kernel
+from largecommot.kernels.cuda.launch import lanes_for, launch
+from largecommot.problems.points import Points
+
+_SCAN_CHUNK = 64
+
+
+class Uploaded(ABC):
+    """Data on the device, for the product (side 0) and the adjoint (side 1). Calling it with a slope gives a kernel."""
+
+    shape: tuple[int, int]
+    leak: float
+
+    @abstractmethod
+    def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None: ...
+
+    def __call__(self, slope: float) -> "FusedKernel":
+        return FusedKernel(self, slope)
+
+
+class FusedKernel(Kernel):
+    def __init__(self, data: Uploaded, slope: float) -> None:
+        self.data, self.slope, self.shape, self.leak = data, slope, data.shape, data.leak
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        xp = array_module(values)
+        out = xp.empty((order + 1, self.shape[adjoint], *values.shape[1:]))
+        self.data.run(int(adjoint), xp.ascontiguousarray(values), out, np.float64(self.slope), np.int32(order))
+        return [out[power] for power in range(order + 1)]
+
+
+def _upload(device: Device, array: np.ndarray, dtype: type = np.float64) -> Array:
+    return device.upload(np.ascontiguousarray(array, dtype=dtype))
+
+
+class Windows(Uploaded):
+    leak = math.exp(-CUT)
+
+    def __init__(self, band: Band, device: Device) -> None:
+        self.shape, self.metric, self.pairs = band.shape, band.metric, band.pairs
+        self.points = [_upload(device, band.x), _upload(device, band.y)]
+        self.shifts = [
+            device.xp.zeros(size) if shift is None else _upload(device, shift)
+            for shift, size in zip((band.row_shift, band.column_shift), band.shape, strict=True)
+        ]
+        self.windows = [
+            (_upload(device, side.first, np.int64), _upload(device, side.stop, np.int64))
+            for side in (band, band.transposed())
+        ]
+
+    def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None:
+        rows, batch = self.shape[side], values.size // len(values)
+        lanes = lanes_for(self.pairs / rows if batch < 32 else 1)
+        launch(
+            "window_moments",
+            rows * batch * int(lanes),
+            *(self.points[side], self.points[1 - side], self.shifts[side], self.shifts[1 - side], *self.windows[side]),
+            *(values, out, np.int64(rows), np.int64(batch), slope),
+            *(np.float64(self.metric.limit), np.int32(self.metric.power), order, lanes),
+        )
+
+
+class StoredPairs(Uploaded):
+    def __init__(self, distortion: sparse.csr_array, leak: float, device: Device) -> None:
+        self.shape, self.leak, self.pairs = distortion.shape, leak, distortion.nnz
+        self.sides = [
+            (_upload(device, side.indptr, np.int64), _upload(device, side.indices, np.int64), _upload(device, side.data))
+            for side in (distortion, distortion.T.tocsr())
+        ]
+
+    def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None:
+        rows = self.shape[side]
+        lanes = lanes_for(self.pairs / rows)
+        launch("csr_moments", rows * int(lanes), *self.sides[side], values, out, np.int64(rows), slope, order, lanes)
+
+
+class PointBlocks(Uploaded):
+    leak = math.exp(-DEEP)
+
+    def __init__(self, points: Points, device: Device) -> None:
+        self.shape, self.metric, self.dimensions = points.shape, points.metric, points.x.shape[1]
+        self.points = [_upload(device, points.x.T), _upload(device, points.y.T)]
+        self.shifts = [_upload(device, points.row_minima), device.xp.zeros(points.shape[1])]
+
+    def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None:
+        launch(
+            "point_moments",
+            self.shape[side],
+            *(self.points[side], self.points[1 - side], self.shifts[side], self.shifts[1 - side], values, out),
+            *(np.int64(self.shape[side]), np.int64(self.shape[1 - side]), np.int64(self.dimensions), slope),
+            *(np.float64(self.metric.limit), np.int32(self.metric.power), order),
+        )
+
+
+class Scan:
+    """The recursion of `HostScan`, in chunks whose ends form a shorter recursion of the same kind."""
+
+    def __init__(self, decay: Array) -> None:
+        self.decay = array_module(decay).ascontiguousarray(decay)
+
+    def __call__(self, values: Array, backward: bool) -> Array:
+        xp = array_module(values)
+        values = xp.ascontiguousarray(values)
+        length, batch = len(values), values.size // len(values)
+        chunks = -(-length // _SCAN_CHUNK)
+        out, ends, products = xp.empty_like(values), xp.empty((chunks, batch)), xp.empty(chunks)
+        sizes = np.int64(length), np.int64(batch), np.int64(_SCAN_CHUNK), np.int32(backward)
+        if chunks > 1:
+            launch("scan_chunks", chunks * batch, self.decay, values, out, ends, products, *sizes, np.int32(0))
+            ends = Scan(products[1:])(ends, backward=False)
+        launch("scan_chunks", chunks * batch, self.decay, values, out, ends, products, *sizes, np.int32(1))
+        return out

@@ -1,0 +1,50 @@
+"""Cholesky factors of Newton systems, on the host."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import lapack
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+# Entries of B below this are dropped: their products would be denormal.
+NEGLIGIBLE = 1e-140
+# Near-duplicate columns make the matrix singular to rounding. The least ridge that factors it is used.
+_RIDGES = (1e-14, 1e-12, 1e-9, 1e-6)
+
+
+class SymmetricMatrix:
+    """A matrix that is zero from `band` places off the diagonal, stored as a band where that saves work."""
+
+    def __init__(self, size: int, band: int) -> None:
+        self.banded = 3 * band < size
+        if self.banded:
+            storage = np.zeros((size, 2 * band - 1))
+            step = storage.itemsize
+            # Indexed like a dense matrix, and valid inside the band.
+            self.entries = as_strided(storage.ravel()[band - 1 :], (size, size), ((2 * band - 2) * step, step))
+            self._lower = storage[:, band - 1 :].T
+        else:
+            self.entries = np.zeros((size, size))
+
+    @staticmethod
+    def bytes_needed(size: int, band: int) -> float:
+        return 24.0 * size * min(band, size)
+
+    def factor(self, diagonal: np.ndarray) -> Solver:
+        """Return a solver for this matrix plus diag(diagonal)."""
+        total = self.entries.diagonal() + diagonal
+        for ridge in _RIDGES:
+            if self.banded:
+                self._lower[0] = total * (1 + ridge)
+                factor, failed = lapack.dpbtrf(self._lower, lower=1)
+            else:
+                np.fill_diagonal(self.entries, total * (1 + ridge))
+                factor, failed = lapack.dpotrf(self.entries.T, lower=1, clean=0)
+            if not failed:
+                break
+        else:
+            raise np.linalg.LinAlgError("the Newton system is not positive definite")
+        solve = lapack.dpbtrs if self.banded else lapack.dpotrs
+        return lambda right: solve(factor, right, lower=1)[0]

@@ -1,0 +1,85 @@
+"""A wide Gaussian kernel as the product of two narrow ones, through evenly spaced nodes t.
+
+(x - y)^2 = 2 (x - t)^2 + 2 (t - y)^2 - 4 (t - m)^2, with m the midpoint of x and y. Summing over t removes the last
+term, up to an aliasing error that the spacing sets. All terms are positive, so tails keep their relative accuracy.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from largecommot.backend import Array
+from largecommot.kernels.band import Band, line_band, monotone, nonzero_shift
+from largecommot.kernels.base import CUT, Family, Kernel, compose
+from largecommot.problems.line import Line, expand_ranges
+
+# The relative error of an entry is 2 exp(-ALIASING).
+_ALIASING = 35.0
+# Nodes are counted in whole numbers, which must stay exact in float64 when multiplied by the spacing.
+_MOST_STEPS = 2.0**44
+
+
+def node_spacing(slope: float) -> float:
+    fraction, exponent = math.frexp(math.pi / math.sqrt(4 * _ALIASING * slope))
+    return math.ldexp(math.floor(fraction * 128) / 128, exponent)
+
+
+def nodes_per_point(low: float, high: float) -> float:
+    return 2 * math.sqrt(CUT / (2 * low)) / node_spacing(high)
+
+
+def lattice_suits(line: Line, high: float) -> bool:
+    return max(abs(line.x[0]), abs(line.x[-1]), abs(line.y[0]), abs(line.y[-1])) < _MOST_STEPS * node_spacing(high)
+
+
+class Lattice:
+    """The two factors for slopes from `low` to `high`. Calling it with a slope gives a kernel."""
+
+    def __init__(self, line: Line, direct: Band, low: float, high: float, build: Callable[[Band], Family]) -> None:
+        self.shape, self.spacing = line.shape, node_spacing(high)
+        x, y, allowance = line.x, line.y, CUT / (2 * low)
+        # A row needs the nodes around its midpoints with the columns that it reaches.
+        radius, margin = np.sqrt(line.row_minima / 2 + allowance), math.sqrt(allowance / 2)
+        left = np.maximum(x - radius, (x + y[direct.first]) / 2 - margin)
+        right = np.minimum(x + radius, (x + y[direct.stop - 1]) / 2 + margin)
+        first, stop = monotone(
+            np.ceil(left / self.spacing).astype(np.int64), np.floor(right / self.spacing).astype(np.int64) + 1
+        )
+        del radius, left, right
+        # Gaps in the data hold no nodes.
+        breaks = np.flatnonzero(first[1:] > stop[:-1]) + 1
+        starts, ends = np.concatenate([[0], breaks]), np.concatenate([breaks, [len(x)]])
+        steps = expand_ranges(first[starts], stop[ends - 1])
+        skipped = np.repeat(first[starts] - np.searchsorted(steps, first[starts]), ends - starts)
+        first, stop = first - skipped, stop - skipped
+        nodes = Line(steps * self.spacing, y, line.metric)
+        # Moving each node's least distortion from one factor to the other keeps the entries of both at most 1.
+        shifts = nonzero_shift(line.row_minima / 2), -nodes.row_minima
+        self.rows = build(Band(x, nodes.x, line.metric, first, stop, *shifts))
+        self.columns = build(line_band(nodes, allowance).transposed())
+
+    def __call__(self, slope: float) -> "LatticeKernel":
+        return LatticeKernel(self, slope)
+
+
+class LatticeKernel(Kernel):
+    # Each factor drops a Gaussian tail of terms below exp(-CUT).
+    leak = 16 * math.exp(-CUT)
+
+    def __init__(self, lattice: Lattice, slope: float) -> None:
+        self.shape, self.slope = lattice.shape, slope
+        self.factors = lattice.columns(2 * slope), lattice.rows(2 * slope)
+        self.scale = lattice.spacing * math.sqrt(4 * slope / math.pi)
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        inward, outward = self.factors[::-1] if adjoint else self.factors
+        at_nodes = [term * self.scale for term in inward.moments(values, order, adjoint=True)]
+        result = compose(outward, at_nodes, adjoint=False)
+        # The factors' distortions add up to (d + 4 (t - m)^2) / 2. Over t, the second term has mean 1 / (2 slope)
+        # and mean square 3 / (4 slope^2).
+        if order >= 1:
+            result[1] = 2 * result[1] - result[0] / (2 * self.slope)
+        if order == 2:
+            result[2] = 4 * result[2] - (result[1] + 0.75 / self.slope * result[0]) / self.slope
+        return result

@@ -1,0 +1,24 @@
+"""The kernel of a grid, applied one axis at a time."""
+
+import math
+from collections.abc import Sequence
+
+from largecommot.backend import Array
+from largecommot.kernels.base import Kernel, compose
+
+
+class SeparableKernel(Kernel):
+    def __init__(self, axes: Sequence[Kernel]) -> None:
+        self.axes = axes
+        self.shape = math.prod(axis.shape[0] for axis in axes), math.prod(axis.shape[1] for axis in axes)
+        # No entry of any axis exceeds 1, so the shortfalls add.
+        self.leak = sum(axis.leak for axis in axes)
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        terms = [values]
+        for index, axis in enumerate(self.axes):
+            batches = [term.reshape(axis.shape[not adjoint], -1) for term in terms]
+            done = axis.moments(batches[0], order, adjoint) if index == 0 else compose(axis, batches, adjoint)
+            # The finished axis moves to the back, so after the last one all are in order again.
+            terms = [term.T for term in done]
+        return [term.ravel() for term in terms]

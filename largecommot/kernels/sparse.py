@@ -1,0 +1,91 @@
+"""Kernels on the stored pairs of a CSR matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.backend import Array
+from largecommot.kernels.base import Kernel
+from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
+from largecommot.kernels.tiles import gibbs
+from largecommot.problems.geometry import entry_rows, reduce_rows
+from largecommot.resources import require_memory, threaded_map
+
+_PIECE_ENTRIES = 1 << 21
+# Beyond this many operations for a banded factor, a general sparse one is the better bet.
+_BANDED_WORK = 3e10
+
+
+def with_values(pattern: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def shifted(pairs: sparse.csr_array, minima: np.ndarray) -> sparse.csr_array:
+    return with_values(pairs, pairs.data - np.repeat(minima, np.diff(pairs.indptr)))
+
+
+def bandwidth(pairs: sparse.csr_array) -> int:
+    """Return the widest span of columns in any row, which is the band of the Newton system."""
+    columns = with_values(pairs, pairs.indices)
+    return int((reduce_rows(np.maximum, columns, 0) - reduce_rows(np.minimum, columns, 0)).max()) + 1
+
+
+class SparsePairs:
+    """Shifted distortions in runs of rows, one run to a thread. Calling it with a slope gives a kernel."""
+
+    def __init__(self, distortion: sparse.csr_array, leak: float) -> None:
+        self.shape, self.leak = distortion.shape, leak
+        count = 1 if distortion.nnz < 2 * _PIECE_ENTRIES else 8
+        edges = np.linspace(0, self.shape[0], count + 1).astype(int)
+        self.rows = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        self.pieces = [distortion[rows] for rows in self.rows] if count > 1 else [distortion]
+        self.largest = float(distortion.data.max())
+
+    @cached_property
+    def band(self) -> int:
+        return max(bandwidth(piece) for piece in self.pieces if piece.nnz)
+
+    def __call__(self, slope: float) -> "SparseKernel":
+        return SparseKernel(self, slope)
+
+
+class SparseKernel(Kernel):
+    def __init__(self, pairs: SparsePairs, slope: float) -> None:
+        self.pairs, self.shape, self.leak = pairs, pairs.shape, pairs.leak
+        self.pieces = list(
+            threaded_map(lambda piece: with_values(piece, gibbs(piece.data, slope, pairs.largest)), pairs.pieces)
+        )
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        def products(index: int) -> list[Array]:
+            matrices = [self.pieces[index]]
+            for _ in range(order):
+                matrices.append(with_values(matrices[0], matrices[-1].data * self.pairs.pieces[index].data))
+            return [matrix.T @ values[self.pairs.rows[index]] if adjoint else matrix @ values for matrix in matrices]
+
+        by_order = zip(*threaded_map(products, range(len(self.pieces))), strict=True)
+        return [sum(parts[1:], parts[0]) if adjoint else np.concatenate(parts) for parts in by_order]
+
+    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+        from scipy.sparse.linalg import splu
+
+        kernel = sparse.vstack(self.pieces, format="csr")
+        size, band, counts = self.shape[1], self.pairs.band, np.diff(kernel.indptr)
+        banded = size * min(band, size / 3) * band < _BANDED_WORK
+        fill = min(float(counts @ counts.astype(float)), 2.0 * size * band)
+        require_memory(
+            40 * fill + SymmetricMatrix.bytes_needed(size, band if banded else 0),
+            f"Newton's method on {size:,} outputs",
+            "Use method='accelerated'.",
+        )
+        values = kernel.data * marginal[kernel.indices] * np.repeat(np.sqrt(weights) / partition, counts)
+        root = with_values(kernel, values * (values > NEGLIGIBLE))
+        product = (root.T @ root).tocsr()
+        if banded:
+            hessian = SymmetricMatrix(size, band)
+            hessian.entries[entry_rows(product), product.indices] = product.data
+            return hessian.factor(marginal * slack)
+        system = product + sparse.diags_array(marginal * slack + 1e-14 * product.diagonal())
+        return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve

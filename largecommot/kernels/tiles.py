@@ -1,0 +1,173 @@
+"""Kernels made of dense rectangles: a matrix in row blocks, or the band of a line."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.backend import Array, array_module, to_host
+from largecommot.device import CPU, Device
+from largecommot.kernels.base import DEEP, Kernel
+from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
+from largecommot.problems.geometry import Geometry, row_blocks
+from largecommot.resources import require_memory, threaded_map
+
+# Small enough that a tile and its temporaries stay in the processor's cache.
+TILE_ENTRIES = 1 << 15
+_TASK_ENTRIES = 1 << 20
+# Below this size, distortions and entries are kept without asking how much memory there is.
+KEPT_ENTRIES = 8_000_000
+
+
+class Tile(NamedTuple):
+    rows: slice
+    columns: slice
+
+    @property
+    def size(self) -> int:
+        return (self.rows.stop - self.rows.start) * (self.columns.stop - self.columns.start)
+
+
+def gibbs(distortion: Array, slope: float, largest: float) -> Array:
+    """Return exp(-slope * distortion), with zeros for forbidden pairs and below exp(-DEEP)."""
+    xp = array_module(distortion)
+    if largest * slope < DEEP:
+        entries = distortion * -slope
+        return xp.exp(entries, out=entries)
+    kept = distortion < (DEEP / slope if slope > 0 else math.inf)
+    return xp.exp(xp.where(kept, distortion, 0.0) * -slope) * kept
+
+
+class Tiling:
+    """Tiles, and a function that computes a tile's shifted distortions. Calling it with a slope gives a kernel.
+
+    `keep` is 0 to store nothing, 1 to store each kernel's entries, and 2 to store the distortions too.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        tiles: Sequence[Tile],
+        compute: Callable[[Tile], Array],
+        leak: float,
+        keep: int | None = None,
+    ) -> None:
+        self.shape, self.tiles, self.leak, self._compute = shape, tiles, leak, compute
+        sizes = np.cumsum([tile.size for tile in tiles])
+        self.keep = keep if keep is not None else 2 * bool(sizes[-1] <= KEPT_ENTRIES)
+        self._kept: dict[int, tuple[Array, Array, float]] = {}
+        starts = np.unique(sizes // _TASK_ENTRIES, return_index=True)[1].tolist()
+        self.tasks = [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(tiles)], strict=True)]
+
+    def distortion(self, index: int) -> tuple[Array, Array, float]:
+        """Return a tile's distortions, the same with 0 for forbidden pairs, and the largest of them."""
+        found = self._kept.get(index)
+        if found is None:
+            block = self._compute(self.tiles[index])
+            largest = float(block.max())
+            finite = block if largest < math.inf else array_module(block).where(block < math.inf, block, 0.0)
+            found = block, finite, largest
+            if self.keep == 2:
+                self._kept[index] = found
+        return found
+
+    def __call__(self, slope: float) -> "TileKernel":
+        return TileKernel(self, slope)
+
+
+class TileKernel(Kernel):
+    def __init__(self, tiling: Tiling, slope: float) -> None:
+        self.tiling, self.slope, self.shape, self.leak = tiling, slope, tiling.shape, tiling.leak
+        self._kept: dict[int, list[Array]] = {}
+
+    def _blocks(self, index: int, order: int) -> list[Array]:
+        """Return a tile of K, K * d, ... up to the order asked for."""
+        blocks = self._kept.get(index, [])
+        if len(blocks) > order:
+            return blocks[: order + 1]
+        distortion, finite, largest = self.tiling.distortion(index)
+        blocks = list(blocks) or [gibbs(distortion, self.slope, largest)]
+        while len(blocks) <= order:
+            blocks.append(blocks[-1] * finite)
+        if self.tiling.keep:
+            self._kept[index] = blocks[: self.tiling.keep]
+        return blocks
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        tiles, xp = self.tiling.tiles, array_module(values)
+        # Batches come back in Fortran order, which is the order that a grid's next axis wants.
+        across = values.T
+        if len(tiles) == 1 and tiles[0].size == self.shape[0] * self.shape[1]:
+            return [(across @ (block if adjoint else block.T)).T for block in self._blocks(0, order)]
+
+        def products(task: range) -> Iterator[tuple[slice, list[Array]]]:
+            for index in task:
+                target, source = tiles[index][::-1] if adjoint else tiles[index]
+                part = across[..., source]
+                # Newton's marginals are zero on most columns, and such tiles are not worth computing.
+                if self.tiling.keep or xp is not np or part.any():
+                    yield target, [part @ (block if adjoint else block.T) for block in self._blocks(index, order)]
+
+        totals = [xp.zeros((*across.shape[:-1], self.shape[adjoint])) for _ in range(order + 1)]
+        tasks = self.tiling.tasks
+        in_threads = xp is np and len(tasks) > 3
+        for pieces in threaded_map(lambda task: list(products(task)), tasks) if in_threads else map(products, tasks):
+            for target, piece in pieces:
+                for total, term in zip(totals, piece, strict=True):
+                    total[..., target] += term
+        return [total.T for total in totals]
+
+    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+        """Needs each row to lie in one tile."""
+        xp, tiles, size = array_module(marginal), self.tiling.tiles, self.shape[1]
+        band = max(tile.columns.stop - tile.columns.start for tile in tiles)
+        require_memory(
+            SymmetricMatrix.bytes_needed(size, band),
+            f"Newton's method on {size:,} outputs",
+            "Use method='accelerated' or fewer cells.",
+        )
+        hessian = SymmetricMatrix(size, band)
+        total = hessian.entries if xp is np else xp.zeros((size, size))
+        scale = xp.sqrt(weights) / partition
+        # A rank update runs at full speed only on many rows, so short tiles of the same columns are joined.
+        pending: list[Array] = []
+        for index, (rows, columns) in enumerate(tiles):
+            block = self._blocks(index, 0)[0] * marginal[columns]
+            block *= scale[rows, None]
+            block *= block > NEGLIGIBLE
+            pending.append(block)
+            if len(pending) * len(block) < 512 and index + 1 < len(tiles) and tiles[index + 1].columns == columns:
+                continue
+            block = pending[0] if len(pending) == 1 else xp.concatenate(pending)
+            total[columns, columns] += block.T @ block
+            pending = []
+        if xp is not np:
+            hessian.entries[:] = to_host(total)
+        solve = hessian.factor(to_host(marginal * slack))
+        return lambda right: xp.asarray(solve(to_host(right)))
+
+
+def dense_tiling(geometry: Geometry, device: Device = CPU) -> Tiling:
+    """Cover every pair of any geometry, storing as much as fits in half of the free memory."""
+    count, width = geometry.shape
+    minima = np.where(geometry.row_minima < np.inf, geometry.row_minima, 0)
+    entries = count * width
+    keep = 2
+    if entries > KEPT_ENTRIES and not device.is_gpu:
+        room = device.free_memory() / 2
+        keep = 2 if 24 * entries < min(room, 1e9) else int(8 * entries < min(room, max(1e9, stored_bytes(geometry))))
+    # A GPU wants few, large launches.
+    blocks = row_blocks(count, width, 1 << 24 if device.is_gpu else 4 * TILE_ENTRIES)
+    return Tiling(
+        geometry.shape,
+        [Tile(rows, slice(0, width)) for rows in blocks],
+        lambda tile: device.upload(geometry.block(tile.rows) - minima[tile.rows, None]),
+        math.exp(-DEEP),
+        keep,
+    )
+
+
+def stored_bytes(geometry: Geometry) -> int:
+    """Return the size of a matrix that the user gave: a kernel as large as that is in proportion."""
+    return getattr(getattr(geometry, "distortion", None), "nbytes", 0) + 1

@@ -1,0 +1,1 @@
+"""Checking and discretising sources, and the distortions between their letters."""

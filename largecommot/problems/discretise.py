@@ -1,0 +1,78 @@
+"""What it takes to put a source on equal cells, and the record of how that was done."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largecommot.errors import InputError
+from largecommot.problems.checks import finite_array, whole_number
+from largecommot.resources import require_memory
+
+# Peak use of a solve, measured on lines and grids, with a margin.
+BYTES_PER_CELL = 160
+DEFAULT_CELLS = {1: 16_384, 2: 256, 3: 64}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a discrete problem was made from a source. Cautions about the answer rest on it.
+
+    cell_widths: one per axis; 0 where the source's own values were kept.
+    samples: how many samples were counted, or None for a distribution or given weights.
+    lost_mass: the probability outside the bounds.
+    lost_spread: log of (standard deviation of the source / that of the part kept), summed over axes.
+    """
+
+    name: str = ""
+    cell_widths: tuple[float, ...] = ()
+    samples: int | None = None
+    lost_mass: float = 0.0
+    lost_spread: float = 0.0
+
+
+class Table(NamedTuple):
+    """Weights on a grid of axes, or on the rows of `points`."""
+
+    weights: np.ndarray
+    axes: list[np.ndarray]
+    origin: Origin
+    points: np.ndarray | None = None
+
+
+def require_cells(count: float) -> None:
+    require_memory(BYTES_PER_CELL * count, f"A problem with {count:.4g} cells", "Use fewer cells per axis.")
+
+
+def checked_cells(cells: Any, dimensions: int) -> list[int]:
+    if cells is None:
+        cells = DEFAULT_CELLS.get(dimensions, max(2, int(DEFAULT_CELLS[3] ** (3 / dimensions))))
+    counts = list(cells) if np.ndim(cells) == 1 else [cells] * dimensions
+    if len(counts) != dimensions:
+        raise InputError(f"cells has {len(counts)} entries for {dimensions} axes. Give one number, or one per axis.")
+    counts = [whole_number("cells", count) for count in counts]
+    require_cells(math.prod(map(float, counts)))
+    return counts
+
+
+def checked_bounds(bounds: Any, dimensions: int) -> np.ndarray:
+    """Return shape (dimensions, 2)."""
+    pairs = finite_array("bounds", bounds)
+    if pairs.shape not in ((2,), (dimensions, 2)):
+        raise InputError(f"bounds has shape {pairs.shape}. Give (low, high), or one such pair for each of the axes.")
+    pairs = np.broadcast_to(pairs, (dimensions, 2))
+    for low, high in pairs:
+        if not low < high:
+            raise InputError(f"bounds ({low:g}, {high:g}) hold nothing. Give low first, and below high.")
+    return pairs
+
+
+def cell_centres(low: float, high: float, count: int) -> np.ndarray:
+    return low + (np.arange(count) + 0.5) * ((high - low) / count)
+
+
+def spread_ratio(whole_variance: float, weights: np.ndarray, values: np.ndarray) -> float:
+    """Return the log of the factor by which cutting the source shrank its standard deviation."""
+    kept = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+    return 0.5 * math.log(whole_variance / kept) if kept > 0 and 0 < whole_variance < math.inf else 0.0

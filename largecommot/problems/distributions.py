@@ -1,0 +1,188 @@
+"""Cell masses of `scipy.stats` distributions."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from largecommot.errors import InputError
+from largecommot.problems.discretise import (
+    Origin,
+    Table,
+    cell_centres,
+    checked_bounds,
+    checked_cells,
+    require_cells,
+    spread_ratio,
+)
+from largecommot.problems.geometry import row_blocks
+from largecommot.problems.grid import grid_points
+
+# Default bounds leave this much probability in each tail.
+_TAIL = 1e-9
+_TAIL_PER_AXIS = 1e-7
+# Beyond this many interquartile ranges, equal cells cannot resolve both the body and the tails.
+_WIDEST_RANGE = 2000
+
+
+def tabulate_distribution(distribution: Any, bounds: Any, cells: Any) -> Table:
+    name = _name(distribution)
+    try:
+        # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
+        with np.errstate(all="ignore"):
+            if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
+                return _univariate(_Univariate(distribution, name), bounds, cells)
+            if hasattr(distribution, "pdf") and hasattr(distribution, "rvs"):
+                return _multivariate(distribution, name, bounds, cells)
+            if hasattr(distribution, "pmf") and hasattr(distribution, "rvs"):
+                return _multivariate_counts(distribution, name, bounds, cells)
+    except TypeError as error:
+        raise InputError(f"{name} cannot be evaluated ({error}). Give its parameters, as in stats.t(df=3).") from None
+    raise InputError(f"distribution is a {name}. Give a scipy.stats distribution, such as stats.norm().")
+
+
+def _name(distribution: Any) -> str:
+    family = getattr(distribution, "dist", distribution)
+    name = getattr(family, "name", None) or type(family).__name__.removesuffix("_frozen")
+    arguments = [str(value) for value in getattr(distribution, "args", ())]
+    arguments += [f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items()]
+    return f"{name}({', '.join(arguments)})" if arguments else name
+
+
+class _Univariate:
+    """One set of names for SciPy's frozen distributions and its newer random variables."""
+
+    def __init__(self, distribution: Any, name: str) -> None:
+        classic = hasattr(distribution, "ppf")
+        names = ("cdf", "sf", "ppf", "isf", "var") if classic else ("cdf", "ccdf", "icdf", "iccdf", "variance")
+        self.cdf, self.sf, self.ppf, self.isf, self.variance = (getattr(distribution, name) for name in names)
+        self.name, self.distribution = name, distribution
+        median = self.ppf(0.5)
+        if np.ndim(median) != 0 or not np.isfinite(median):
+            raise InputError(f"{name} has invalid parameters. Give one valid number for each; see scipy.stats.")
+        self.median = float(median)
+        self.discrete = hasattr(distribution, "pmf") and (classic or distribution.pmf(median) > 0)
+
+    def default_bounds(self) -> tuple[float, float]:
+        low, high = self.distribution.support()
+        body = max(self.isf(0.25) - self.ppf(0.25), float(self.discrete))
+        if high - low <= _WIDEST_RANGE * body:
+            return float(low), float(high)
+        # A looser cut serves power-law tails, as long as the variance, which sets the curve's end, exists.
+        for tail in (_TAIL, 1e-7):
+            low, high = float(self.ppf(tail)), float(self.isf(tail))
+            if high - low <= _WIDEST_RANGE * body and np.isfinite(self.variance()):
+                return low, high
+        raise _heavy_tails(self.name)
+
+    def masses(self, edges: np.ndarray) -> np.ndarray:
+        """Difference the tail that keeps its digits."""
+        split = min(max(int(np.searchsorted(edges, self.median)), 0), len(edges) - 1)
+        left, right = edges[: split + 1], edges[split:]
+        return np.concatenate([np.diff(_in_blocks(self.cdf, left)), -np.diff(_in_blocks(self.sf, right))]).clip(min=0)
+
+
+def _in_blocks(function: Any, values: np.ndarray) -> np.ndarray:
+    # scipy.stats makes a dozen temporaries the size of its argument.
+    return np.concatenate([function(values[block]) for block in row_blocks(len(values), 1)])
+
+
+def _heavy_tails(name: str) -> InputError:
+    return InputError(f"The tails of {name} are too heavy to choose a range for it. Give bounds (--bounds LOW HIGH).")
+
+
+def _require_mass(weights: np.ndarray, name: str) -> None:
+    if not 0 < weights.sum() < math.inf:
+        raise InputError(f"{name} has no mass that can be computed within the bounds. Choose bounds around its centre.")
+
+
+def _univariate(source: _Univariate, bounds: Any, cells: Any) -> Table:
+    low, high = source.default_bounds() if bounds is None else checked_bounds(bounds, 1)[0]
+    width = 0.0
+    if source.discrete:
+        values = _discrete_values(source, low, high)
+        weights = source.distribution.pmf(values)
+        if cells is not None and high > low:
+            (count,) = checked_cells(cells, 1)
+            weights = np.histogram(values, count, (low, high), weights=weights)[0]
+            values, width = cell_centres(low, high, count), (high - low) / count
+    else:
+        (count,) = checked_cells(cells, 1)
+        weights = source.masses(np.linspace(low, high, count + 1))
+        values, width = cell_centres(low, high, count), (high - low) / count
+    _require_mass(weights, source.name)
+    lost = max(0.0, 1 - float(weights.sum()))
+    spread = spread_ratio(float(source.variance()), weights, values) if bounds is not None and lost > 1e-12 else 0.0
+    return Table(weights, [values], Origin(source.name, (width,), None, lost, spread))
+
+
+def _discrete_values(source: _Univariate, low: float, high: float) -> np.ndarray:
+    listed = getattr(getattr(source.distribution, "dist", source.distribution), "xk", None)
+    if listed is not None:
+        values = listed + (source.distribution.support()[0] - listed.min())
+        return values[(values >= low) & (values <= high)].astype(np.float64)
+    require_cells(high - low + 1)
+    # Steps count from the median, because `loc` can move the values off the whole numbers.
+    return source.median + np.arange(math.ceil(low - source.median), math.floor(high - source.median) + 1)
+
+
+def _multivariate(distribution: Any, name: str, bounds: Any, cells: Any) -> Table:
+    from scipy import stats
+
+    draws = np.asarray(distribution.rvs(size=4096, random_state=0)).reshape(4096, -1)
+    dimensions = draws.shape[1]
+    counts = checked_cells(cells, dimensions)
+    if bounds is not None:
+        limits = checked_bounds(bounds, dimensions)
+    elif hasattr(distribution, "cov_object"):
+        reach = stats.norm.isf(_TAIL_PER_AXIS) * np.sqrt(np.diag(distribution.cov))
+        limits = np.stack([distribution.mean - reach, distribution.mean + reach], axis=1)
+    elif getattr(distribution, "df", 0) >= 8 and hasattr(distribution, "shape"):
+        reach = stats.t.isf(1e-6, distribution.df) * np.sqrt(np.diag(distribution.shape))
+        limits = np.stack([distribution.loc - reach, distribution.loc + reach], axis=1)
+    else:
+        raise _heavy_tails(name)
+    axes = [cell_centres(low, high, count) for (low, high), count in zip(limits, counts, strict=True)]
+    widths = (limits[:, 1] - limits[:, 0]) / counts
+    weights = _integrate_cells(distribution, name, axes, widths, draws.std(axis=0)).reshape(counts)
+    _require_mass(weights, name)
+    inside = ((draws >= limits[:, 0]) & (draws <= limits[:, 1])).all(axis=1)
+    spread = float(np.log(draws.std(axis=0) / draws[inside].std(axis=0)).sum()) if inside.sum() > 1 else 0.0
+    return Table(weights, axes, Origin(name, tuple(map(float, widths)), None, 1 - float(inside.mean()), spread))
+
+
+def _integrate_cells(
+    distribution: Any, name: str, axes: list[np.ndarray], widths: np.ndarray, spreads: np.ndarray
+) -> np.ndarray:
+    """Integrate the density over each cell by Gauss-Legendre; SciPy's multivariate CDFs are slow and random."""
+    total = math.prod(map(len, axes))
+    affordable = max(1, int((3e7 / total) ** (1 / len(axes))))
+    order = min(affordable, 2 + int(np.clip(8 * (widths / spreads).max(), 0, 14)))
+    nodes, shares = np.polynomial.legendre.leggauss(order)
+    weights = np.zeros(total)
+    for block in row_blocks(total, len(axes)):
+        centres = grid_points(axes, block)
+        for choice in map(list, itertools.product(range(order), repeat=len(axes))):
+            try:
+                density = distribution.pdf(centres + nodes[choice] * widths / 2)
+            except ValueError as error:
+                raise InputError(f"{name} has no density on a box ({error}). Use Problem.from_samples.") from None
+            weights[block] += shares[choice].prod() * density
+    return weights
+
+
+def _multivariate_counts(distribution: Any, name: str, bounds: Any, cells: Any) -> Table:
+    """Tabulate a distribution of counts with a fixed total, such as the multinomial."""
+    draws = np.asarray(distribution.rvs(size=2, random_state=0)).reshape(2, -1)
+    if cells is not None or bounds is not None:
+        raise InputError(f"{name} keeps its own values. Leave out cells and bounds.")
+    total, dimensions = int(draws[0].sum()), draws.shape[1]
+    require_cells(float(total + 1) ** dimensions)
+    axes = [np.arange(total + 1.0)] * dimensions
+    points = grid_points(axes).astype(np.int64)
+    possible = points.sum(axis=1) == total
+    weights = np.zeros(len(points))
+    weights[possible] = distribution.pmf(points[possible])
+    _require_mass(weights, name)
+    return Table(weights.reshape([total + 1] * dimensions), axes, Origin(name))

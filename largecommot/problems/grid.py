@@ -1,0 +1,89 @@
+"""A product of lines: the distortion is the sum of one term per axis."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.problems.geometry import Geometry, Reduction, require_pairs
+from largecommot.problems.line import Line
+from largecommot.problems.points import Points
+
+
+def grid_points(axes: Sequence[np.ndarray], chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return the coordinates (n, k) of the chosen cells, numbered in C order."""
+    lengths = [len(axis) for axis in axes]
+    flat = np.arange(*chosen.indices(math.prod(lengths))) if isinstance(chosen, slice) else chosen
+    return np.stack([axis[index] for axis, index in zip(axes, np.unravel_index(flat, lengths), strict=True)], axis=1)
+
+
+def flat_indices(chosen: Sequence[np.ndarray | slice], lengths: Sequence[int]) -> np.ndarray | slice:
+    """Return the C-order numbers of the cells in a product of per-axis choices."""
+    if all(isinstance(choice, slice) for choice in chosen):
+        return slice(None)
+    per_axis = [np.arange(length)[choice] for choice, length in zip(chosen, lengths, strict=True)]
+    return np.ravel_multi_index(np.ix_(*per_axis), lengths).ravel()
+
+
+def _outer_sum(terms: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(np.add.outer, terms).ravel()
+
+
+class Grid(Geometry):
+    def __init__(self, axes: Sequence[Line]) -> None:
+        self.axes = tuple(axes)
+        self.metric = axes[0].metric
+        self.source_shape = tuple(len(axis.x) for axis in axes)
+        self.reproduction_shape = tuple(len(axis.y) for axis in axes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.source_shape), math.prod(self.reproduction_shape)
+
+    def block(self, rows: np.ndarray | slice) -> np.ndarray:
+        return self.select(rows, slice(None)).block(slice(None))
+
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Points:
+        x = grid_points([axis.x for axis in self.axes], rows)
+        return Points(x, grid_points([axis.y for axis in self.axes], columns), self.metric)
+
+    def _marginals(self, weights: np.ndarray) -> list[np.ndarray]:
+        table, every = weights.reshape(self.source_shape), set(range(len(self.axes)))
+        return [table.sum(axis=tuple(every - {axis})) for axis in range(len(self.axes))]
+
+    def reduced(self, weights: np.ndarray) -> Reduction:
+        """Reduce each axis. Cells without weight stay, unless their whole slice is empty."""
+        parts = [axis.reduced(mass) for axis, mass in zip(self.axes, self._marginals(weights), strict=True)]
+        return Reduction(
+            Grid([part.geometry for part in parts if isinstance(part.geometry, Line)]),
+            flat_indices([part.rows for part in parts], self.source_shape),
+            flat_indices([part.columns for part in parts], self.reproduction_shape),
+        )
+
+    def _row_minima(self) -> np.ndarray:
+        return _outer_sum([axis.row_minima for axis in self.axes])
+
+    def column_costs(self, weights: np.ndarray) -> np.ndarray:
+        masses = self._marginals(weights)
+        return _outer_sum([axis.column_costs(mass) for axis, mass in zip(self.axes, masses, strict=True)])
+
+    def within(self, ceiling: np.ndarray) -> sparse.csr_array:
+        return self.select(slice(None), slice(None)).within(ceiling)
+
+    def nearest(self) -> sparse.csr_array:
+        patterns = [axis.nearest() for axis in self.axes]
+        require_pairs(math.prod(pattern.nnz for pattern in patterns))
+        for pattern in patterns:
+            pattern.data[:] = 1
+        pairs = reduce(lambda left, right: sparse.kron(left, right, format="csr"), patterns)
+        pairs.data[:] = np.repeat(self.row_minima, np.diff(pairs.indptr))
+        return pairs
+
+    def identity(self) -> list[Any]:
+        return [part for axis in self.axes for part in axis.identity()]
+
+    def describe(self) -> str:
+        return " x ".join(f"{length:,}" for length in self.source_shape) + " grid"

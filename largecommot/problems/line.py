@@ -1,0 +1,114 @@
+"""Points on a line under a named metric."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.problems.geometry import (
+    ROUNDING,
+    Geometry,
+    Reduction,
+    csr_from_counts,
+    keep_entries,
+    require_pairs,
+    weighted_rows,
+)
+from largecommot.problems.metrics import Metric
+
+
+def sorting_order(values: np.ndarray) -> np.ndarray | slice:
+    return slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values, kind="stable")
+
+
+def expand_ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Concatenate arange(first[i], stop[i]) over i."""
+    counts = stop - first
+    return np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)
+
+
+class Line(Geometry):
+    """Source points x (M,) and reproduction points y (N,), in any order."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
+        self.x, self.y, self.metric = x, y, metric
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)
+
+    @cached_property
+    def _column_order(self) -> np.ndarray | slice:
+        return sorting_order(self.y)
+
+    def block(self, rows: np.ndarray | slice) -> np.ndarray:
+        return self.metric.of_difference(self.x[rows, None] - self.y)
+
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Line":
+        return Line(self.x[rows], self.y[columns], self.metric)
+
+    def reduced(self, weights: np.ndarray) -> Reduction:
+        """Sort both sides, and drop rows without weight and repeated columns."""
+        rows = weighted_rows(weights)
+        order = sorting_order(self.x[rows])
+        if not isinstance(order, slice):
+            rows = np.arange(len(self.x))[rows][order]
+        columns = slice(None) if (self.y[1:] > self.y[:-1]).all() else np.unique(self.y, return_index=True)[1]
+        line = self.select(rows, columns)
+        line.row_minima = self.row_minima[rows]
+        return Reduction(line, rows, columns)
+
+    def _row_minima(self) -> np.ndarray:
+        if self.x is self.y:
+            return np.zeros(len(self.x))
+        y = self.y[self._column_order]
+        right = np.searchsorted(y, self.x).clip(max=len(y) - 1)
+        distance = np.minimum(np.abs(self.x - y[right]), np.abs(self.x - y[(right - 1).clip(min=0)]))
+        return self.metric.of_difference(distance)
+
+    def column_costs(self, weights: np.ndarray) -> np.ndarray:
+        # Centring keeps the digits of data that sit far from zero.
+        centre = weights @ self.x
+        if self.metric.name == "squared":
+            x, y = self.x - centre, self.y - centre
+            costs = weights @ x**2 + y * (y - 2 * (weights @ x))
+        else:
+            order = sorting_order(self.x)
+            x, mass = self.x[order], weights[order]
+            below = np.searchsorted(x, self.y)
+            if self.metric.name == "absolute":
+                count = np.concatenate([[0], np.cumsum(mass)])
+                total = np.concatenate([[0], np.cumsum(mass * (x - centre))])
+                costs = (self.y - centre) * (2 * count[below] - count[-1]) + total[-1] - 2 * total[below]
+            else:
+                at = below.clip(max=len(x) - 1)
+                costs = 1 - np.bincount(np.searchsorted(x, x), mass, len(x))[at] * (x[at] == self.y)
+        if self.metric.limited:
+            used = self.x[weights > 0]
+            costs[np.maximum(used.max() - self.y, self.y - used.min()) > self.metric.limit] = np.inf
+        return costs
+
+    def windows(self, ceiling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return, for each row, a range of the sorted columns that holds all pairs up to its ceiling."""
+        radius = np.minimum(self.metric.radius(ceiling), self.metric.limit)
+        radius += ROUNDING * (radius + np.abs(self.x))
+        y = self.y[self._column_order]
+        return np.searchsorted(y, self.x - radius), np.searchsorted(y, self.x + radius, side="right")
+
+    def within(self, ceiling: np.ndarray) -> sparse.csr_array:
+        first, stop = self.windows(ceiling)
+        counts = stop - first
+        require_pairs(counts.sum())
+        columns = expand_ranges(first, stop)
+        if not isinstance(self._column_order, slice):
+            columns = self._column_order[columns]
+        values = self.metric.of_difference(np.repeat(self.x, counts) - self.y[columns])
+        pairs = csr_from_counts(counts, columns, values, len(self.y))
+        return keep_entries(pairs, (values <= np.repeat(ceiling, counts)) & (values < np.inf))
+
+    def identity(self) -> list[Any]:
+        return ["line", self.metric.name, self.metric.limit, self.x, self.y]
+
+    def describe(self) -> str:
+        return f"{len(self.x):,} points on a line"

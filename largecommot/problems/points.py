@@ -1,0 +1,148 @@
+"""Scattered points in several dimensions, or under a metric that the user supplies."""
+
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from largecommot.problems.checks import refuse_bad_distortion
+from largecommot.problems.geometry import (
+    BLOCK_ENTRIES,
+    Geometry,
+    Reduction,
+    csr_from_counts,
+    keep_entries,
+    require_pairs,
+    row_blocks,
+    stack_rows,
+)
+from largecommot.problems.line import Line
+from largecommot.problems.metrics import Metric
+
+# Below this many pairs, looking at all of them is quicker than building a tree.
+_TREE_PAIRS = 100_000
+_SAMPLED_ROWS = 256
+
+
+class Points(Geometry):
+    """Source points x (M, k) and reproduction points y (N, k)."""
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
+        self.x, self.y, self.metric = x, y, metric
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)
+
+    @property
+    def searchable(self) -> bool:
+        """Whether a KD-tree finds the pairs of small distortion."""
+        return len(self.x) * len(self.y) > _TREE_PAIRS and (self._is_distance or self.metric.limited)
+
+    @property
+    def _is_distance(self) -> bool:
+        return self.metric.name in ("squared", "absolute")
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.y)
+
+    def block(self, rows: np.ndarray | slice) -> np.ndarray:
+        block = self.metric.between(self.x[rows], self.y)
+        if self.metric.function is not None and not block.min() > -np.inf:
+            row, column = divmod(int(np.argmin(block > -np.inf)), len(self.y))
+            raise refuse_bad_distortion("metric(x, y)", np.arange(len(self.x))[rows][row], column, block[row, column])
+        return block
+
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Points":
+        return Points(self.x[rows], self.y[columns], self.metric)
+
+    def reduced(self, weights: np.ndarray) -> Reduction:
+        rows = np.flatnonzero(weights)
+        columns: np.ndarray | slice = slice(None)
+        if self.searchable:
+            # In tree order neighbours in space are neighbours in memory, which sparse products need for speed.
+            rows, columns = rows[KDTree(self.x[rows]).indices], self._tree.indices
+        points = self.select(rows, columns)
+        points.row_minima = self.row_minima[rows]
+        return Reduction(points, rows, columns)
+
+    def _paired(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
+        """Return the distortion of each (row, column), summed in the same order as `block` sums it."""
+        total = np.zeros(len(columns))
+        for axis in range(self.x.shape[1]):
+            total += self.metric.of_difference(self.x[rows, axis] - self.y[columns, axis])
+        return total
+
+    def _row_minima(self) -> np.ndarray:
+        if self.x is self.y and self.metric.function is None:
+            return np.zeros(len(self.x))
+        if not (self.searchable and self._is_distance):
+            return super()._row_minima()
+        minima = self._paired(slice(None), self._tree.query(self.x, p=self.metric.power)[1])
+        # The nearest point can break max_error in one coordinate where a farther one does not.
+        blocked = np.flatnonzero(minima == np.inf)
+        for rows in row_blocks(len(blocked), len(self.y)):
+            minima[blocked[rows]] = self.block(blocked[rows]).min(axis=1)
+        return minima
+
+    def column_costs(self, weights: np.ndarray) -> np.ndarray:
+        if self.metric.function is not None:
+            return super().column_costs(weights)
+        lines = (Line(x, y, self.metric) for x, y in zip(self.x.T, self.y.T, strict=True))
+        return np.sum([line.column_costs(weights) for line in lines], axis=0)
+
+    def _balls(self, ceiling: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return radii and a norm whose balls hold all pairs up to the ceilings."""
+        if self._is_distance:
+            radius = self.metric.radius(ceiling)
+            if not self.metric.limited or np.median(radius) < self.metric.limit:
+                return radius * (1 + 1e-12), self.metric.power
+        return np.full(len(ceiling), self.metric.limit * (1 + 1e-12)), np.inf
+
+    def estimate_pairs(self, ceiling: np.ndarray) -> float:
+        """Return about how many pairs `within` would have to look at."""
+        if not self.searchable:
+            return len(self.x) * len(self.y)
+        rows = slice(None, None, max(1, len(self.x) // _SAMPLED_ROWS))
+        radius, norm = self._balls(ceiling)
+        return len(self.x) * self._tree.query_ball_point(self.x[rows], radius[rows], p=norm, return_length=True).mean()
+
+    def within(self, ceiling: np.ndarray) -> sparse.csr_array:
+        estimate = self.estimate_pairs(ceiling)
+        if estimate > len(self.x) * len(self.y) / 8:
+            return super().within(ceiling)
+        require_pairs(estimate)
+        radius, norm = self._balls(ceiling)
+
+        def piece(rows: slice) -> sparse.csr_array:
+            found = self._tree.query_ball_point(self.x[rows], radius[rows], p=norm, return_sorted=True)
+            counts = np.fromiter(map(len, found), np.int64, len(found))
+            columns = np.fromiter(itertools.chain.from_iterable(found), np.int64, counts.sum())
+            owners = np.repeat(np.arange(rows.start, rows.stop), counts)
+            if self.metric.function is None:
+                values = self._paired(owners, columns)
+            else:
+                needed, place = np.unique(columns, return_inverse=True)
+                values = self.metric.between(self.x[rows], self.y[needed])[owners - rows.start, place]
+            pairs = csr_from_counts(counts, columns, values, len(self.y))
+            return keep_entries(pairs, (values <= ceiling[owners]) & (values < np.inf))
+
+        # A function sees whole blocks, so its pieces are kept small.
+        width = int(estimate / len(self.x)) if self.metric.function is None else BLOCK_ENTRIES // 64
+        return stack_rows(map(piece, row_blocks(len(self.x), width)))
+
+    def identity(self) -> list[Any]:
+        defining = ["points", self.metric.name, self.metric.limit, self.x, self.y]
+        if self.metric.function is not None:
+            # A function has no stable hash, so it is known by its values, rounded to survive a change of machine.
+            costs = self.column_costs(np.full(len(self.x), 1 / len(self.x)))
+            defining += [self.row_minima.astype(np.float32), costs.astype(np.float32)]
+            defining += [self.block(slice(None, None, max(1, len(self.x) // 16))).astype(np.float32)]
+        return defining
+
+    def describe(self) -> str:
+        return f"{len(self.x):,} points with {self.x.shape[1]} coordinate{'s' * (self.x.shape[1] > 1)}"

@@ -1,0 +1,251 @@
+"""A source and a distortion: the input of every solve."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largecommot.errors import InputError
+from largecommot.problems.checks import coordinates, normalised_weights
+from largecommot.problems.discretise import Origin, Table, require_cells
+from largecommot.problems.distributions import tabulate_distribution
+from largecommot.problems.geometry import Geometry
+from largecommot.problems.grid import Grid, grid_points
+from largecommot.problems.line import Line
+from largecommot.problems.matrices import checked_dense, checked_sparse
+from largecommot.problems.metrics import Metric, MetricFunction, checked_metric
+from largecommot.problems.points import Points
+from largecommot.problems.samples import tabulate_samples
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A discrete memoryless source with M letters, and the distortion of sending each of N outputs for them.
+
+    Build one with a `from_` constructor. `weights` (M,) is the paper's p. `metric` is "squared", "absolute" or
+    "hamming", summed over coordinates, or a function from blocks (m, k) and (n, k) to (m, n). `max_error` forbids
+    pairs that differ by more than it in any coordinate.
+    """
+
+    weights: np.ndarray
+    geometry: Geometry
+    origin: Origin = field(default_factory=Origin)
+
+    def __post_init__(self) -> None:
+        self.weights.flags.writeable = False
+        stranded = (self.geometry.row_minima == np.inf) & (self.weights > 0)
+        if stranded.any():
+            raise InputError(
+                f"Row {np.argmax(stranded)} of the distortion has a positive weight and no finite entry: every output "
+                "is forbidden (inf) for it. Allow one output, raise max_error, or set its weight to zero."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.weights, self.geometry, self.origin)
+
+    @classmethod
+    def from_matrix(cls, weights: ArrayLike, distortion: ArrayLike) -> "Problem":
+        """Take weights (M,) and a dense distortion (M, N), in which +inf forbids a pair."""
+        return cls._from_listed(weights, checked_dense(distortion))
+
+    @classmethod
+    def from_sparse(cls, weights: ArrayLike, distortion: Any) -> "Problem":
+        """Take a SciPy sparse distortion (M, N). Unstored pairs are forbidden; stored zeros cost nothing."""
+        return cls._from_listed(weights, checked_sparse(distortion))
+
+    @classmethod
+    def _from_listed(cls, weights: ArrayLike, geometry: Geometry) -> "Problem":
+        rows = geometry.shape[0]
+        return cls(normalised_weights(weights, (rows,), f"distortion has {rows} rows"), geometry)
+
+    @classmethod
+    def from_points(
+        cls,
+        weights: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        metric: str | MetricFunction = "squared",
+        max_error: float | None = None,
+    ) -> "Problem":
+        """Take source points x, (M,) or (M, k) in any order, and reproduction points y, which default to x."""
+        sources = coordinates("x", x)
+        outputs = sources if y is None else coordinates("y", y)
+        if sources.shape[1] != outputs.shape[1]:
+            raise InputError(
+                f"x has shape {sources.shape} and y has shape {outputs.shape}. Give both the same number of columns."
+            )
+        mass = normalised_weights(weights, (len(sources),), f"x has {len(sources)} rows")
+        return cls(mass, _point_geometry(sources, outputs, checked_metric(metric, max_error, sources, outputs)))
+
+    @classmethod
+    def from_grid(
+        cls,
+        weights: ArrayLike,
+        axes: Sequence[ArrayLike],
+        reproduction_axes: Sequence[ArrayLike] | None = None,
+        *,
+        metric: str | MetricFunction = "squared",
+        max_error: float | None = None,
+    ) -> "Problem":
+        """Take weights with one dimension per axis. Result vectors are flattened in C order."""
+        sources = _checked_axes("axes", axes)
+        outputs = sources if reproduction_axes is None else _checked_axes("reproduction_axes", reproduction_axes)
+        if len(sources) != len(outputs):
+            raise InputError(f"There are {len(sources)} axes and {len(outputs)} reproduction_axes. Give one for each.")
+        lengths = tuple(map(len, sources))
+        require_cells(max(math.prod(lengths), math.prod(map(len, outputs))))
+        mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
+        measure = checked_metric(metric, max_error, *sources, *outputs)
+        if measure.function is not None:
+            return cls(mass, Points(grid_points(sources), grid_points(outputs), measure))
+        lines = [Line(x, y, measure) for x, y in zip(sources, outputs, strict=True)]
+        return cls(mass, lines[0] if len(lines) == 1 else Grid(lines))
+
+    @classmethod
+    def from_distribution(
+        cls,
+        distribution: Any,
+        *,
+        bounds: ArrayLike | None = None,
+        cells: int | Sequence[int] | None = None,
+        metric: str | MetricFunction = "squared",
+        max_error: float | None = None,
+    ) -> "Problem":
+        """Put a `scipy.stats` distribution on equal cells, with points at the centres and masses renormalised."""
+        return cls._from_table(tabulate_distribution(distribution, bounds, cells), metric, max_error)
+
+    @classmethod
+    def from_samples(
+        cls,
+        samples: ArrayLike,
+        *,
+        cells: int | Sequence[int] | None = None,
+        bounds: ArrayLike | None = None,
+        metric: str | MetricFunction = "squared",
+        max_error: float | None = None,
+        weights: ArrayLike | None = None,
+    ) -> "Problem":
+        """Count samples, (n,) or (n, k), on equal cells. Samples outside `bounds` are left out.
+
+        Whole numbers keep their own values unless `cells` is given. Above 3 columns, the distinct samples are the
+        points. `weights` (n,) gives each sample a count or a probability.
+        """
+        return cls._from_table(tabulate_samples(samples, bounds, cells, weights), metric, max_error)
+
+    @classmethod
+    def _from_table(cls, table: Table, metric: str | MetricFunction, max_error: float | None) -> "Problem":
+        if table.points is None:
+            bare = cls.from_grid(table.weights, table.axes, metric=metric, max_error=max_error)
+        else:
+            bare = cls.from_points(table.weights, table.points, metric=metric, max_error=max_error)
+        return cls(bare.weights, bare.geometry, table.origin)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.geometry.shape
+
+    @property
+    def metric(self) -> str:
+        """The metric's name, "function", or "matrix" where the distortions were listed."""
+        return self.geometry.metric.name if isinstance(self.geometry, Line | Grid | Points) else "matrix"
+
+    @property
+    def dimensions(self) -> int:
+        """The number of coordinates of a letter."""
+        if isinstance(self.geometry, Grid):
+            return len(self.geometry.axes)
+        return self.geometry.x.shape[1] if isinstance(self.geometry, Points) else 1
+
+    def source_points(self) -> np.ndarray | None:
+        """Return the letters' coordinates (M, k), or None where the distortions were listed."""
+        return self._points("x")
+
+    def reproduction_points(self) -> np.ndarray | None:
+        """Return the outputs' coordinates (N, k), or None where the distortions were listed."""
+        return self._points("y")
+
+    def _points(self, side: str) -> np.ndarray | None:
+        if isinstance(self.geometry, Grid):
+            return grid_points([getattr(axis, side) for axis in self.geometry.axes])
+        if isinstance(self.geometry, Line | Points):
+            return getattr(self.geometry, side).reshape(-1, self.dimensions).copy()
+        return None
+
+    @cached_property
+    def variance(self) -> float | None:
+        """The source's variance, summed over coordinates, or None where the distortions were listed."""
+        points = self.source_points()
+        return None if points is None else float((self.weights @ (points - self.weights @ points) ** 2).sum())
+
+    @cached_property
+    def min_distortion(self) -> float:
+        return float(self.weights @ np.where(self.weights > 0, self.geometry.row_minima, 0))
+
+    @property
+    def max_distortion(self) -> float:
+        """The least distortion with rate 0, or inf where no one output is allowed for all letters."""
+        return self.best_output[1]
+
+    @cached_property
+    def best_output(self) -> tuple[int, float]:
+        """The one output with the least mean distortion, and that distortion."""
+        column = int(np.argmin(self.geometry.column_costs(self.weights)))
+        # The quick formulas that found the column round more than its own sum does.
+        distortion = self.geometry.select(slice(None), np.array([column])).row_minima
+        return column, max(float(self.weights @ np.where(self.weights > 0, distortion, 0)), self.min_distortion)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A SHA-256 hash of the weights and the distortion."""
+        digest = hashlib.sha256()
+        for part in (self.weights, *self.geometry.identity()):
+            if isinstance(part, np.ndarray):
+                digest.update(repr(part.shape).encode())
+                digest.update(np.ascontiguousarray(part).data)
+            else:
+                digest.update(repr(part).encode())
+        return digest.hexdigest()
+
+    @property
+    def description(self) -> str:
+        parts = [self.origin.name, self.geometry.describe()]
+        if isinstance(self.geometry, Line | Grid | Points):
+            metric = self.geometry.metric
+            parts.append({"hamming": "Hamming distortion", "function": "own metric"}.get(metric.name, ""))
+            parts.append(f"{metric.name} error" if metric.name in ("squared", "absolute") else "")
+            parts.append(f"maximum error {metric.limit:g}" if metric.limited else "")
+        return ", ".join(filter(None, parts))
+
+    def __repr__(self) -> str:
+        return f"Problem({self.description})"
+
+
+def _restore(weights: np.ndarray, geometry: Geometry, origin: Origin) -> Problem:
+    """Unpickle without the checks, which can cost a pass over all pairs."""
+    problem = object.__new__(Problem)
+    weights.flags.writeable = False
+    vars(problem).update(weights=weights, geometry=geometry, origin=origin)
+    return problem
+
+
+def _point_geometry(x: np.ndarray, y: np.ndarray, metric: Metric) -> Geometry:
+    if x.shape[1] > 1 or metric.function is not None:
+        return Points(x, y, metric)
+    sources = x.ravel()
+    return Line(sources, sources if y is x else y.ravel(), metric)
+
+
+def _checked_axes(name: str, axes: Any) -> list[np.ndarray]:
+    if not np.iterable(axes) or len(axes := list(axes)) == 0 or not all(map(np.iterable, axes)):
+        raise InputError(f"{name} must be a sequence with one array per axis. For a line, write {name}=[x].")
+    checked = [coordinates(f"{name}[{index}]", axis) for index, axis in enumerate(axes)]
+    for index, axis in enumerate(checked):
+        if axis.shape[1] != 1:
+            raise InputError(f"{name}[{index}] has shape {axis.shape}. Give each axis as a flat array, not a mesh.")
+    return [axis.ravel() for axis in checked]

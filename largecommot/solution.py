@@ -1,0 +1,96 @@
+"""One point of R(D), and the vectors that prove its bounds."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.channel import build_channel, checked_rows
+from largecommot.problems.problem import Problem
+
+NATS_PER_BIT = math.log(2)
+CONVERGED, ITERATION_LIMIT, STALLED, FAILED = "converged", "iteration_limit", "stalled", "failed"
+
+
+class Residuals(dict[str, float]):
+    """The paper's KKT residuals `psi`, `phi`, `slope` and `eta`, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> float:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+class Progress(NamedTuple):
+    """What `callback` gets after each iteration. Only "sinkhorn" fills in `residuals` and `objective`."""
+
+    iteration: int
+    slope: float
+    gap: float
+    residuals: Residuals | None = None
+    objective: float | None = None
+
+
+def snr_db(variance: float | None, distortion: Any) -> Any:
+    """Return 10 log10(variance / distortion), which is inf at no distortion."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 10 * np.log10(np.divide(np.nan if variance is None else variance, distortion))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """lower <= R(distortion) <= upper, in nats, whatever the status.
+
+    slope: -dR/dD, at least 0, in nats per unit of distortion.
+    marginal: (N,), the paper's r. The channel is proportional to r_j exp(-slope d_ij), and proves `upper`.
+    log_phi: (M,), which proves `lower`. At slope inf, exp(-slope d) stands for 1 on each row's minima, 0 elsewhere.
+    """
+
+    distortion: float
+    slope: float
+    lower: float
+    upper: float
+    tol: float
+    marginal: np.ndarray
+    log_phi: np.ndarray
+    status: str
+    iterations: int
+    method: str
+    device: str
+    seconds: float
+    problem: Problem = field(repr=False)
+
+    @property
+    def rate(self) -> float:
+        return self.upper
+
+    @property
+    def rate_bits(self) -> float:
+        return self.upper / NATS_PER_BIT
+
+    @property
+    def gap(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def converged(self) -> bool:
+        return self.status == CONVERGED
+
+    @property
+    def snr_db(self) -> float:
+        """The signal-to-noise ratio under squared error, and NaN under any other distortion."""
+        return float(snr_db(self.problem.variance if self.problem.metric == "squared" else None, self.distortion))
+
+    def channel(self, rows: Any = None) -> sparse.csr_array:
+        """Return w (M, N), or the rows chosen by numbers, a slice or a mask, without entries below 4e-18."""
+        chosen = checked_rows(rows, self.problem.shape[0])
+        return build_channel(self.problem.geometry, self.marginal, self.slope, chosen)
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(distortion={self.distortion:.6g}, rate={self.rate:.8g} nats = {self.rate_bits:.8g} bits, "
+            f"gap={self.gap:.1e}, slope={self.slope:.5g}, {self.status} after {self.iterations} iterations of "
+            f"{self.method} on {self.device} in {self.seconds:.2g} s)"
+        )

@@ -1,0 +1,1 @@
+"""One module per method; `solve` chooses among them."""

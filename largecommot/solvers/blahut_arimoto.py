@@ -1,0 +1,66 @@
+"""Blahut-Arimoto at a fixed slope, and the search over slopes that aims it at a distortion."""
+
+import math
+
+from largecommot.backend import Array
+from largecommot.certificate import FLOOR, measure
+from largecommot.solvers.run import Run, Schedule, normalised
+
+# The paper's limit on the iterations of one trial slope.
+_TRIAL_ITERATIONS = 1000
+_CHECK_EVERY = 8
+
+
+def blahut_arimoto(run: Run) -> None:
+    xp, size = run.model.device.xp, run.model.shape[1]
+    marginal = xp.full(size, 1 / size) if run.start is None else run.starting_marginal()
+    if run.target.excess is not None:
+        return _search(run, marginal, run.target.excess)
+    schedule = Schedule(run.tol, 1.5, first=_CHECK_EVERY)
+    while not run.finished:
+        marginal, _ = _iterate(run, marginal, run.slope, max(1, schedule.due - run.iterations), run.tol)
+        schedule.update(run.iterations, run.certify(marginal, run.slope, repaired=True).gap)
+
+
+def _iterate(run: Run, marginal: Array, slope: float, steps: int, tol: float) -> tuple[Array, bool]:
+    """Return the last marginal, and whether the gap at this slope met `tol`."""
+    xp, kernel = run.model.device.xp, run.model.kernel(slope)
+    for step in range(min(steps, run.max_iter - run.iterations)):
+        growth = kernel.apply_adjoint(run.model.weights / kernel.apply(marginal))
+        run.iterations += 1
+        if step % _CHECK_EVERY == 0:
+            run.gap = math.log(float(growth.max()))
+        run.report(slope)
+        if run.gap <= tol:
+            return marginal, True
+        marginal = xp.maximum(marginal * growth, FLOOR)
+    return marginal, False
+
+
+def _search(run: Run, marginal: Array, excess: float) -> None:
+    """Bracket the slope and close in on it. Each trial starts from the last one's marginal."""
+    slope, steps = run.slope, _TRIAL_ITERATIONS
+    # The log slope and the miss of the latest trial on each side of the target.
+    ends: dict[bool, tuple[float, float]] = {}
+    while True:
+        marginal, settled = _iterate(run, marginal, slope, steps, run.tol / 4)
+        run.certify(marginal, slope, repaired=True)
+        if run.finished:
+            return
+        miss = math.log(max(measure(run.model, marginal, slope).distortion / excess, 1e-30))
+        here, side = math.log(slope), miss > 0
+        ends[side] = here, miss
+        if len(ends) == 1:
+            move = math.copysign(min(max(1.5 * abs(miss), 0.02), 2.0), miss)
+        else:
+            there, other_miss = ends[not side]
+            move = (there - here) * min(max(miss / (miss - other_miss), 0.1), 0.9)
+        if abs(move) < 1e-13 or slope * excess < 1e-30:
+            if settled:
+                # The distortion jumps past the target at this slope: the curve is straight here.
+                return
+            # Trials that were cut short may have put the bracket in the wrong place.
+            ends, steps = {}, 2 * steps
+        slope *= math.exp(move)
+        # An output that died at the last slope would take thousands of steps to come back.
+        marginal = normalised(marginal + min(0.01, move**2) / len(marginal))

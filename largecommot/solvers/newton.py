@@ -1,0 +1,122 @@
+"""Newton's method: which columns to start from, and which smaller problem can stand in for a fine line."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from largecommot.backend import to_host
+from largecommot.certificate import certify
+from largecommot.kernels.choose import SMALL_PAIRS
+from largecommot.kernels.model import Model
+from largecommot.kernels.sparse import bandwidth
+from largecommot.problems.line import Line
+from largecommot.problems.matrices import SparseMatrix
+from largecommot.solvers.accelerated import accelerated
+from largecommot.solvers.compression import NODES, compress_rows
+from largecommot.solvers.run import Run
+from largecommot.solvers.working_set import Columns, SlopeFell, solve_columns
+
+# Up to this many columns, a dense Newton step is cheaper than the rounds of a working set.
+_FEW_COLUMNS = 400
+_MOST_COLUMNS = 4200
+
+
+def step_cost(model: Model) -> float:
+    """Return about how many operations a step takes. Lines count as free: their cost is linear."""
+    rows, columns = model.shape
+    if isinstance(model.geometry, Line):
+        return 0.0
+    if isinstance(model.geometry, SparseMatrix):
+        pairs = model.geometry.distortion
+        counts, band = np.diff(pairs.indptr).astype(float), bandwidth(pairs)
+        return 50 * float(counts @ counts) + columns * min(band, columns / 3) * band
+    size = min(columns, max(_FEW_COLUMNS, 2 * rows))
+    return float(rows * size**2 + size**3 / 3 + 100 * rows * columns)
+
+
+def newton(run: Run) -> None:
+    model = run.model
+    rows, count = model.shape
+    line = model.geometry if isinstance(model.geometry, Line) else None
+    if line is not None and line.metric.name != "hamming" and rows * count > SMALL_PAIRS // 8:
+        slope = run.slope
+        while True:
+            try:
+                return _solve_line(run, line, slope)
+            except SlopeFell as fall:
+                slope = fall.slope
+    whole = line is not None or isinstance(model.geometry, SparseMatrix)
+    if whole or count <= max(_FEW_COLUMNS, min(2 * rows, _MOST_COLUMNS)):
+        columns = Columns(np.arange(count), np.arange(0), run.slope)
+    else:
+        columns = _columns_from_first_order(run)
+    solve_columns(run, model, run.target, columns, run.tol, run.certify)
+
+
+def _columns_from_first_order(run: Run) -> Columns:
+    """Sample the columns in proportion to the root of a rough marginal, which covers the tails as well."""
+    rough = replace(run, tol=max(run.tol, 1e-3), max_iter=200, iterations=0, best=None, callback=None)
+    accelerated(rough)
+    assert rough.best is not None
+    shares = np.cumsum(np.sqrt(to_host(rough.best.channel.marginal)))
+    count = min(_FEW_COLUMNS, 4 * run.model.shape[0])
+    active = np.unique(np.searchsorted(shares, (np.arange(count) + 0.5) * (shares[-1] / count)))
+    return Columns(active, np.arange(0), rough.best.channel.slope or run.slope)
+
+
+def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the first of the sorted points in each interval of this length, and the last point."""
+    if not points[-1] - points[0] < spacing * 2**50:
+        return np.arange(len(points))
+    cell = np.floor((points - points[0]) / spacing)
+    return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
+
+
+def _solve_line(run: Run, line: Line, slope: float) -> None:
+    def width(at: float) -> float:
+        natural = math.inf if at == 0 else (2 * at) ** -0.5 if line.metric.name == "squared" else 1 / at
+        return min(natural, line.metric.limit / 4 or natural, line.y[-1] - line.y[0] or 1.0)
+
+    # Under absolute error the optimum uses a continuum of outputs, and the gap is the square of their spacing.
+    # Closer columns than 1e-4 widths would also make the tridiagonal inverse ill-conditioned.
+    smooth = line.metric.name == "squared" or line.metric.limited
+    density = 0.5 if smooth else min(max(math.sqrt(run.tol), 1e-4), 0.01)
+    base = spaced(line.y, density * width(slope))
+    # The band of the Newton system grows with the kernel. Start again if far fewer columns would do.
+    coarser = smooth and 2 * len(spaced(line.y[base], density * width(slope / 10))) < len(base) > _FEW_COLUMNS / 4
+    least_slope = slope / 10 if coarser else 0.0
+    columns, fineness = Columns(base, base, slope), 1.0
+    while line.metric.name == "squared" and not line.metric.limited and fineness > 1e-3:
+        scale = width(max(slope, columns.slope)) * fineness
+        if not _solve_surrogate(run, line, columns, scale, least_slope):
+            break
+        if run.finished:
+            return
+        fineness /= 3
+    solve_columns(run, run.model, run.target, columns, run.tol, run.certify, least_slope)
+
+
+def _solve_surrogate(run: Run, line: Line, columns: Columns, width: float, least_slope: float) -> bool:
+    """Solve with compressed rows and thinned columns, then certify on every cell. Say if that was worth doing."""
+    model = run.model
+    # Between columns this close, c cannot rise by more than tol / 8.
+    pool = np.union1d(spaced(line.y, width * math.sqrt(run.tol)), columns.active)
+    weights, x = model.host_weights, line.x
+    if 2 * NODES * len(spaced(x, width / 2)) < len(x):
+        weights, x = compress_rows(model.weights, model.device.upload(x), width / 2)
+    elif 2 * len(pool) > len(line.y):
+        return False
+    surrogate = Model(weights, Line(x, line.y[pool], line.metric), model.device)
+    target = run.target.lowered(surrogate.floor - model.floor)
+    if target.excess is not None and run.target.excess is not None and target.excess < run.target.excess / 4:
+        return False
+    inner = replace(columns, active=np.searchsorted(pool, columns.active), base=np.searchsorted(pool, columns.base))
+    solve_columns(run, surrogate, target, inner, 0.7 * run.tol, partial(certify, surrogate, target), least_slope)
+    columns.active, columns.marginal = pool[inner.active], inner.marginal
+    marginal = np.zeros(len(line.y))
+    marginal[columns.active] = inner.marginal
+    certificate = run.certify(model.device.upload(marginal), inner.slope)
+    columns.slope, columns.gap = inner.slope, certificate.gap
+    return True

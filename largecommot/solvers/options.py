@@ -1,0 +1,41 @@
+"""The settings of a solve, checked once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from largecommot.device import parse_device
+from largecommot.errors import InputError
+from largecommot.problems.checks import positive_number, whole_number
+from largecommot.problems.problem import Problem
+from largecommot.solution import Progress, Solution
+
+METHODS = ("auto", "sinkhorn", "blahut-arimoto", "newton", "accelerated")
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    device: str = "auto"
+    start: Solution | None = None
+    callback: Callable[[Progress], object] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise InputError(f"method is {self.method!r}. Use one of: {', '.join(METHODS)}.")
+        if self.tol is not None:
+            object.__setattr__(self, "tol", positive_number("tol", self.tol))
+        if self.max_iter is not None:
+            object.__setattr__(self, "max_iter", whole_number("max_iter", self.max_iter))
+        parse_device(self.device)
+        if self.start is not None and not isinstance(self.start, Solution):
+            raise InputError(f"start is a {type(self.start).__name__}. Give an earlier Solution of the same problem.")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError("callback must be a function of one argument, the progress.")
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem is a {type(problem).__name__}. Build one with Problem.from_matrix or its siblings.")

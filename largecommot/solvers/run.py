@@ -1,0 +1,93 @@
+"""What all methods share: the iteration count, the best certificate, the callback and the starting point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from largecommot.backend import Array, array_module
+from largecommot.certificate import FLOOR, Certificate, Target, certify, repair
+from largecommot.kernels.model import Model
+from largecommot.problems.grid import Grid
+from largecommot.problems.line import Line
+from largecommot.problems.points import Points
+from largecommot.solution import Progress, Residuals
+
+
+@dataclass
+class Run:
+    """One solve at one target. A method iterates until `finished`, and leaves at least one certificate.
+
+    `slope` is the target's own or a guess, and `start` a marginal from an earlier solve.
+    """
+
+    model: Model
+    target: Target
+    tol: float
+    max_iter: int
+    slope: float
+    start: Array | None = None
+    callback: Callable[[Progress], object] | None = None
+    iterations: int = 0
+    best: Certificate | None = None
+    gap: float = math.inf
+
+    @property
+    def converged(self) -> bool:
+        return self.best is not None and self.best.gap <= self.tol
+
+    @property
+    def exhausted(self) -> bool:
+        return self.iterations >= self.max_iter
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.exhausted
+
+    def certify(self, marginal: Array, slope: float, *, repaired: bool = False) -> Certificate:
+        certificate = certify(self.model, self.target, marginal, slope)
+        if repaired and certificate.gap > self.tol:
+            certificate = repair(self.model, certificate, self.tol)
+        if self.best is None or not self.best.gap <= certificate.gap:
+            self.best = certificate
+        self.gap = certificate.gap
+        return certificate
+
+    def report(self, slope: float, residuals: Residuals | None = None, objective: float | None = None) -> None:
+        if self.callback is not None:
+            self.callback(Progress(self.iterations, slope, self.gap, residuals, objective))
+
+    def starting_marginal(self) -> Array:
+        """Return a marginal with no zeros: multiplicative updates could never revive one."""
+        model = self.model
+        xp, kernel = model.device.xp, model.kernel(self.slope)
+        blurred = kernel.apply_adjoint(model.weights / kernel.apply(xp.ones(model.shape[1])))
+        blurred /= blurred.sum()
+        return xp.maximum(blurred if self.start is None else 0.99 * self.start + 0.01 * blurred, FLOOR)
+
+
+class Schedule:
+    """When to certify next: about when the gap should reach the tolerance, if it goes on falling like a power."""
+
+    def __init__(self, tol: float, order: float, first: int = 1) -> None:
+        self.tol, self.order, self.due = tol, order, first
+
+    def update(self, iteration: int, gap: float) -> None:
+        needed = iteration * ((max(gap, 0) / self.tol) ** (1 / self.order) - 1)
+        self.due = iteration + int(min(max(needed, 4, iteration / 16), max(iteration / 2, 12)))
+
+
+def slope_guess(model: Model, excess: float) -> float:
+    """Return the slope of the Shannon lower bound, which is right at high rates."""
+    geometry = model.geometry
+    if not isinstance(geometry, Line | Grid | Points) or geometry.metric.function is not None:
+        return 1 / excess
+    if geometry.metric.name == "hamming":
+        return max(math.log(model.shape[1] / excess), 1.0)
+    axes = len(geometry.axes) if isinstance(geometry, Grid) else geometry.x.size // len(geometry.x)
+    return axes / (geometry.metric.power * excess)
+
+
+def normalised(marginal: Array) -> Array:
+    marginal = array_module(marginal).maximum(marginal, FLOOR)
+    marginal /= marginal.sum()
+    return marginal

@@ -1,0 +1,131 @@
+"""Alternating Sinkhorn: Algorithm 1 of Wu, Ye, Wu, Wu, Zhang and Bai.
+
+The paper's phi, psi and r are `phi`, `psi` and `marginal`, its lambda is `slope`. Kernels subtract each row's least
+distortion m, so `phi` here is the paper's times exp(-slope m), and the slope's equation puts m back.
+"""
+
+import math
+from typing import NamedTuple
+
+from largecommot.backend import Array, array_module, scalars
+from largecommot.certificate import FLOOR
+from largecommot.kernels.model import Model
+from largecommot.solution import Residuals
+from largecommot.solvers.run import Run, Schedule
+
+# Newton's method squares its error, so after a step this small the root is exact to rounding.
+_LAST_STEP = 1e-8
+_ROOT_STEPS = 200
+# The paper's start is kept for distortions of this size. Outside it exp(-d) underflows, overflows or is all ones.
+_SMALLEST_SCALE, _LARGEST_SCALE = 1e-3, 40.0
+
+
+class _Shift(NamedTuple):
+    """The row minima that the slope's equation adds back, or None, and the target that goes with them."""
+
+    minima: Array | None
+    distortion: float
+
+
+def sinkhorn(run: Run) -> None:
+    model, excess, xp = run.model, run.target.excess, run.model.device.xp
+    weights, largest_minimum = model.weights, float(abs(model.geometry.row_minima).max())
+    slope = run.slope
+    if excess is not None and run.start is None and _SMALLEST_SCALE <= excess <= _LARGEST_SCALE:
+        slope = 1.0
+    shift = _Shift(None, excess or 0.0)
+    if 0 < largest_minimum * max(slope, 1) <= _LARGEST_SCALE:
+        shift = _Shift(model.row_minima, model.floor + shift.distortion)
+    marginal = xp.full(model.shape[1], 1 / model.shape[1]) if run.start is None else run.starting_marginal()
+    phi = xp.ones(model.shape[0]) if shift.minima is None else xp.exp(-slope * shift.minima)
+    if run.start is not None:
+        phi = 1 / model.kernel(slope).apply(marginal)
+    column_sums = model.kernel(slope).apply_adjoint(phi * weights)
+    schedule = Schedule(run.tol, 1.5)
+    for step in range(1, run.max_iter - run.iterations + 1):
+        # A column that no row reaches has a sum of zero.
+        psi = 1 / xp.maximum(column_sums, 1e-100)
+        scaled = psi * marginal
+        moments = model.kernel(slope).moments(scaled, 0 if excess is None else 2)
+        phi = 1 / moments[0]
+        if excess is not None:
+            phi, slope = _solve_slope(model, shift, phi, scaled, slope, moments, 1e-3 * run.tol / excess)
+        # These sums give the outputs' masses now, and psi in the next iteration.
+        column_sums = model.kernel(slope).apply_adjoint(phi * weights)
+        marginal = _solve_marginal(scaled * column_sums, xp.log(psi))
+        run.iterations += 1
+        if step >= schedule.due or run.exhausted:
+            schedule.update(step, run.certify(scaled, slope, repaired=step > 1).gap)
+        if run.callback is not None:
+            run.report(slope, *_diagnostics(run, shift, phi, psi, marginal, slope, column_sums))
+        if run.converged:
+            return
+
+
+def _solve_slope(
+    model: Model, shift: _Shift, phi: Array, scaled: Array, slope: float, moments: list[Array], least: float
+) -> tuple[Array, float]:
+    """Find the root of G(slope) = sum_ij d_ij p_i phi_i exp(-slope d_ij) psi_j r_j - D, which falls with the slope."""
+    xp, minima, start = array_module(phi), shift.minima, slope
+    low, high, dual = 0.0, math.inf, phi * model.weights
+    for _ in range(_ROOT_STEPS):
+        total, first, second = moments
+        factor = dual
+        if minima is not None:
+            factor = dual * xp.exp((start - slope) * minima)
+            first, second = first + minima * total, second + minima * (2 * first + minima * total)
+        value, derivative = scalars(factor @ first, factor @ second)
+        low, high = (slope, high) if value > shift.distortion else (low, slope)
+        move = value - shift.distortion
+        if value > 0 and shift.distortion > 0:
+            # G + D is nearly an exponential or a power, so its logarithm is the straighter function.
+            move = value * math.log(value / shift.distortion)
+        move = move / derivative if derivative > 0 else math.copysign(math.inf, move)
+        done = abs(move) <= _LAST_STEP * slope or (slope <= least and move < 0)
+        following = max(slope + move, slope / 4, min(least, slope))
+        following = min(following, 16 * slope if minima is None else slope + 2)
+        slope = following if done or low < following < high else (low + high) / 2
+        if done:
+            break
+        moments = model.kernel(slope).moments(scaled, 2)
+    return (phi if minima is None else phi * xp.exp((start - slope) * minima)), slope
+
+
+def _solve_marginal(masses: Array, log_psi: Array) -> Array:
+    """Return r = masses / (eta - beta), where beta = -log psi - 1/2 and eta > max beta makes r sum to 1.
+
+    The unknown is eta - max beta, which keeps its digits when a dying column brings eta close to that pole.
+    """
+    xp = array_module(masses)
+    masses = xp.maximum(masses, FLOOR)
+    distance = log_psi - log_psi.min()
+    total = masses.sum()
+    # Both starts lie left of the root, from where Newton's method on the concave 1 / sum(r) rises to it.
+    offset = xp.maximum((masses - distance).max(), total - (masses @ distance) / total)
+    for _ in range(_ROOT_STEPS):
+        denominator = distance + offset
+        marginal = masses / denominator
+        total = marginal.sum()
+        miss = total - 1
+        offset = offset + total * miss / (marginal / denominator).sum()
+        if abs(float(miss)) < 1e-14:
+            break
+    return xp.maximum(masses / (distance + offset), FLOOR)
+
+
+def _diagnostics(
+    run: Run, shift: _Shift, phi: Array, psi: Array, marginal: Array, slope: float, column_sums: Array
+) -> tuple[Residuals, float]:
+    """Return the paper's KKT residuals, and the objective that it returns. They cost one more pass."""
+    model, xp = run.model, array_module(phi)
+    total, first = model.kernel(slope).moments(psi * marginal, 1)
+    dual = phi * model.weights
+    distortion = dual @ first
+    objective = (dual * total) @ xp.log(phi) - slope * distortion + (marginal * psi * column_sums) @ xp.log(psi)
+    if shift.minima is not None:
+        distortion = distortion + (dual * total) @ shift.minima
+    miss = distortion * 0 if run.target.excess is None else slope * abs(distortion - shift.distortion)
+    *values, value = scalars(
+        abs(psi * column_sums - 1).sum(), abs(phi * total - 1).sum(), miss, abs(marginal.sum() - 1), objective
+    )
+    return Residuals(zip(("psi", "phi", "slope", "eta"), values, strict=True)), value

@@ -1,0 +1,79 @@
+"""Solve for one point of R(D)."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from largecommot.errors import ConvergenceError, InputError
+from largecommot.problems.checks import real_number
+from largecommot.problems.problem import Problem
+from largecommot.solution import ITERATION_LIMIT, Progress, Solution
+from largecommot.solvers.options import Options, require_problem
+from largecommot.solvers.points import PointSolver
+from largecommot.solvers.rate_search import at_rate
+
+TARGETS = ("distortion", "rate", "slope")
+
+
+def solve(
+    problem: Problem,
+    *,
+    distortion: float | None = None,
+    rate: float | None = None,
+    slope: float | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str = "auto",
+    start: Solution | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    strict: bool = True,
+) -> Solution:
+    """Return the point of R(D) at a distortion, a rate in nats, or a slope -dR/dD. Give exactly one of them.
+
+    method: "auto", "newton", "accelerated", "sinkhorn" (the paper's) or "blahut-arimoto".
+    tol: the largest accepted upper - lower, in nats: by default 1e-6 where Newton's method runs, else 1e-4.
+    device: "auto", "cpu", "cuda" or "cuda:N".
+    start: an earlier solution of the same problem. It may change the time, never the answer beyond `tol`.
+    callback: called with a `Progress` after each iteration.
+    strict: raise `ConvergenceError` when `tol` is missed. Otherwise return the solution, whose bounds are still true.
+    """
+    given = [(kind, value) for kind, value in zip(TARGETS, (distortion, rate, slope), strict=True) if value is not None]
+    if len(given) != 1:
+        raise InputError(f"Give exactly one of distortion, rate and slope; {len(given)} were given.")
+    require_problem(problem)
+    solution = solve_target(problem, *given[0], Options(method, tol, max_iter, device, start, callback))
+    if strict and not solution.converged:
+        raise ConvergenceError(explain_miss(solution), solution)
+    return solution
+
+
+def checked_target(kind: str, value: object) -> float:
+    return real_number(kind, value, least=-math.inf if kind == "distortion" else 0)
+
+
+def solve_target(problem: Problem, kind: str, value: float, options: Options) -> Solution:
+    began = time.perf_counter()
+    value = checked_target(kind, value)
+    solver = PointSolver(problem, options)
+    with solver.device.active():
+        if kind == "rate":
+            solution = at_rate(solver, value)
+        else:
+            solution = solver.at_distortion(value) if kind == "distortion" else solver.at_slope(value)
+    return replace(solution, seconds=time.perf_counter() - began)
+
+
+def explain_miss(solution: Solution, unit: str = "nats", scale: float = 1.0) -> str:
+    if solution.status == ITERATION_LIMIT:
+        remedy = "Raise max_iter or tol" + ("." if solution.method == "newton" else ", or try method 'newton'.")
+    elif solution.method == "blahut-arimoto":
+        remedy = "No slope gives this distortion, so the curve is probably straight here. Use another method."
+    else:
+        remedy = "The method stalled, probably at the limit of float64. Raise tol."
+    what = "The gap" if solution.gap > solution.tol else "The rate misses its target, and the gap"
+    return (
+        f"{what} at distortion {solution.distortion:g} is {solution.gap / scale:.1e} {unit} after "
+        f"{solution.iterations} iterations of {solution.method}; the tolerance is {solution.tol / scale:.1e}. {remedy}"
+    )

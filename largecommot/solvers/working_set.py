@@ -1,0 +1,171 @@
+"""Newton's method on a subset of the columns: solve, price every column, add those that gain, repeat."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from largecommot.backend import Array, to_host
+from largecommot.certificate import Certificate, Target
+from largecommot.device import CPU
+from largecommot.kernels.model import Model
+from largecommot.problems.line import Line
+from largecommot.problems.matrices import DenseMatrix
+from largecommot.solvers.interior_point import InteriorPoint, warm_up
+from largecommot.solvers.run import Run
+
+_COLD_MARGIN = 0.1
+# Steps without a better gap before a path is given up.
+_PATIENCE = 30
+_PARTS = 8
+
+
+class SlopeFell(Exception):
+    """The kernel turned out far wider than the columns were spaced for."""
+
+    def __init__(self, slope: float) -> None:
+        self.slope = slope
+
+
+@dataclass
+class Columns:
+    """The working set, the part of it that is never dropped, and the last solve's marginal on it."""
+
+    active: np.ndarray
+    base: np.ndarray
+    slope: float
+    marginal: np.ndarray | None = None
+    gap: float = 1.0
+
+
+def restricted(model: Model, active: np.ndarray) -> Model:
+    geometry = model.geometry
+    if len(active) < model.shape[1]:
+        geometry = geometry.select(slice(None), active)
+    # Where the whole Newton system is small or banded, its passes over the rows are short too, and stay on the host.
+    recursive = isinstance(geometry, Line) and not geometry.metric.limited and geometry.metric.name != "squared"
+    device = model.device if recursive or isinstance(geometry, DenseMatrix) else CPU
+    return Model(model.host_weights, geometry, device, newton=True)
+
+
+def covering(model: Model, target: Target, active: np.ndarray, slope: float) -> tuple[np.ndarray, Model, Target]:
+    """Add nearest columns until every row reaches the set, and the set can attain the target."""
+    part = restricted(model, active)
+    if len(active) == model.shape[1]:
+        return active, part, target
+    extra = part.geometry.row_minima - model.geometry.row_minima
+    needy = extra > (20 / slope if slope > 0 else np.finfo(float).max)
+    cost = model.host_weights * np.where(needy, 0, extra)
+    if target.excess is not None and cost.sum() > target.excess / 2:
+        order = np.argsort(cost)
+        needy[order[np.cumsum(cost[order]) > target.excess / 4]] = True
+    if needy.any():
+        nearest = model.geometry.select(np.flatnonzero(needy), slice(None)).nearest()
+        active = np.union1d(active, nearest.indices[nearest.indptr[:-1]])
+        part = restricted(model, active)
+        extra = part.geometry.row_minima - model.geometry.row_minima
+    return active, part, target.lowered(float(model.host_weights @ extra))
+
+
+def solve_columns(
+    run: Run,
+    model: Model,
+    target: Target,
+    columns: Columns,
+    tol: float,
+    certify: Callable[[Array, float], Certificate],
+    least_slope: float = 0.0,
+) -> None:
+    """Bring the gap on `model` below `tol` if that can be done, and leave the best marginal found in `columns`."""
+    while True:
+        known, columns_marginal = columns.active, columns.marginal
+        active, part, part_target = covering(model, target, known, columns.slope)
+        marginal, slope = warm_up(part, part_target, columns.slope, 3 if columns_marginal is None else 1)
+        margin = _COLD_MARGIN
+        if columns_marginal is not None:
+            margin, slope = min(_COLD_MARGIN, 3 * columns.gap), max(columns.slope, slope * 1e-3)
+            carried = np.zeros(len(active))
+            carried[np.searchsorted(active, known)] = columns_marginal
+            share = min(0.5, margin**0.5)
+            marginal = (1 - share) * part.device.upload(carried) + share * marginal
+        path = InteriorPoint(part, part_target, marginal, slope, margin)
+        whole = len(active) == model.shape[1]
+        goal = tol / 2 if whole else max(tol / 3, min(columns.gap / 300, 1e-5))
+        while True:
+            reached = _follow(run, path, goal, least_slope)
+            full = np.zeros(model.shape[1])
+            full[active] = to_host(path.marginal)
+            certificate = certify(model.device.upload(full), path.slope)
+            columns.active, columns.marginal = active, full[active]
+            columns.slope, columns.gap = certificate.channel.slope, certificate.gap
+            if certificate.gap <= tol or run.exhausted:
+                return
+            growth = to_host(certificate.growth)
+            inside = max(float(growth[active].max()) - 1, 0.0)
+            if growth.max() - 1 > max(2 * inside, tol / 2):
+                break
+            if not reached or goal < 1e-15:
+                return
+            goal = min(goal, path.gap) / 4
+        _exchange(model, columns, growth, 1 + max(inside, tol / 3))
+        del path, part, certificate
+
+
+def _follow(run: Run, path: InteriorPoint, goal: float, least_slope: float) -> bool:
+    """Step until the path's own gap meets the goal, and say whether it did."""
+    best, waited = path.gap, 0
+    while not run.exhausted and waited < _PATIENCE:
+        before = dict(vars(path))
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, ArithmeticError, ValueError):
+            path.gap = np.nan
+            path.step(goal)
+        run.iterations += 1
+        broke = not np.isfinite(path.gap)
+        if broke:
+            vars(path).update(before)
+        del before
+        run.gap = path.gap
+        run.report(path.slope)
+        if broke:
+            break
+        if path.gap <= goal:
+            return True
+        if path.slope < least_slope:
+            raise SlopeFell(path.slope)
+        best, waited = (path.gap, 0) if path.gap < 0.9 * best else (best, waited + 1)
+    return False
+
+
+def _exchange(model: Model, columns: Columns, growth: np.ndarray, threshold: float) -> None:
+    """Add columns whose growth exceeds the threshold, and drop those that are clearly unwanted."""
+    assert columns.marginal is not None
+    active = columns.active
+    if isinstance(model.geometry, Line):
+        added = _around_peaks(growth, threshold, active, model.geometry.metric.name == "squared")
+    else:
+        wanted = np.setdiff1d(np.flatnonzero(growth > threshold), active)
+        count = max(32, len(active) // 3)
+        # The best columns tend to be each other's neighbours, so half the places go to a spread of the rest.
+        ranked = wanted[np.argsort(-growth[wanted])]
+        added = np.concatenate([ranked[: count // 2], wanted[:: max(1, 2 * len(wanted) // count)]])
+    kept = (growth[active] > 1 - 2 * columns.gap) | (columns.marginal > 1e-3 * columns.marginal.max())
+    kept |= np.isin(active, columns.base)
+    columns.active = np.union1d(active[kept], added)
+    marginal = np.zeros(len(columns.active))
+    marginal[np.searchsorted(columns.active, active[kept])] = columns.marginal[kept]
+    columns.marginal = marginal
+
+
+def _around_peaks(growth: np.ndarray, threshold: float, active: np.ndarray, smooth: bool) -> np.ndarray:
+    """Return the highest column of each gap in the working set where growth is wanted."""
+    padded = np.concatenate([[0], growth, [0]])
+    peaks = np.flatnonzero((growth > threshold) & (growth >= padded[:-2]) & (growth >= padded[2:]))
+    peaks = peaks[np.argsort(-growth[peaks], kind="stable")]
+    after, highest = np.unique(np.searchsorted(active, peaks), return_index=True)
+    if not smooth:
+        return peaks[highest]
+    # A smooth peak lies midway between its neighbours wherever the mass should go, so peaks alone would only bisect.
+    edges = np.concatenate([[0], active, [len(growth) - 1]])
+    parts = edges[after, None] + np.outer(edges[after + 1] - edges[after], np.arange(1, _PARTS)) // _PARTS
+    return np.concatenate([peaks[highest], parts.ravel()])

@@ -1,0 +1,1 @@
+"""Curves: choosing points, running them here or on Dask, and keeping them."""
