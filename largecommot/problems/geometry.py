@@ -58,7 +58,7 @@ def keep_entries(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array
 
 def reduce_rows(operation: np.ufunc, matrix: sparse.csr_array, empty: float) -> np.ndarray:
     """Reduce each row's stored entries; SciPy's own reductions count the unstored ones as zeros."""
-    result = np.full(matrix.shape[0], empty)
+    result = np.full(matrix.shape[0], empty, dtype=np.float64)
     filled = np.diff(matrix.indptr) > 0
     result[filled] = operation.reduceat(matrix.data, matrix.indptr[:-1][filled])
     return result

@@ -76,11 +76,14 @@ class InteriorPoint:
         if self.excess is not None:
             response = solve(self.coupling)
             stiffness = channel.variance + unused / slope + float(self.coupling @ response)
+            # The distortion is nearly a power or an exponential of the slope, so its logarithm is linearised.
+            spent = channel.distortion + unused
+            overspent = spent * math.log(spent / self.excess)
 
         def direction(goals: Array | float, slope_goal: float) -> tuple[Array, Array, float, float]:
             change, slope_change, unused_change = solve(goals + residual), 0.0, 0.0
             if self.excess is not None:
-                miss = channel.distortion - self.excess + slope_goal / slope + float(self.coupling @ change)
+                miss = overspent - unused + slope_goal / slope + float(self.coupling @ change)
                 change -= response * (miss / stiffness)
                 slope_change = miss / stiffness / slope
                 unused_change = slope_goal / (slope * unused) - 1 - slope_change
@@ -94,6 +97,9 @@ class InteriorPoint:
         # The problem is not linear, so the barrier must not run ahead of the error that the last step left.
         error = float(abs(residual + products).sum())
         goal = max(now * (predicted / now) ** 3, min(now, error) / 100, tol / 30)
+        if abs(slope_change) > 0.5:
+            # Columns that look useless at a slope this wrong must not be driven to zero yet.
+            goal = max(goal, now / 2)
         change, slack_change, slope_change, unused_change = direction(
             goal * self.barrier - primal * products * change * slack_change,
             goal * _SLOPE_SHARE - primal * slope * unused * slope_change * unused_change,

@@ -36,16 +36,17 @@ def at_rate(solver: PointSolver, rate: float) -> Solution:
         miss = solution.upper - rate
         if (abs(miss) <= tol and solution.converged) or solution.gap > wanted or high - low <= 1e-15 * high:
             break
-        if solution.lower > rate:
-            low = excess
-        elif miss < 0:
+        if miss < 0:
             high = excess
-        wanted = max(tol / 2, min(wanted, miss**2 / 10))
+        if solution.slope > 0:
+            # The curve lies above the line that proves the lower bound.
+            low = min(max(low, excess + (solution.lower - rate) / solution.slope), high)
+        wanted = max(tol / 2, min(wanted / 2, miss**2 / 10))
         # At high rates the curve is straight in log distortion.
         step = miss / (solution.slope * excess) if solution.slope > 0 else -math.inf
-        excess *= math.exp(min(max(step, -20), 20))
-        if not low <= excess <= high:
-            excess = math.sqrt(low * high) if 0 < 100 * low < high else (low + high) / 2
+        excess *= math.exp(min(max(step, -5), 5))
+        if not low <= excess < high:
+            excess = math.sqrt(low * high) if low > 0 else high / 2
     return _judged(solution, rate)
 
 

@@ -18,6 +18,9 @@ from largecommot.solvers.run import Run
 _COLD_MARGIN = 0.1
 # Steps without a better gap before a path is given up.
 _PATIENCE = 30
+_RESTARTS = 3
+# A path that stops below this gap has met the limit of float64, and a restart would not help.
+_ROUNDING_GAP = 1e-11
 _PARTS = 8
 
 
@@ -78,6 +81,7 @@ def solve_columns(
     least_slope: float = 0.0,
 ) -> None:
     """Bring the gap on `model` below `tol` if that can be done, and leave the best marginal found in `columns`."""
+    restarts = 0
     while True:
         known, columns_marginal = columns.active, columns.marginal
         active, part, part_target = covering(model, target, known, columns.slope)
@@ -94,6 +98,12 @@ def solve_columns(
         goal = tol / 2 if whole else max(tol / 3, min(columns.gap / 300, 1e-5))
         while True:
             reached = _follow(run, path, goal, least_slope)
+            if not reached and not run.exhausted and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
+                # The path has jammed against the boundary. Its slope is still a far better guess than the first.
+                restarts += 1
+                marginal = path.marginal / path.marginal.sum() + 0.1**restarts / len(active)
+                path = InteriorPoint(part, part_target, marginal, path.slope, _COLD_MARGIN**restarts)
+                continue
             full = np.zeros(model.shape[1])
             full[active] = to_host(path.marginal)
             certificate = certify(model.device.upload(full), path.slope)
