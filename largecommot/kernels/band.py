@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from largecommot.kernels.base import CUT, Family
+from largecommot.kernels.base import CUT, DEEP, Family
 from largecommot.kernels.sparse import SparsePairs
 from largecommot.kernels.tiles import TILE_ENTRIES, Tile, Tiling
 from largecommot.problems.geometry import csr_from_counts, keep_entries, require_pairs
@@ -21,7 +21,8 @@ _TILE_OVERHEAD = 2000
 class Band:
     """Row i meets columns first[i] to stop[i], at distortion metric(x[i] - y[j]) - row_shift[i] - column_shift[j].
 
-    `first` and `stop` never fall as i grows. A shift of None is zero.
+    `first` and `stop` never fall as i grows. A shift of None is zero. `node_spacing` is set where y holds
+    exact multiples of it and the metric is squared.
     """
 
     x: np.ndarray
@@ -31,6 +32,7 @@ class Band:
     stop: np.ndarray
     row_shift: np.ndarray | None = None
     column_shift: np.ndarray | None = None
+    node_spacing: float | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,7 +57,7 @@ class Band:
             tallest = min(count, start + max(16, TILE_ENTRIES // max(stop - first, 1)))
             growth = max(1, int(self.stop[tallest - 1]) - stop) / (tallest - start)
             # Waste grows with the square of the height, and the overhead is paid once per tile.
-            spare = max(1, int(math.sqrt(overhead * growth)), (stop - first) // 8)
+            spare = max(1, min(int(math.sqrt(overhead * growth)), 32), (stop - first) // 8)
             end = start + int(np.searchsorted(self.stop[start:tallest], stop + spare, side="right"))
             if self.stop[end - 1] > first:
                 tiles.append(Tile(slice(start, end), slice(first, int(self.stop[end - 1]))))
@@ -71,6 +73,33 @@ class Band:
         if self.column_shift is not None:
             block -= self.column_shift[tile.columns]
         return block
+
+    def _by_recurrence(self, tile: Tile, slope: float) -> np.ndarray | None:
+        """Return a tile's entries with two exponentials per row: along evenly spaced nodes, each is a power."""
+        x, nodes = self.x[tile.rows], self.y[tile.columns]
+        if self.node_spacing is None or len(x) < 64 or nodes[-1] - nodes[0] != (len(nodes) - 1) * self.node_spacing:
+            return None
+        centre = x[len(x) // 2]
+        offset, distance = x - centre, nodes - centre
+        if slope * (x[-1] - x[0]) * max(distance[-1], -distance[0]) > 40:
+            return None
+        by_row, by_node = offset * (offset - 2 * distance[0]), distance**2
+        if self.row_shift is not None:
+            shift = self.row_shift[tile.rows]
+            by_row -= shift - shift[len(x) // 2]
+            by_node -= shift[len(x) // 2]
+        if self.column_shift is not None:
+            by_node -= self.column_shift[tile.columns]
+        if slope * max(np.abs(by_row).max(), by_node.max()) > DEEP / 2:
+            return None
+        entries = np.empty((len(nodes), len(x)))
+        np.exp(-slope * by_row, out=entries[0])
+        ratio, done = np.exp(2 * slope * self.node_spacing * offset), 1
+        while done < len(nodes):
+            np.multiply(entries[: min(done, len(nodes) - done)], ratio, out=entries[done : 2 * done])
+            ratio, done = ratio * ratio, 2 * done
+        entries *= np.exp(-slope * by_node)[:, None]
+        return entries.T
 
     def _sparse(self) -> SparsePairs:
         require_pairs(self.pairs)
@@ -92,7 +121,7 @@ class Band:
             tiles = [Tile(slice(0, len(self.x)), slice(0, len(self.y)))]
         else:
             tiles = self._tiles(max(1024, _TILE_OVERHEAD // batch))
-        return Tiling(self.shape, tiles, self._block, math.exp(-CUT))
+        return Tiling(self.shape, tiles, self._block, math.exp(-CUT), shortcut=self._by_recurrence)
 
 
 def monotone(first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

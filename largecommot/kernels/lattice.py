@@ -6,6 +6,7 @@ term, up to an aliasing error that the spacing sets. All terms are positive, so 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,8 +57,8 @@ class Lattice:
         nodes = Line(steps * self.spacing, y, line.metric)
         # Moving each node's least distortion from one factor to the other keeps the entries of both at most 1.
         shifts = nonzero_shift(line.row_minima / 2), -nodes.row_minima
-        self.rows = build(Band(x, nodes.x, line.metric, first, stop, *shifts))
-        self.columns = build(line_band(nodes, allowance).transposed())
+        self.rows = build(Band(x, nodes.x, line.metric, first, stop, *shifts, self.spacing))
+        self.columns = build(replace(line_band(nodes, allowance).transposed(), node_spacing=self.spacing))
 
     def __call__(self, slope: float) -> "LatticeKernel":
         return LatticeKernel(self, slope)

@@ -14,7 +14,7 @@ from largecommot.problems.geometry import Geometry, row_blocks
 from largecommot.resources import require_memory, threaded_map
 
 # Small enough that a tile and its temporaries stay in the processor's cache.
-TILE_ENTRIES = 1 << 15
+TILE_ENTRIES = 1 << 16
 _TASK_ENTRIES = 1 << 20
 # Below this size, distortions and entries are kept without asking how much memory there is.
 KEPT_ENTRIES = 8_000_000
@@ -43,6 +43,7 @@ class Tiling:
     """Tiles, and a function that computes a tile's shifted distortions. Calling it with a slope gives a kernel.
 
     `keep` is 0 to store nothing, 1 to store each kernel's entries, and 2 to store the distortions too.
+    `shortcut` may give a tile's entries at a slope without the distortions, or None.
     """
 
     def __init__(
@@ -52,7 +53,9 @@ class Tiling:
         compute: Callable[[Tile], Array],
         leak: float,
         keep: int | None = None,
+        shortcut: Callable[[Tile, float], Array | None] = lambda tile, slope: None,
     ) -> None:
+        self.shortcut = shortcut
         self.shape, self.tiles, self.leak, self._compute = shape, tiles, leak, compute
         sizes = np.cumsum([tile.size for tile in tiles])
         self.keep = keep if keep is not None else 2 * bool(sizes[-1] <= KEPT_ENTRIES)
@@ -86,8 +89,10 @@ class TileKernel(Kernel):
         blocks = self._kept.get(index, [])
         if len(blocks) > order:
             return blocks[: order + 1]
-        distortion, finite, largest = self.tiling.distortion(index)
-        blocks = list(blocks) or [gibbs(distortion, self.slope, largest)]
+        entries = blocks[0] if blocks else self.tiling.shortcut(self.tiling.tiles[index], self.slope)
+        if entries is None or order > 0:
+            distortion, finite, largest = self.tiling.distortion(index)
+        blocks = list(blocks) or [gibbs(distortion, self.slope, largest) if entries is None else entries]
         while len(blocks) <= order:
             blocks.append(blocks[-1] * finite)
         if self.tiling.keep:
@@ -158,7 +163,7 @@ def dense_tiling(geometry: Geometry, device: Device = CPU) -> Tiling:
         room = device.free_memory() / 2
         keep = 2 if 24 * entries < min(room, 1e9) else int(8 * entries < min(room, max(1e9, stored_bytes(geometry))))
     # A GPU wants few, large launches.
-    blocks = row_blocks(count, width, 1 << 24 if device.is_gpu else 4 * TILE_ENTRIES)
+    blocks = row_blocks(count, width, 1 << 24 if device.is_gpu else 2 * TILE_ENTRIES)
     return Tiling(
         geometry.shape,
         [Tile(rows, slice(0, width)) for rows in blocks],

@@ -5,6 +5,8 @@ distortion left unused, which stays positive where forbidden pairs make the curv
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from largecommot.backend import Array, array_module, scalars
 from largecommot.certificate import FLOOR, Target, fit_slope, measure
@@ -12,6 +14,7 @@ from largecommot.kernels.base import NewtonKernel
 from largecommot.kernels.model import Model
 
 _TO_BOUNDARY = 0.99
+_CORRECTIONS = 3
 # The slope's share of the barrier. It is small so that the unused distortion hardly moves the certificate.
 _SLOPE_SHARE = 0.01
 # Columns lighter than this get this barrier weight. It frees the steps from tails that cannot change the rate.
@@ -33,6 +36,24 @@ def warm_up(model: Model, target: Target, slope: float, steps: int = 3) -> tuple
     return marginal, slope
 
 
+class _Direction(NamedTuple):
+    """Relative changes of the unknowns, and the primal and dual step lengths at which one would reach zero."""
+
+    marginal: Array
+    slack: Array
+    slope: float
+    unused: float
+    primal: float
+    dual: float
+
+    @property
+    def length(self) -> float:
+        return min(self.primal, 1) + min(self.dual, 1)
+
+    def product_factors(self, primal: float, dual: float) -> Array:
+        return (1 + primal * self.marginal) * (1 + dual * self.slack)
+
+
 class InteriorPoint:
     """`margin` is how far inside the feasible region the path starts: about the gap of the marginal given."""
 
@@ -41,11 +62,12 @@ class InteriorPoint:
         self.marginal, self.slope = self.xp.maximum(marginal, _LIGHTEST), slope
         self._evaluate()
         self.slack = self.xp.maximum(1 - self.growth, 0) + margin
-        # The barrier is weighted so that the start lies on its central path.
-        self.barrier = self.marginal * self.slack
-        total = float(self.barrier.sum())
-        self.barrier /= total
-        self.unused = 0.0 if self.excess is None else _SLOPE_SHARE * total / slope
+        products = self.marginal * self.slack
+        # Weights equal to the products would centre the start exactly. Flatter ones keep light columns from
+        # blocking the steps, and took about half as many of them.
+        self.barrier = products**0.6
+        self.barrier /= self.barrier.sum()
+        self.unused = 0.0 if self.excess is None else _SLOPE_SHARE * float(products.sum()) / slope
 
     def _evaluate(self) -> None:
         model, marginal = self.model, self.marginal
@@ -62,53 +84,74 @@ class InteriorPoint:
             miss = channel.distortion - self.excess
             self.gap += abs(miss) * self.slope if miss < 0 else miss / channel.distortion
 
-    def _longest(self, relative: Array, scalar: float, fraction: float) -> float:
-        worst = max(-float(relative.min()), -scalar)
-        return min(1.0, fraction / worst) if worst > 0 else 1.0
-
-    def step(self, tol: float) -> None:
-        """Take Mehrotra's predictor and corrector. Steps in r, its slack and the slope are relative."""
-        marginal, slack, slope, unused, channel = self.marginal, self.slack, self.slope, self.unused, self.channel
+    def _directions(self) -> Callable[[Array, float], _Direction]:
+        """Factor the Newton system. Return a function from goals for the slack products to the step towards them."""
+        slope, unused, channel, excess = self.slope, self.unused, self.channel, self.excess
         kernel = self.model.kernel(slope)
         assert isinstance(kernel, NewtonKernel)
-        solve = kernel.newton_solver(self.model.weights, channel.partition, marginal, slack)
-        residual, products = marginal * (self.growth - 1), marginal * slack
-        if self.excess is not None:
+        solve = kernel.newton_solver(self.model.weights, channel.partition, self.marginal, self.slack)
+        residual, products = self.marginal * (self.growth - 1), self.marginal * self.slack
+        if excess is not None:
             response = solve(self.coupling)
             stiffness = channel.variance + unused / slope + float(self.coupling @ response)
             # The distortion is nearly a power or an exponential of the slope, so its logarithm is linearised.
             spent = channel.distortion + unused
-            overspent = spent * math.log(spent / self.excess)
+            overspent = spent * math.log(spent / excess)
 
-        def direction(goals: Array | float, slope_goal: float) -> tuple[Array, Array, float, float]:
+        def direction(goals: Array, slope_goal: float) -> _Direction:
             change, slope_change, unused_change = solve(goals + residual), 0.0, 0.0
-            if self.excess is not None:
+            if excess is not None:
                 miss = overspent - unused + slope_goal / slope + float(self.coupling @ change)
                 change -= response * (miss / stiffness)
                 slope_change = miss / stiffness / slope
                 unused_change = slope_goal / (slope * unused) - 1 - slope_change
-            return change, goals / products - 1 - change, slope_change, unused_change
+            slack_change = goals / products - 1 - change
+            least, least_slack = scalars(change.min(), slack_change.min())
+            primal, dual = 1 / max(-least, 1e-9), 1 / max(-least_slack, -unused_change, 1e-9)
+            return _Direction(change, slack_change, slope_change, unused_change, primal, dual)
 
-        change, slack_change, slope_change, unused_change = direction(0.0, 0.0)
-        primal, dual = self._longest(change, slope_change, 1), self._longest(slack_change, unused_change, 1)
-        now, predicted = scalars(products.sum(), products @ ((1 + primal * change) * (1 + dual * slack_change)))
-        now += slope * unused
-        predicted += slope * unused * (1 + primal * slope_change) * (1 + dual * unused_change)
-        # The problem is not linear, so the barrier must not run ahead of the error that the last step left.
-        error = float(abs(residual + products).sum())
-        goal = max(now * (predicted / now) ** 3, min(now, error) / 100, tol / 30)
-        if abs(slope_change) > 0.5:
-            # Columns that look useless at a slope this wrong must not be driven to zero yet.
-            goal = max(goal, now / 2)
-        change, slack_change, slope_change, unused_change = direction(
-            goal * self.barrier - primal * products * change * slack_change,
-            goal * _SLOPE_SHARE - primal * slope * unused * slope_change * unused_change,
+        return direction
+
+    def _corrected_direction(self, tol: float) -> _Direction:
+        """Take Mehrotra's predictor and corrector, then Gondzio's corrections while they lengthen the step."""
+        xp, direction = self.xp, self._directions()
+        products, slope_product = self.marginal * self.slack, self.slope * self.unused
+        way = direction(xp.zeros_like(products), 0.0)
+        primal, dual = min(way.primal, 1 / max(-way.slope, 1)), min(way.dual, 1)
+        now, predicted, error = scalars(
+            products.sum(),
+            products @ way.product_factors(primal, dual),
+            abs(self.marginal * (self.growth - 1) + products).sum(),
         )
-        primal = min(self._longest(change, 0, _TO_BOUNDARY), 0.6 / max(abs(slope_change), 0.6))
-        self.marginal = self.xp.maximum(marginal * (1 + primal * change), FLOOR)
-        self.slope = slope * (1 + primal * slope_change)
-        dual = self._longest(slack_change, unused_change, _TO_BOUNDARY)
-        self.slack = slack * (1 + dual * slack_change)
-        self.unused = unused * (1 + dual * unused_change)
-        del solve, kernel
+        now += slope_product
+        predicted += slope_product * (1 + primal * way.slope) * (1 + dual * way.unused)
+        # The problem is not linear, so the barrier must not run ahead of the error that the last step left.
+        goal = max(now * (predicted / now) ** 3, min(now, error) / 30, tol / 30)
+        if abs(way.slope) > 0.5:
+            # Columns that look useless at a slope this wrong must not be driven to zero yet, and the predictor
+            # is too far off to correct by.
+            goal, primal = max(goal, now / 2), 0.0
+        centre = goal * self.barrier
+        goals = centre - primal * products * way.marginal * way.slack
+        slope_goal = goal * _SLOPE_SHARE - primal * slope_product * way.slope * way.unused
+        way = direction(goals, slope_goal)
+        for _ in range(_CORRECTIONS):
+            if min(way.primal, way.dual) > 0.9:
+                break
+            trial = products * way.product_factors(min(1, 1.5 * way.primal + 0.2), min(1, 1.5 * way.dual + 0.2))
+            goals += xp.maximum(xp.clip(trial, 0.1 * centre, 10 * centre) - trial, -10 * centre)
+            longer = direction(goals, slope_goal)
+            if longer.length < 1.01 * way.length:
+                break
+            way = longer
+        return way
+
+    def step(self, tol: float) -> None:
+        way = self._corrected_direction(tol)
+        primal = min(_TO_BOUNDARY * way.primal, 0.6 / max(abs(way.slope), 0.6))
+        dual = min(_TO_BOUNDARY * way.dual, 1)
+        self.marginal = self.xp.maximum(self.marginal * (1 + primal * way.marginal), FLOOR)
+        self.slope *= 1 + primal * way.slope
+        self.slack = self.slack * (1 + dual * way.slack)
+        self.unused *= 1 + dual * way.unused
         self._evaluate()

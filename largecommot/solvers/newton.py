@@ -2,12 +2,10 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from largecommot.backend import to_host
-from largecommot.certificate import certify
 from largecommot.kernels.choose import SMALL_PAIRS
 from largecommot.kernels.model import Model
 from largecommot.kernels.sparse import bandwidth
@@ -16,7 +14,7 @@ from largecommot.problems.matrices import SparseMatrix
 from largecommot.solvers.accelerated import accelerated
 from largecommot.solvers.compression import NODES, compress_rows
 from largecommot.solvers.run import Run
-from largecommot.solvers.working_set import Columns, SlopeFell, solve_columns
+from largecommot.solvers.working_set import Columns, SlopeFell, merged, solve_columns
 
 # Up to this many columns, a dense Newton step is cheaper than the rounds of a working set.
 _FEW_COLUMNS = 400
@@ -52,7 +50,16 @@ def newton(run: Run) -> None:
         columns = Columns(np.arange(count), np.arange(0), run.slope)
     else:
         columns = _columns_from_first_order(run)
-    solve_columns(run, model, run.target, columns, run.tol, run.certify)
+    _finish(run, columns)
+
+
+def _finish(run: Run, columns: Columns, least_slope: float = 0.0) -> None:
+    solve_columns(run, run.model, run.target, columns, 0.95 * run.tol, least_slope)
+    _certify(run, columns)
+
+
+def _certify(run: Run, columns: Columns) -> None:
+    columns.gap = run.certify(run.model.device.upload(columns.spread(run.model.shape[1])), columns.slope).gap
 
 
 def _columns_from_first_order(run: Run) -> Columns:
@@ -95,14 +102,14 @@ def _solve_line(run: Run, line: Line, slope: float) -> None:
         if run.finished:
             return
         fineness /= 3
-    solve_columns(run, run.model, run.target, columns, run.tol, run.certify, least_slope)
+    _finish(run, columns, least_slope)
 
 
 def _solve_surrogate(run: Run, line: Line, columns: Columns, width: float, least_slope: float) -> bool:
     """Solve with compressed rows and thinned columns, then certify on every cell. Say if that was worth doing."""
     model = run.model
     # Between columns this close, c cannot rise by more than tol / 8.
-    pool = np.union1d(spaced(line.y, width * math.sqrt(run.tol)), columns.active)
+    pool = merged(spaced(line.y, width * math.sqrt(run.tol)), columns.active)
     weights, x = model.host_weights, line.x
     if 2 * NODES * len(spaced(x, width / 2)) < len(x):
         weights, x = compress_rows(model.weights, model.device.upload(x), width / 2)
@@ -113,10 +120,8 @@ def _solve_surrogate(run: Run, line: Line, columns: Columns, width: float, least
     if target.excess is not None and run.target.excess is not None and target.excess < run.target.excess / 4:
         return False
     inner = replace(columns, active=np.searchsorted(pool, columns.active), base=np.searchsorted(pool, columns.base))
-    solve_columns(run, surrogate, target, inner, 0.7 * run.tol, partial(certify, surrogate, target), least_slope)
-    columns.active, columns.marginal = pool[inner.active], inner.marginal
-    marginal = np.zeros(len(line.y))
-    marginal[columns.active] = inner.marginal
-    certificate = run.certify(model.device.upload(marginal), inner.slope)
-    columns.slope, columns.gap = inner.slope, certificate.gap
+    solve_columns(run, surrogate, target, inner, 0.8 * run.tol, least_slope)
+    del surrogate
+    columns.active, columns.marginal, columns.slope = pool[inner.active], inner.marginal, inner.slope
+    _certify(run, columns)
     return True

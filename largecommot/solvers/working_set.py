@@ -1,13 +1,14 @@
 """Newton's method on a subset of the columns: solve, price every column, add those that gain, repeat."""
 
 import contextlib
-from collections.abc import Callable
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from largecommot.backend import Array, to_host
-from largecommot.certificate import Certificate, Target
+from largecommot.backend import to_host
+from largecommot.certificate import Certificate, Target, certify
 from largecommot.device import CPU
 from largecommot.kernels.model import Model
 from largecommot.problems.line import Line
@@ -21,7 +22,8 @@ _PATIENCE = 30
 _RESTARTS = 3
 # A path that stops below this gap has met the limit of float64, and a restart would not help.
 _ROUNDING_GAP = 1e-11
-_PARTS = 8
+# After this many rounds no column is dropped, so the set cannot cycle.
+_DROPPING_ROUNDS = 10
 
 
 class SlopeFell(Exception):
@@ -40,6 +42,18 @@ class Columns:
     slope: float
     marginal: np.ndarray | None = None
     gap: float = 1.0
+
+    def spread(self, count: int) -> np.ndarray:
+        """Return the marginal on all `count` columns."""
+        marginal = np.zeros(count)
+        marginal[self.active] = self.marginal
+        return marginal
+
+
+def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the sorted union. NumPy's own hashes its input, which is many times slower on sorted indices."""
+    both = np.sort(np.concatenate([first, second]), kind="stable")
+    return both[np.concatenate([[True], both[1:] != both[:-1]])]
 
 
 def restricted(model: Model, active: np.ndarray) -> Model:
@@ -65,61 +79,64 @@ def covering(model: Model, target: Target, active: np.ndarray, slope: float) -> 
         needy[order[np.cumsum(cost[order]) > target.excess / 4]] = True
     if needy.any():
         nearest = model.geometry.select(np.flatnonzero(needy), slice(None)).nearest()
-        active = np.union1d(active, nearest.indices[nearest.indptr[:-1]])
+        active = merged(active, nearest.indices[nearest.indptr[:-1]])
         part = restricted(model, active)
         extra = part.geometry.row_minima - model.geometry.row_minima
     return active, part, target.lowered(float(model.host_weights @ extra))
 
 
-def solve_columns(
-    run: Run,
-    model: Model,
-    target: Target,
-    columns: Columns,
-    tol: float,
-    certify: Callable[[Array, float], Certificate],
-    least_slope: float = 0.0,
-) -> None:
-    """Bring the gap on `model` below `tol` if that can be done, and leave the best marginal found in `columns`."""
-    restarts = 0
+def solve_columns(run: Run, model: Model, target: Target, columns: Columns, tol: float, least_slope: float = 0) -> None:
+    """Bring the gap on `model` below `tol` if that can be done, and leave the last marginal in `columns`."""
+    for number in itertools.count():
+        if number >= _DROPPING_ROUNDS:
+            columns.base = columns.active
+        growth = _solve_round(run, model, target, columns, tol, least_slope)
+        if growth is None:
+            return
+        _exchange(model, columns, growth, max(float(growth[columns.active].max()), 1 + tol / 3))
+
+
+def _solve_round(
+    run: Run, model: Model, target: Target, columns: Columns, tol: float, least_slope: float
+) -> np.ndarray | None:
+    """Solve on the present set. Return c on all columns if some outside the set must join it."""
+    active, part, part_target = covering(model, target, columns.active, columns.slope)
+    marginal, slope = warm_up(part, part_target, columns.slope, 3 if columns.marginal is None else 1)
+    margin = _COLD_MARGIN
+    if columns.marginal is not None:
+        margin, slope = min(_COLD_MARGIN, 10 * columns.gap), max(columns.slope, slope * 1e-3)
+        share = max(0.1, margin**0.5)
+        marginal = (1 - share) * part.device.upload(columns.spread(model.shape[1])[active]) + share * marginal
+    path = InteriorPoint(part, part_target, marginal, slope, margin)
+    whole = len(active) == model.shape[1]
+    goal, restarts = tol / 2 if whole else max(tol / 3, min(columns.gap / 100, 1e-4)), 0
     while True:
-        known, columns_marginal = columns.active, columns.marginal
-        active, part, part_target = covering(model, target, known, columns.slope)
-        marginal, slope = warm_up(part, part_target, columns.slope, 3 if columns_marginal is None else 1)
-        margin = _COLD_MARGIN
-        if columns_marginal is not None:
-            margin, slope = min(_COLD_MARGIN, 3 * columns.gap), max(columns.slope, slope * 1e-3)
-            carried = np.zeros(len(active))
-            carried[np.searchsorted(active, known)] = columns_marginal
-            share = min(0.5, margin**0.5)
-            marginal = (1 - share) * part.device.upload(carried) + share * marginal
-        path = InteriorPoint(part, part_target, marginal, slope, margin)
-        whole = len(active) == model.shape[1]
-        goal = tol / 2 if whole else max(tol / 3, min(columns.gap / 300, 1e-5))
-        while True:
-            reached = _follow(run, path, goal, least_slope)
-            if not reached and not run.exhausted and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
-                # The path has jammed against the boundary. Its slope is still a far better guess than the first.
-                restarts += 1
-                marginal = path.marginal / path.marginal.sum() + 0.1**restarts / len(active)
-                path = InteriorPoint(part, part_target, marginal, path.slope, _COLD_MARGIN**restarts)
-                continue
-            full = np.zeros(model.shape[1])
-            full[active] = to_host(path.marginal)
-            certificate = certify(model.device.upload(full), path.slope)
-            columns.active, columns.marginal = active, full[active]
-            columns.slope, columns.gap = certificate.channel.slope, certificate.gap
-            if certificate.gap <= tol or run.exhausted:
-                return
-            growth = to_host(certificate.growth)
-            inside = max(float(growth[active].max()) - 1, 0.0)
-            if growth.max() - 1 > max(2 * inside, tol / 2):
-                break
-            if not reached or goal < 1e-15:
-                return
-            goal = min(goal, path.gap) / 4
-        _exchange(model, columns, growth, 1 + max(inside, tol / 3))
-        del path, part, certificate
+        reached = _follow(run, path, goal, least_slope)
+        if not reached and not run.exhausted and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
+            # The path has jammed against the boundary. Its slope is still a far better guess than the first.
+            restarts += 1
+            marginal = path.marginal / path.marginal.sum() + 0.1**restarts / len(active)
+            path = InteriorPoint(part, part_target, marginal, path.slope, _COLD_MARGIN**restarts)
+            continue
+        inner = certify(part, part_target, path.marginal, path.slope)
+        growth = to_host(inner.growth) if whole else _price(model, part, inner)
+        columns.active, columns.marginal = active, to_host(inner.channel.marginal)
+        columns.slope, columns.gap = inner.channel.slope, max(inner.gap, math.log(growth.max()))
+        if columns.gap <= tol or run.exhausted:
+            return None
+        if math.log(growth.max()) > max(2 * math.log(growth[active].max()), tol / 2):
+            return growth
+        if not reached or goal < 1e-15:
+            return None
+        goal = min(goal, path.gap) / 4
+
+
+def _price(model: Model, part: Model, inner: Certificate) -> np.ndarray:
+    """Return c on every column. The set's own row sums serve, so this takes one pass."""
+    slope = inner.channel.slope
+    extra = part.geometry.row_minima - model.geometry.row_minima
+    dual = model.host_weights * to_host(inner.phi) * np.exp(np.minimum(slope * extra, 200))
+    return to_host(model.kernel(slope).apply_adjoint(model.device.upload(dual)))
 
 
 def _follow(run: Run, path: InteriorPoint, goal: float, least_slope: float) -> bool:
@@ -152,22 +169,23 @@ def _exchange(model: Model, columns: Columns, growth: np.ndarray, threshold: flo
     assert columns.marginal is not None
     active = columns.active
     if isinstance(model.geometry, Line):
-        added = _around_peaks(growth, threshold, active, model.geometry.metric.name == "squared")
+        added = _around_peaks(growth, threshold, active, columns.marginal, model.geometry.metric.name == "squared")
     else:
         wanted = np.setdiff1d(np.flatnonzero(growth > threshold), active)
         count = max(32, len(active) // 3)
         # The best columns tend to be each other's neighbours, so half the places go to a spread of the rest.
         ranked = wanted[np.argsort(-growth[wanted])]
         added = np.concatenate([ranked[: count // 2], wanted[:: max(1, 2 * len(wanted) // count)]])
-    kept = (growth[active] > 1 - 2 * columns.gap) | (columns.marginal > 1e-3 * columns.marginal.max())
+    kept = (growth[active] > 1 - 10 * columns.gap) | (columns.marginal > 1e-3 * columns.marginal.max())
     kept |= np.isin(active, columns.base)
-    columns.active = np.union1d(active[kept], added)
-    marginal = np.zeros(len(columns.active))
-    marginal[np.searchsorted(columns.active, active[kept])] = columns.marginal[kept]
-    columns.marginal = marginal
+    marginal = columns.spread(len(growth))
+    columns.active = merged(active[kept], added)
+    columns.marginal = marginal[columns.active]
 
 
-def _around_peaks(growth: np.ndarray, threshold: float, active: np.ndarray, smooth: bool) -> np.ndarray:
+def _around_peaks(
+    growth: np.ndarray, threshold: float, active: np.ndarray, marginal: np.ndarray, smooth: bool
+) -> np.ndarray:
     """Return the highest column of each gap in the working set where growth is wanted."""
     padded = np.concatenate([[0], growth, [0]])
     peaks = np.flatnonzero((growth > threshold) & (growth >= padded[:-2]) & (growth >= padded[2:]))
@@ -175,7 +193,9 @@ def _around_peaks(growth: np.ndarray, threshold: float, active: np.ndarray, smoo
     after, highest = np.unique(np.searchsorted(active, peaks), return_index=True)
     if not smooth:
         return peaks[highest]
-    # A smooth peak lies midway between its neighbours wherever the mass should go, so peaks alone would only bisect.
-    edges = np.concatenate([[0], active, [len(growth) - 1]])
-    parts = edges[after, None] + np.outer(edges[after + 1] - edges[after], np.arange(1, _PARTS)) // _PARTS
-    return np.concatenate([peaks[highest], parts.ravel()])
+    # Two columns that share an atom have the peak midway between them, so peaks alone would only bisect.
+    # Their masses say where the atom is.
+    left, right = (after - 1).clip(min=0), after.clip(max=len(active) - 1)
+    share = marginal[right] / (marginal[left] + marginal[right])
+    centroids = np.rint(active[left] + share * (active[right] - active[left])).astype(np.int64)
+    return np.concatenate([peaks[highest], centroids[np.abs(share - 0.5) < 0.45]])
