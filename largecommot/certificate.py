@@ -18,6 +18,7 @@ from largecommot.kernels.model import Model
 FLOOR = 1e-150
 _STARVED = 1e-200
 _FIT_STEPS = 200
+_REPAIRS = 6
 
 
 @dataclass(frozen=True)
@@ -134,29 +135,34 @@ def _column_sums(model: Model, slope: float, phi: Array) -> tuple[Array, float]:
     return growth, math.log(largest + kernel.leak * total)
 
 
-def repair(model: Model, certificate: Certificate, tol: float, passes: int = 4) -> Certificate:
-    """Raise the lower bound by shrinking phi only near the columns whose sums exceed 1.
+def repaired_dual(model: Model, slope: float, phi: Array, growth: Array, tol: float) -> tuple[Array, float]:
+    """Shrink phi only near the columns whose sums exceed 1. Return the best phi found, and its gap at this slope.
 
     Rows of negligible weight can make the largest sum huge while the rate is right. Shrinking their phi is free.
     """
-    channel, best = certificate.channel, certificate
-    phi, growth, xp = certificate.phi, certificate.growth, array_module(certificate.phi)
-    kernel = model.kernel(channel.slope)
+    xp, kernel = array_module(phi), model.kernel(slope)
     reach = kernel.apply(xp.ones(model.shape[1]))
-    for _ in range(passes):
-        if best.gap <= tol:
-            break
+    best, loss = (phi, math.inf), 0.0
+    for _ in range(_REPAIRS):
         # An 8-norm under the kernel is a soft maximum over a few kernel widths, on any geometry.
-        excess = xp.clip(growth - (1 + tol / 4), 0, 1e30)
+        excess = xp.clip(growth - (1 + 0.1 * tol), 0, 1e30)
         excess *= excess > 1e-14
         for _ in range(3):
             excess *= excess
-        local = kernel.apply(excess) / reach
-        phi = phi / (1 + 1.25 * xp.sqrt(xp.sqrt(xp.sqrt(local))))
-        value = float(model.weights @ xp.log(phi)) - channel.slope * certificate.excess
-        if value <= best.lower:
+        shrink = 1 + 1.4 * xp.sqrt(xp.sqrt(xp.sqrt(kernel.apply(excess) / xp.maximum(reach, 1))))
+        phi = phi / shrink
+        loss += float(model.weights @ xp.log(shrink))
+        growth, log_largest = _column_sums(model, slope, phi)
+        if loss + log_largest < best[1]:
+            best = phi, loss + log_largest
+        # The loss only grows, so further passes can win back no more than what is left of the largest sum.
+        if best[1] <= tol or log_largest < max(0.2 * loss * (loss > tol), 0.11 * tol):
             break
-        growth, log_largest = _column_sums(model, channel.slope, phi)
-        if value - log_largest > best.lower:
-            best = replace(certificate, phi=phi, lower=min(value - log_largest, certificate.upper))
     return best
+
+
+def repair(model: Model, certificate: Certificate, tol: float) -> Certificate:
+    channel = certificate.channel
+    phi, gap = repaired_dual(model, channel.slope, 1 / channel.partition, certificate.growth, tol)
+    lower = min(channel.cost - channel.slope * certificate.excess - gap, certificate.upper)
+    return replace(certificate, phi=phi, lower=lower) if lower > certificate.lower else certificate

@@ -15,6 +15,8 @@ from largecommot.problems.metrics import Metric
 
 # The cost of visiting a tile, counted in entries.
 _TILE_OVERHEAD = 2000
+# A matrix product is slow on fewer rows than this.
+_BATCHED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Band:
         first, stop = rows_reached(self.stop), rows_reached(self.first)
         return Band(self.y, self.x, self.metric, first, stop, self.column_shift, self.row_shift)
 
-    def _tiles(self, overhead: int) -> list[Tile]:
+    def _tiles(self, batched: bool) -> list[Tile]:
         """Group rows into rectangles, as tall as they can be without holding many pairs that do not matter."""
         tiles, start, count = [], 0, len(self.x)
         while start < count:
@@ -57,12 +59,17 @@ class Band:
             tallest = min(count, start + max(16, TILE_ENTRIES // max(stop - first, 1)))
             growth = max(1, int(self.stop[tallest - 1]) - stop) / (tallest - start)
             # Waste grows with the square of the height, and the overhead is paid once per tile.
-            spare = max(1, min(int(math.sqrt(overhead * growth)), 32), (stop - first) // 8)
+            spare = max(1, min(int(math.sqrt(_TILE_OVERHEAD * growth)), 32), (stop - first) // 8)
+            if batched:
+                spare = max(int(_BATCHED_ROWS * growth), (stop - first) // 4, 1)
             end = start + int(np.searchsorted(self.stop[start:tallest], stop + spare, side="right"))
             if self.stop[end - 1] > first:
                 tiles.append(Tile(slice(start, end), slice(first, int(self.stop[end - 1]))))
             start = end
         return tiles
+
+    def _tiling(self, batched: bool) -> Tiling:
+        return Tiling(self.shape, self._tiles(batched), self._block, math.exp(-CUT), shortcut=self._by_recurrence)
 
     def _block(self, tile: Tile) -> np.ndarray:
         x, y = self.x[tile.rows], self.y[tile.columns]
@@ -117,11 +124,10 @@ class Band:
         longest = max(self.shape)
         if longest > 8192 and self.pairs < 12 * longest:
             return self._sparse()
-        if len(self.x) * len(self.y) <= _TILE_OVERHEAD:
-            tiles = [Tile(slice(0, len(self.x)), slice(0, len(self.y)))]
-        else:
-            tiles = self._tiles(max(1024, _TILE_OVERHEAD // batch))
-        return Tiling(self.shape, tiles, self._block, math.exp(-CUT), shortcut=self._by_recurrence)
+        tiling = self._tiling(batch > 16)
+        if batch > 16:
+            tiling.transposed = self.transposed()._tiling(batched=True)
+        return tiling
 
 
 def monotone(first: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

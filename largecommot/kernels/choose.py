@@ -12,7 +12,7 @@ from largecommot.kernels.cuda import fused
 from largecommot.kernels.hamming import Matches
 from largecommot.kernels.lattice import Lattice, lattice_suits, nodes_per_point
 from largecommot.kernels.recursive import HostScan, Recursion
-from largecommot.kernels.separable import SeparableKernel
+from largecommot.kernels.separable import grid_kernel
 from largecommot.kernels.sparse import SparsePairs, shifted
 from largecommot.kernels.tiles import dense_tiling
 from largecommot.problems.geometry import BYTES_PER_PAIR, Geometry
@@ -58,7 +58,7 @@ def kernel_family(geometry: Geometry, device: Device, *, newton: bool = False, b
             return kernel_family(geometry.select(slice(None), slice(None)), device, newton=True)
         cells = max(geometry.shape)
         axes = [kernel_family(axis, device, batch=max(2, cells // max(axis.shape))) for axis in geometry.axes]
-        return lambda slope: SeparableKernel([axis(slope) for axis in axes])
+        return lambda slope: grid_kernel([axis(slope) for axis in axes])
     if isinstance(geometry, Points):
         return _points_family(geometry, device, newton)
     return dense_tiling(geometry, device)

@@ -38,7 +38,7 @@ class Lattice:
     """The two factors for slopes from `low` to `high`. Calling it with a slope gives a kernel."""
 
     def __init__(self, line: Line, direct: Band, low: float, high: float, build: Callable[[Band], Family]) -> None:
-        self.shape, self.spacing = line.shape, node_spacing(high)
+        self.spacing = node_spacing(high)
         x, y, allowance = line.x, line.y, CUT / (2 * low)
         # A row needs the nodes around its midpoints with the columns that it reaches.
         radius, margin = np.sqrt(line.row_minima / 2 + allowance), math.sqrt(allowance / 2)
@@ -61,26 +61,29 @@ class Lattice:
         self.columns = build(replace(line_band(nodes, allowance).transposed(), node_spacing=self.spacing))
 
     def __call__(self, slope: float) -> "LatticeKernel":
-        return LatticeKernel(self, slope)
+        scale = self.spacing * math.sqrt(4 * slope / math.pi)
+        return LatticeKernel(self.rows(2 * slope), self.columns(2 * slope), scale, slope)
 
 
 class LatticeKernel(Kernel):
-    # Each factor drops a Gaussian tail of terms below exp(-CUT).
-    leak = 16 * math.exp(-CUT)
+    """K = scale * rows @ columns.T, over the nodes of `axes` axes."""
 
-    def __init__(self, lattice: Lattice, slope: float) -> None:
-        self.shape, self.slope = lattice.shape, slope
-        self.factors = lattice.columns(2 * slope), lattice.rows(2 * slope)
-        self.scale = lattice.spacing * math.sqrt(4 * slope / math.pi)
+    def __init__(self, rows: Kernel, columns: Kernel, scale: float, slope: float, axes: int = 1) -> None:
+        self.rows, self.columns, self.scale, self.slope, self.axes = rows, columns, scale, slope, axes
+        self.shape = rows.shape[0], columns.shape[0]
+        # Each factor drops a Gaussian tail of terms below exp(-CUT).
+        self.leak = 16 * axes * math.exp(-CUT)
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
-        inward, outward = self.factors[::-1] if adjoint else self.factors
-        at_nodes = [term * self.scale for term in inward.moments(values, order, adjoint=True)]
+        inward, outward = (self.rows, self.columns) if adjoint else (self.columns, self.rows)
+        at_nodes = inward.moments(values, order, adjoint=True)
+        for term in at_nodes:
+            term *= self.scale
         result = compose(outward, at_nodes, adjoint=False)
-        # The factors' distortions add up to (d + 4 (t - m)^2) / 2. Over t, the second term has mean 1 / (2 slope)
-        # and mean square 3 / (4 slope^2).
+        # The factors' distortions add up to (d + e) / 2, where e = 4 (t - m)^2 is a scaled chi-square over t.
+        mean = self.axes / (2 * self.slope)
         if order >= 1:
-            result[1] = 2 * result[1] - result[0] / (2 * self.slope)
+            result[1] = 2 * result[1] - mean * result[0]
         if order == 2:
-            result[2] = 4 * result[2] - (result[1] + 0.75 / self.slope * result[0]) / self.slope
+            result[2] = 4 * result[2] - mean * (2 * result[1] + (mean + 1 / self.slope) * result[0])
         return result

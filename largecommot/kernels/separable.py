@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from largecommot.backend import Array
 from largecommot.kernels.base import Kernel, compose
+from largecommot.kernels.lattice import LatticeKernel
 
 
 class SeparableKernel(Kernel):
@@ -22,3 +23,17 @@ class SeparableKernel(Kernel):
             # The finished axis moves to the back, so after the last one all are in order again.
             terms = [term.T for term in done]
         return [term.ravel() for term in terms]
+
+
+def grid_kernel(axes: Sequence[Kernel]) -> Kernel:
+    """Where every axis is factored, shrink all of them to their nodes before any grows back."""
+    factored = [axis for axis in axes if isinstance(axis, LatticeKernel)]
+    if len(factored) < len(axes):
+        return SeparableKernel(axes)
+    return LatticeKernel(
+        SeparableKernel([axis.rows for axis in factored]),
+        SeparableKernel([axis.columns for axis in factored]),
+        math.prod(axis.scale for axis in factored),
+        factored[0].slope,
+        len(factored),
+    )

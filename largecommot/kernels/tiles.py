@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,8 @@ class Tiling:
         shortcut: Callable[[Tile, float], Array | None] = lambda tile, slope: None,
     ) -> None:
         self.shortcut = shortcut
+        # A tiling of the transpose, for adjoint products with batches.
+        self.transposed: Tiling | None = None
         self.shape, self.tiles, self.leak, self._compute = shape, tiles, leak, compute
         sizes = np.cumsum([tile.size for tile in tiles])
         self.keep = keep if keep is not None else 2 * bool(sizes[-1] <= KEPT_ENTRIES)
@@ -84,6 +87,11 @@ class TileKernel(Kernel):
         self.tiling, self.slope, self.shape, self.leak = tiling, slope, tiling.shape, tiling.leak
         self._kept: dict[int, list[Array]] = {}
 
+    @cached_property
+    def _transposed(self) -> "TileKernel":
+        assert self.tiling.transposed is not None
+        return self.tiling.transposed(self.slope)
+
     def _blocks(self, index: int, order: int) -> list[Array]:
         """Return a tile of K, K * d, ... up to the order asked for."""
         blocks = self._kept.get(index, [])
@@ -106,6 +114,9 @@ class TileKernel(Kernel):
         if len(tiles) == 1 and tiles[0].size == self.shape[0] * self.shape[1]:
             return [(across @ (block if adjoint else block.T)).T for block in self._blocks(0, order)]
 
+        if values.ndim == 2 and self.tiling.transposed is not None:
+            return self._batch_moments(across, order, adjoint)
+
         def products(task: range) -> Iterator[tuple[slice, list[Array]]]:
             for index in task:
                 target, source = tiles[index][::-1] if adjoint else tiles[index]
@@ -121,6 +132,17 @@ class TileKernel(Kernel):
             for target, piece in pieces:
                 for total, term in zip(totals, piece, strict=True):
                     total[..., target] += term
+        return [total.T for total in totals]
+
+    def _batch_moments(self, across: np.ndarray, order: int, adjoint: bool) -> list[Array]:
+        """Write each product straight into its place. A batch is large, and adding to it would double the time."""
+        kernel = self._transposed if adjoint else self
+        tiling = kernel.tiling
+        covered = sum(rows.stop - rows.start for rows, _ in tiling.tiles) == tiling.shape[0]
+        totals = [(np.empty if covered else np.zeros)((len(across), tiling.shape[0])) for _ in range(order + 1)]
+        for index, (rows, columns) in enumerate(tiling.tiles):
+            for total, block in zip(totals, kernel._blocks(index, order), strict=True):
+                np.matmul(across[:, columns], block.T, out=total[:, rows])
         return [total.T for total in totals]
 
     def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:

@@ -40,7 +40,8 @@ class Points(Geometry):
     @property
     def searchable(self) -> bool:
         """Whether a KD-tree finds the pairs of small distortion."""
-        return len(self.x) * len(self.y) > _TREE_PAIRS and (self._is_distance or self.metric.limited)
+        large = len(self.y) > 16 and len(self.x) * len(self.y) > _TREE_PAIRS
+        return large and (self._is_distance or self.metric.limited)
 
     @property
     def _is_distance(self) -> bool:
