@@ -8,10 +8,11 @@ import numpy as np
 
 from largecommot.kernels.base import CUT, DEEP, Family
 from largecommot.kernels.sparse import SparsePairs
-from largecommot.kernels.tiles import TILE_ENTRIES, Tile, Tiling
+from largecommot.kernels.tiles import KEPT_ENTRIES, TILE_ENTRIES, Tile, Tiling
 from largecommot.problems.geometry import csr_from_counts, keep_entries, require_pairs
 from largecommot.problems.line import Line, expand_ranges
 from largecommot.problems.metrics import Metric
+from largecommot.resources import available_memory
 
 # The cost of visiting a tile, counted in entries.
 _TILE_OVERHEAD = 2000
@@ -69,7 +70,10 @@ class Band:
         return tiles
 
     def _tiling(self, batched: bool) -> Tiling:
-        return Tiling(self.shape, self._tiles(batched), self._block, math.exp(-CUT), shortcut=self._by_recurrence)
+        # A wide band cannot be factored under max_error, so its entries are worth keeping.
+        kept = self.metric.limited and self.pairs > KEPT_ENTRIES and 16 * self.pairs < min(2e9, available_memory())
+        tiles = self._tiles(batched)
+        return Tiling(self.shape, tiles, self._block, math.exp(-CUT), 1 if kept else None, self._by_recurrence)
 
     def _block(self, tile: Tile) -> np.ndarray:
         x, y = self.x[tile.rows], self.y[tile.columns]

@@ -47,9 +47,11 @@ class Rebuilt:
 
 def kernel_family(geometry: Geometry, device: Device, *, newton: bool = False, batch: int = 1) -> Family:
     """Return the kernels of a reduced geometry. With `newton`, they also solve Newton systems."""
-    if isinstance(geometry, SparseMatrix):
+    pairs = geometry.shape[0] * geometry.shape[1]
+    # Sparse Hessians are so much slower per entry that Newton's method treats a fairly full matrix as dense.
+    if isinstance(geometry, SparseMatrix) and not (newton and 10 * geometry.distortion.nnz > pairs):
         return _sparse_family(geometry, np.inf, device)
-    if geometry.shape[0] * geometry.shape[1] <= (SMALL_PAIRS if batch == 1 else SMALL_PAIRS // 4):
+    if pairs <= (SMALL_PAIRS if batch == 1 else SMALL_PAIRS // 4):
         return dense_tiling(geometry, device)
     if isinstance(geometry, Line):
         return _line_family(geometry, device, newton, batch)

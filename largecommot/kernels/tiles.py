@@ -12,13 +12,14 @@ from largecommot.device import CPU, Device
 from largecommot.kernels.base import DEEP, Kernel
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
 from largecommot.problems.geometry import Geometry, row_blocks
+from largecommot.problems.matrices import DenseMatrix
 from largecommot.resources import require_memory, threaded_map
 
 # Small enough that a tile and its temporaries stay in the processor's cache.
 TILE_ENTRIES = 1 << 16
 _TASK_ENTRIES = 1 << 20
 # Below this size, distortions and entries are kept without asking how much memory there is.
-KEPT_ENTRIES = 8_000_000
+KEPT_ENTRIES = 4_000_000
 
 
 class Tile(NamedTuple):
@@ -182,10 +183,11 @@ def dense_tiling(geometry: Geometry, device: Device = CPU) -> Tiling:
     entries = count * width
     keep = 2
     if entries > KEPT_ENTRIES and not device.is_gpu:
-        room = device.free_memory() / 2
-        keep = 2 if 24 * entries < min(room, 1e9) else int(8 * entries < min(room, max(1e9, stored_bytes(geometry))))
+        # A kernel as large as the matrix that the user gave is in proportion. For points, it has a fixed budget.
+        room, listed = device.free_memory() / 2, isinstance(geometry, DenseMatrix)
+        keep = 2 if 24 * entries < min(room, 1e9) else int(8 * entries < room and (listed or 8 * entries < 1e9))
     # A GPU wants few, large launches.
-    blocks = row_blocks(count, width, 1 << 24 if device.is_gpu else 2 * TILE_ENTRIES)
+    blocks = row_blocks(count, width, 1 << 24 if device.is_gpu else max(2 * TILE_ENTRIES, min(16 * width, 1 << 21)))
     return Tiling(
         geometry.shape,
         [Tile(rows, slice(0, width)) for rows in blocks],
@@ -193,8 +195,3 @@ def dense_tiling(geometry: Geometry, device: Device = CPU) -> Tiling:
         math.exp(-DEEP),
         keep,
     )
-
-
-def stored_bytes(geometry: Geometry) -> int:
-    """Return the size of a matrix that the user gave: a kernel as large as that is in proportion."""
-    return getattr(getattr(geometry, "distortion", None), "nbytes", 0) + 1

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.errors import InputError
-from largecommot.problems.checks import finite_array, whole_number
+from largecommot.problems.checks import finite_array, real_number, whole_number
 from largecommot.resources import require_memory
 
 # Peak use of a solve, measured on lines and grids, with a margin.
@@ -54,6 +54,18 @@ def checked_cells(cells: Any, dimensions: int) -> list[int]:
     counts = [whole_number("cells", count) for count in counts]
     require_cells(math.prod(map(float, counts)))
     return counts
+
+
+def cells_under_max_error(span: float, max_error: Any, otherwise: int) -> int:
+    """Return a line's default cells. Under max_error a solve's time grows with the cells that each window holds.
+
+    A window of an odd number of cells is then as wide as the error allows, so the grid costs almost no rate.
+    """
+    window = 0.0 if max_error is None else 2 * real_number("max_error", max_error, least=0)
+    if not 0 < window < math.inf or span <= 0:
+        return otherwise
+    per_window = 1 + 2 * max(16, math.ceil(256 * min(window / span, 1e6)))
+    return math.ceil(min(span * per_window / window, otherwise))
 
 
 def checked_bounds(bounds: Any, dimensions: int) -> np.ndarray:

@@ -8,9 +8,11 @@ import numpy as np
 
 from largecommot.errors import InputError
 from largecommot.problems.discretise import (
+    DEFAULT_CELLS,
     Origin,
     Table,
     cell_centres,
+    cells_under_max_error,
     checked_bounds,
     checked_cells,
     require_cells,
@@ -26,13 +28,13 @@ _TAIL_PER_AXIS = 1e-7
 _WIDEST_RANGE = 2000
 
 
-def tabulate_distribution(distribution: Any, bounds: Any, cells: Any) -> Table:
+def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any) -> Table:
     name = _name(distribution)
     try:
         # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
         with np.errstate(all="ignore"):
             if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
-                return _univariate(_Univariate(distribution, name), bounds, cells)
+                return _univariate(_Univariate(distribution, name), bounds, cells, max_error)
             if hasattr(distribution, "pdf") and hasattr(distribution, "rvs"):
                 return _multivariate(distribution, name, bounds, cells)
             if hasattr(distribution, "pmf") and hasattr(distribution, "rvs"):
@@ -97,7 +99,7 @@ def _require_mass(weights: np.ndarray, name: str) -> None:
         raise InputError(f"{name} has no mass that can be computed within the bounds. Choose bounds around its centre.")
 
 
-def _univariate(source: _Univariate, bounds: Any, cells: Any) -> Table:
+def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) -> Table:
     low, high = source.default_bounds() if bounds is None else checked_bounds(bounds, 1)[0]
     width = 0.0
     if source.discrete:
@@ -108,7 +110,8 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any) -> Table:
             weights = np.histogram(values, count, (low, high), weights=weights)[0]
             values, width = cell_centres(low, high, count), (high - low) / count
     else:
-        (count,) = checked_cells(cells, 1)
+        default = cells_under_max_error(high - low, max_error, DEFAULT_CELLS[1])
+        (count,) = checked_cells(default if cells is None else cells, 1)
         weights = source.masses(np.linspace(low, high, count + 1))
         values, width = cell_centres(low, high, count), (high - low) / count
     _require_mass(weights, source.name)

@@ -118,7 +118,7 @@ class Problem:
         max_error: float | None = None,
     ) -> "Problem":
         """Put a `scipy.stats` distribution on equal cells, with points at the centres and masses renormalised."""
-        return cls._from_table(tabulate_distribution(distribution, bounds, cells), metric, max_error)
+        return cls._from_table(tabulate_distribution(distribution, bounds, cells, max_error), metric, max_error)
 
     @classmethod
     def from_samples(
@@ -136,7 +136,7 @@ class Problem:
         Whole numbers keep their own values unless `cells` is given. Above 3 columns, the distinct samples are the
         points. `weights` (n,) gives each sample a count or a probability.
         """
-        return cls._from_table(tabulate_samples(samples, bounds, cells, weights), metric, max_error)
+        return cls._from_table(tabulate_samples(samples, bounds, cells, max_error, weights), metric, max_error)
 
     @classmethod
     def _from_table(cls, table: Table, metric: str | MetricFunction, max_error: float | None) -> "Problem":

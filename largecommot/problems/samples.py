@@ -12,6 +12,7 @@ from largecommot.problems.discretise import (
     Origin,
     Table,
     cell_centres,
+    cells_under_max_error,
     checked_bounds,
     checked_cells,
     spread_ratio,
@@ -24,7 +25,7 @@ _CELLS_IN_BODY = 1024
 _MOST_DEFAULT_CELLS = 1 << 20
 
 
-def tabulate_samples(samples: Any, bounds: Any, cells: Any, weights: Any = None) -> Table:
+def tabulate_samples(samples: Any, bounds: Any, cells: Any, max_error: Any, weights: Any) -> Table:
     data = coordinates("samples", samples)
     count, dimensions = data.shape
     effective = count
@@ -50,7 +51,7 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, weights: Any = None)
     if dimensions <= 3 and not whole:
         if limits is None:
             limits = np.stack([data.min(axis=0), data.max(axis=0)], axis=1)
-        counts = checked_cells(_default_cells(data, limits) if cells is None else cells, dimensions)
+        counts = checked_cells(_default_cells(data, limits, max_error) if cells is None else cells, dimensions)
         table, axes, widths = _histogram(data, weights, limits, counts)
         return Table(table, axes, origin(widths))
     own_axes = _whole_axes(data) if dimensions <= 3 else None
@@ -74,12 +75,13 @@ def _cut(
     return data[inside], None if weights is None else weights[inside], float(mass[~inside].sum() / mass.sum()), spread
 
 
-def _default_cells(data: np.ndarray, limits: np.ndarray) -> int | None:
+def _default_cells(data: np.ndarray, limits: np.ndarray, max_error: Any) -> int | None:
     if data.shape[1] > 1:
         return None
     low, high = np.quantile(data[:: max(1, len(data) // 100_000), 0], [0.01, 0.99], method="nearest")
-    wanted = _CELLS_IN_BODY * (limits[0, 1] - limits[0, 0]) / (high - low) if high > low else 0
-    return int(np.clip(wanted, DEFAULT_CELLS[1], _MOST_DEFAULT_CELLS))
+    span = limits[0, 1] - limits[0, 0]
+    wanted = _CELLS_IN_BODY * span / (high - low) if high > low else 0
+    return cells_under_max_error(span, max_error, int(np.clip(wanted, DEFAULT_CELLS[1], _MOST_DEFAULT_CELLS)))
 
 
 def _count(places: list[np.ndarray], weights: np.ndarray | None, lengths: list[int]) -> np.ndarray:

@@ -43,7 +43,7 @@ METHODS = {
 }
 
 # Operations per Newton step: up to the first it is the quicker method, and up to the second it can still finish.
-_CHEAP_STEP, _BEARABLE_STEP = 3e9, 3e11
+_CHEAP_STEP, _BEARABLE_STEP = 1e10, 3e11
 # Below these sizes a product takes less time than launching it. They are estimates, not measurements.
 GPU_CELLS, GPU_PAIRS = 200_000, 4_000_000
 

@@ -19,26 +19,34 @@ from largecommot.solvers.working_set import Columns, SlopeFell, merged, solve_co
 # Up to this many columns, a dense Newton step is cheaper than the rounds of a working set.
 _FEW_COLUMNS = 400
 _MOST_COLUMNS = 4200
+_MANY_COLUMNS = 150_000
 
 
 def step_cost(model: Model) -> float:
-    """Return about how many operations a step takes. Lines count as free: their cost is linear."""
+    """Return about how many operations a step takes. Lines count as free: a working set keeps theirs small."""
     rows, columns = model.shape
     if isinstance(model.geometry, Line):
-        return 0.0
-    if isinstance(model.geometry, SparseMatrix):
+        if not model.geometry.metric.limited:
+            return 0.0
+        # The edges that max_error cuts make c jagged, and nearly every column joins the working set.
+        first, stop = model.geometry.windows(np.full(rows, np.inf))
+        band = float((stop - first).max())
+        return 3.0 * (rows + columns) * band**2 if band > 64 else 0.0
+    size = min(columns, max(_FEW_COLUMNS, 2 * rows))
+    # With few columns a step costs no more than some tens of products, however tall the matrix is.
+    dense = float(rows * size**2 + size**3 / 3 + 100 * rows * columns) if columns > _FEW_COLUMNS / 2 else 0.0
+    if isinstance(model.geometry, SparseMatrix) and 10 * model.geometry.distortion.nnz <= rows * columns:
         pairs = model.geometry.distortion
         counts, band = np.diff(pairs.indptr).astype(float), bandwidth(pairs)
         return 50 * float(counts @ counts) + columns * min(band, columns / 3) * band
-    size = min(columns, max(_FEW_COLUMNS, 2 * rows))
-    return float(rows * size**2 + size**3 / 3 + 100 * rows * columns)
+    return dense
 
 
 def newton(run: Run) -> None:
     model = run.model
     rows, count = model.shape
     line = model.geometry if isinstance(model.geometry, Line) else None
-    if line is not None and line.metric.name != "hamming" and rows * count > SMALL_PAIRS // 8:
+    if line is not None and line.metric.name != "hamming" and not line.metric.limited and rows * count > SMALL_PAIRS // 8:
         slope = run.slope
         while True:
             try:
@@ -64,7 +72,7 @@ def _certify(run: Run, columns: Columns) -> None:
 
 def _columns_from_first_order(run: Run) -> Columns:
     """Sample the columns in proportion to the root of a rough marginal, which covers the tails as well."""
-    rough = replace(run, tol=max(run.tol, 1e-3), max_iter=200, iterations=0, best=None, callback=None)
+    rough = replace(run, tol=max(run.tol, 1e-3), max_iter=40, iterations=0, best=None, callback=None)
     accelerated(rough)
     assert rough.best is not None
     shares = np.cumsum(np.sqrt(to_host(rough.best.channel.marginal)))
@@ -81,21 +89,28 @@ def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
     return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
 
 
+def _absolute_columns(line: Line, width: float, tol: float) -> np.ndarray:
+    """Under absolute error c is convex between source points, so only their neighbours can be wanted."""
+    before = (np.searchsorted(line.y, line.x, side="right") - 1).clip(min=0)
+    wanted = merged(before, np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1))
+    # Dense columns are thinned, at a gap of about the square of their spacing. Closer ones than 1e-4 widths would
+    # make the tridiagonal inverse ill-conditioned.
+    density = 1e-4 if len(wanted) < _MANY_COLUMNS else min(max(10 * math.sqrt(tol), 1e-4), 0.1)
+    return wanted[spaced(line.y[wanted], density * width)]
+
+
 def _solve_line(run: Run, line: Line, slope: float) -> None:
     def width(at: float) -> float:
-        natural = math.inf if at == 0 else (2 * at) ** -0.5 if line.metric.name == "squared" else 1 / at
-        return min(natural, line.metric.limit / 4 or natural, line.y[-1] - line.y[0] or 1.0)
+        natural = (2 * at) ** -0.5 if line.metric.name == "squared" else 1 / at
+        return min(natural, line.y[-1] - line.y[0] or 1.0)
 
-    # Under absolute error the optimum uses a continuum of outputs, and the gap is the square of their spacing.
-    # Closer columns than 1e-4 widths would also make the tridiagonal inverse ill-conditioned.
-    smooth = line.metric.name == "squared" or line.metric.limited
-    density = 0.5 if smooth else min(max(math.sqrt(run.tol), 1e-4), 0.01)
-    base = spaced(line.y, density * width(slope))
+    smooth = line.metric.name == "squared"
+    base = spaced(line.y, width(slope) / 2) if smooth else _absolute_columns(line, width(slope), run.tol)
     # The band of the Newton system grows with the kernel. Start again if far fewer columns would do.
-    coarser = smooth and 2 * len(spaced(line.y[base], density * width(slope / 10))) < len(base) > _FEW_COLUMNS / 4
+    coarser = smooth and 2 * len(spaced(line.y[base], width(slope / 10) / 2)) < len(base) > _FEW_COLUMNS / 4
     least_slope = slope / 10 if coarser else 0.0
     columns, fineness = Columns(base, base, slope), 1.0
-    while line.metric.name == "squared" and not line.metric.limited and fineness > 1e-3:
+    while smooth and fineness > 1e-3:
         scale = width(max(slope, columns.slope)) * fineness
         if not _solve_surrogate(run, line, columns, scale, least_slope):
             break
