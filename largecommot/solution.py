@@ -1,16 +1,16 @@
 """One point of R(D), and the vectors that prove its bounds."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from largecommot.cautions import Caution, find_cautions
 from largecommot.channel import build_channel, checked_rows
 from largecommot.problems.problem import Problem
+from largecommot.tables import NATS_PER_BIT
 
-NATS_PER_BIT = math.log(2)
 CONVERGED, ITERATION_LIMIT, STALLED, FAILED = "converged", "iteration_limit", "stalled", "failed"
 
 
@@ -82,6 +82,11 @@ class Solution:
     def snr_db(self) -> float:
         """The signal-to-noise ratio under squared error, and NaN under any other distortion."""
         return float(snr_db(self.problem.variance if self.problem.metric == "squared" else None, self.distortion))
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """Estimates of how the grid, the bounds or the number of samples may bias this point."""
+        return find_cautions(self.problem, self.distortion)
 
     def channel(self, rows: Any = None) -> sparse.csr_array:
         """Return w (M, N), or the rows chosen by numbers, a slice or a mask, without entries below 4e-18."""

@@ -50,13 +50,13 @@ class Grid(Geometry):
         x = grid_points([axis.x for axis in self.axes], rows)
         return Points(x, grid_points([axis.y for axis in self.axes], columns), self.metric)
 
-    def _marginals(self, weights: np.ndarray) -> list[np.ndarray]:
+    def marginals(self, weights: np.ndarray) -> list[np.ndarray]:
         table, every = weights.reshape(self.source_shape), set(range(len(self.axes)))
         return [table.sum(axis=tuple(every - {axis})) for axis in range(len(self.axes))]
 
     def reduced(self, weights: np.ndarray) -> Reduction:
         """Reduce each axis. Cells without weight stay, unless their whole slice is empty."""
-        parts = [axis.reduced(mass) for axis, mass in zip(self.axes, self._marginals(weights), strict=True)]
+        parts = [axis.reduced(mass) for axis, mass in zip(self.axes, self.marginals(weights), strict=True)]
         return Reduction(
             Grid([part.geometry for part in parts if isinstance(part.geometry, Line)]),
             flat_indices([part.rows for part in parts], self.source_shape),
@@ -67,7 +67,7 @@ class Grid(Geometry):
         return _outer_sum([axis.row_minima for axis in self.axes])
 
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
-        masses = self._marginals(weights)
+        masses = self.marginals(weights)
         return _outer_sum([axis.column_costs(mass) for axis, mass in zip(self.axes, masses, strict=True)])
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:

@@ -114,9 +114,10 @@ class Points(Geometry):
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:
         estimate = self.estimate_pairs(ceiling)
+        if self.searchable:
+            require_pairs(estimate)
         if estimate > len(self.x) * len(self.y) / 8:
             return super().within(ceiling)
-        require_pairs(estimate)
         radius, norm = self._balls(ceiling)
 
         def piece(rows: slice) -> sparse.csr_array:

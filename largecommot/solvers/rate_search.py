@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 
 from largecommot.errors import InputError
-from largecommot.solution import NATS_PER_BIT, STALLED, Solution
+from largecommot.solution import STALLED, Solution
 from largecommot.solvers.points import PointSolver
 from largecommot.solvers.run import slope_guess
+from largecommot.tables import NATS_PER_BIT
 
 _MOST_SOLVES = 100
 

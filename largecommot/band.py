@@ -1,0 +1,70 @@
+"""Bounds between the points of a curve, from convexity."""
+
+import numpy as np
+
+
+def _lower_hull(x: np.ndarray, y: np.ndarray) -> list[int]:
+    """Return the vertices of the lower convex hull of points with increasing x."""
+    hull: list[int] = []
+    xs, ys = x.tolist(), y.tolist()
+    for new in range(len(xs)):
+        while len(hull) > 1:
+            first, last = hull[-2:]
+            if (ys[last] - ys[first]) * (xs[new] - xs[first]) < (ys[new] - ys[first]) * (xs[last] - xs[first]):
+                break
+            hull.pop()
+        hull.append(new)
+    return hull
+
+
+class Band:
+    """R is convex and never rises: it lies under the chords of `upper`, and over each point's supporting line."""
+
+    def __init__(self, distortion: np.ndarray, lower: np.ndarray, upper: np.ndarray, slope: np.ndarray) -> None:
+        self.distortion, self.lower, self.slope = distortion, lower, slope
+        order = np.lexsort((upper, distortion))
+        places, first = np.unique(distortion[order], return_index=True)
+        heights = np.minimum.accumulate(upper[order][first])
+        hull = _lower_hull(places, heights)
+        self.corners = places[hull], heights[hull]
+
+    def upper_at(self, distortion: np.ndarray) -> np.ndarray:
+        return np.interp(distortion, *self.corners)
+
+    def lower_at(self, distortion: np.ndarray) -> np.ndarray:
+        best = np.zeros(np.shape(distortion))
+        for place, height, slope in zip(self.distortion, self.lower, self.slope, strict=True):
+            # At the least distortion the supporting line is vertical, and bounds that point alone.
+            line = height - slope * (distortion - place) if slope < np.inf else np.where(distortion <= place, height, 0)
+            best = np.maximum(best, line)
+        return np.minimum(best, self.upper_at(distortion))
+
+    def distortions_at(self, rate: float) -> tuple[float, float]:
+        """Return bounds on the least distortion that this rate can buy."""
+        sloped = (self.slope > 0) & (self.slope < np.inf)
+        least = (self.distortion[sloped] + (self.lower[sloped] - rate) / self.slope[sloped]).max(initial=-np.inf)
+        least = max(least, self.distortion[self.slope == np.inf].max(initial=-np.inf))
+        places, heights = self.corners
+        # A flat end would make the inverse ambiguous.
+        falling = slice(int(np.argmin(heights)) + 1)
+        most = float(np.interp(-rate, -heights[falling], places[falling]))
+        return min(float(least), most), most
+
+
+def interval_widths(
+    distortion: np.ndarray, lower: np.ndarray, upper: np.ndarray, slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the band's largest width between each two neighbours, from those two alone, and where it is (0 to 1)."""
+    length = np.diff(distortion)
+    vertical = slope == np.inf
+    slope, lower = np.where(vertical, 0, slope), np.where(vertical, 0, lower)
+    # Each supporting line's height at the start and at the end of the interval.
+    left, right = (lower[:-1], lower[:-1] - slope[:-1] * length), (lower[1:] + slope[1:] * length, lower[1:])
+    lead, lag = np.maximum(left[0] - right[0], 0), np.maximum(right[1] - left[1], 0)
+    crossing = lead / np.where(lead + lag > 0, lead + lag, 1)
+
+    def width(share: np.ndarray | float) -> np.ndarray:
+        floor = np.maximum(left[0] + share * (left[1] - left[0]), right[0] + share * (right[1] - right[0]))
+        return upper[:-1] + share * np.diff(upper) - floor
+
+    return np.max([width(0.0), width(crossing), width(1.0)], axis=0), crossing

@@ -1,0 +1,120 @@
+"""Where the discrete problem may not be the one that the user meant.
+
+These are estimates about the source behind the problem. They are no part of the certificate.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.problems.grid import Grid
+from largecommot.problems.line import Line
+from largecommot.problems.problem import Problem
+from largecommot.tables import nats_per
+
+# Effects below this many nats, about 0.02 bits, are not worth a message.
+NOTICEABLE = 0.014
+
+
+class Caution(NamedTuple):
+    """`kind` is "grid", "bounds", "samples" or "outlier". `effect` is about how many nats the rate reads low."""
+
+    kind: str
+    effect: float
+    cause: str
+    remedy: str
+
+    def message(self, unit: str = "nats") -> str:
+        size = f" The rate may read low by about {self.effect / nats_per(unit):.2g} {unit} (an estimate)."
+        return f"{self.cause}{size if self.effect > 0 else ''} {self.remedy}"
+
+    def __str__(self) -> str:
+        return self.message()
+
+
+def grid_effect(problem: Problem, distortion: float) -> float:
+    """Compare the largest entropy of an error of this size on the grid with that on the real line."""
+    widths = [width for width in problem.origin.cell_widths if width > 0]
+    if problem.metric not in ("squared", "absolute") or not widths:
+        return 0.0
+    power = 2 if problem.metric == "squared" else 1
+    sizes = [max(distortion / len(widths) / width**power, 1e-12) for width in widths]
+    return sum(map(_squared_excess if power == 2 else _absolute_excess, sizes))
+
+
+def _squared_excess(size: float) -> float:
+    if size > 1:
+        return 0.0
+    slopes, steps = np.geomspace(0.4, 40, 400), np.arange(-8, 9)
+    entropy = (slopes * size + np.log(np.exp(-np.outer(slopes, steps**2)).sum(axis=1))).min()
+    return max(0.0, float(entropy) - 0.5 * math.log(2 * math.pi * math.e * size))
+
+
+def _absolute_excess(size: float) -> float:
+    return math.asinh(size) + size * math.asinh(1 / size) - math.log(2 * math.e * size)
+
+
+def sample_effect(problem: Problem, distortion: float) -> float:
+    """Estimate the bias of a plug-in entropy, on bins as wide as the detail that this distortion resolves."""
+    count, used = problem.origin.samples, problem.weights > 0
+    points = problem.source_points() if count else None
+    if not count or points is None or distortion >= problem.max_distortion:
+        return 0.0
+    share = max(distortion, 0) / problem.dimensions
+    width = {"squared": _SQUARED_BIN * math.sqrt(share), "absolute": _ABSOLUTE_BIN * share}.get(problem.metric, 0.0)
+    points = points[used] - problem.weights @ points
+    bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() else points
+    # A fixed irrational mix tells the bins apart as well as sorting their rows would, and far sooner.
+    labels = np.unique(bins @ np.sqrt(np.arange(problem.dimensions) + math.pi), return_inverse=True)[1]
+    counts = np.bincount(labels, problem.weights[used]) * count
+    # Miller and Madow's term, with bins seen once standing in for those never seen.
+    return float(len(counts) - 1 + 2 * (counts < 1.5).sum()) / (2 * count)
+
+
+# Bin widths that match the bias measured on Gaussian, Laplacian and uniform samples.
+_SQUARED_BIN, _ABSOLUTE_BIN = 1.5, 1.1
+
+
+def _outlier(problem: Problem) -> Caution | None:
+    geometry = problem.geometry
+    if not problem.origin.samples or not isinstance(geometry, Line | Grid):
+        return None
+    axes = geometry.axes if isinstance(geometry, Grid) else (geometry,)
+    masses = geometry.marginals(problem.weights) if isinstance(geometry, Grid) else [problem.weights]
+    tail = min(max(0.01, 1.5 / problem.origin.samples), 0.25)
+    for axis, mass in zip(axes, masses, strict=True):
+        low, high = axis.x[np.searchsorted(np.cumsum(mass), [tail, 1 - tail]).clip(max=len(mass) - 1)]
+        body = max(high - low, np.diff(axis.x).min(initial=np.inf) if high == low else 0)
+        if axis.x[-1] - axis.x[0] > 50 * body:
+            return Caution(
+                "outlier",
+                0.0,
+                f"Far outliers stretch the range to [{axis.x[0]:.4g}, {axis.x[-1]:.4g}], while {1 - 2 * tail:.0%} of "
+                f"the samples lie in [{low:.4g}, {high:.4g}]. They take most of the cells and can set the variance.",
+                "If they are faults, leave them out with bounds (--bounds LOW HIGH).",
+            )
+    return None
+
+
+def find_cautions(problem: Problem, distortion: float) -> list[Caution]:
+    """Return what may bias the curve at this distortion and above."""
+    origin, found = problem.origin, []
+    effect = grid_effect(problem, distortion) if distortion < problem.max_distortion else 0.0
+    if effect > NOTICEABLE:
+        cause = f"The grid is coarse for D = {distortion:.4g}: its cells are {max(origin.cell_widths):.3g} wide."
+        found.append(Caution("grid", effect, cause, "Use more cells (--cells), or tighter bounds."))
+    if problem.metric == "hamming" and any(origin.cell_widths):
+        cause = "Under Hamming distortion the rate of a continuous source grows with the number of cells."
+        found.append(Caution("grid", 0.0, cause, "Choose the cells (--cells) that mean 'equal' to you."))
+    mass = origin.lost_mass
+    # Where the variance does not exist, the entropy of the part cut off sets the scale.
+    effect = origin.lost_spread or (mass * (1 - math.log(mass)) if mass > 0 else 0.0)
+    if effect > NOTICEABLE or (origin.samples and mass > 0):
+        cause = f"The bounds cut off {100 * mass:.3g}% of the {'samples' if origin.samples else 'mass'}."
+        found.append(Caution("bounds", effect, cause, "Widen the bounds (--bounds) if that part matters."))
+    effect = sample_effect(problem, distortion)
+    if effect > NOTICEABLE:
+        cause = f"At D = {distortion:.4g} the rate is near what {origin.samples:,} samples can show of their source."
+        found.append(Caution("samples", effect, cause, "Use more samples, or a larger distortion."))
+    return [*found, *filter(None, [_outlier(problem)])]

@@ -1,0 +1,81 @@
+"""Draw curves with Matplotlib, which is imported only here and only when used."""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from largecommot.band import Band
+from largecommot.solution import CONVERGED
+from largecommot.storage import PathLike, atomic_write, checked_suffix
+from largecommot.tables import nats_per, printable
+
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_DISTORTION_LABELS = {
+    "squared": "mean squared error (source units²)",
+    "absolute": "mean absolute error (source units)",
+    "hamming": "mean Hamming distortion (errors)",
+}
+# Users' text is drawn as it stands, never as mathtext or TeX.
+_AS_TEXT = {"parse_math": False, "usetex": False}
+
+
+def draw_curve(
+    ax: Any, band: Band, status: np.ndarray, problem: Mapping[str, Any], unit: str, per_coordinate: bool
+) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    dimensions = problem.get("dimensions", 1)
+    count = dimensions if per_coordinate else 1
+    scale = nats_per(unit) * count
+    low, high = band.distortion[[0, -1]]
+    logarithmic = low > 0 and high > 50 * low
+    at = np.union1d((np.geomspace if logarithmic else np.linspace)(low, high, 600), band.distortion)
+    upper = band.upper_at(at) / scale
+    (line,) = ax.plot(at / count, upper, linewidth=1.2, label="R(D), upper bound")
+    style = {"color": line.get_color()}
+    ax.fill_between(at / count, band.lower_at(at) / scale, upper, alpha=0.3, lw=0, label="certified band", **style)
+    places, rates, missed = band.distortion / count, band.upper_at(band.distortion) / scale, status != CONVERGED
+    ax.plot(places[~missed], rates[~missed], "o", markersize=3.5 if len(places) < 60 else 1.5, **style)
+    if missed.any():
+        ax.plot(places[missed], rates[missed], "x", color="tab:red", label="missed the tolerance")
+    if problem.get("metric") == "squared" and problem.get("variance"):
+        positive = at[at > 0]
+        gaussian = 0.5 * dimensions * np.log(np.maximum(problem["variance"] / positive, 1)) / scale
+        ax.plot(positive / count, gaussian, "--", color="0.4", linewidth=1, label="Gaussian of the same variance")
+    ax.set_xscale("log" if logarithmic else "linear")
+    each = "coordinate" if count > 1 else "sample"
+    label = _DISTORTION_LABELS.get(str(problem.get("metric")), "mean distortion (units of the distortion)")
+    ax.set_xlabel(f"Distortion D: {label}" + f" per {each}" * (dimensions > 1))
+    ax.set_ylabel(f"Rate R ({unit} per {each})")
+    title = textwrap.wrap(printable(str(problem.get("description", ""))), 80, max_lines=2)
+    ax.set_title("\n".join(title), fontsize=10, **_AS_TEXT)
+    ax.set_ylim(bottom=0)
+    ax.grid(alpha=0.25)
+    ax.legend()
+    return ax
+
+
+def draw_codecs(ax: Any, names: Sequence[str], distortions: np.ndarray, rates: np.ndarray) -> None:
+    ax.plot(distortions, rates, "s", color="tab:orange", markersize=5, label="codecs")
+    for name, place in zip(names[:60], zip(distortions, rates, strict=True), strict=False):
+        ax.annotate(printable(name)[:40], place, xytext=(5, 4), textcoords="offset points", fontsize=8, **_AS_TEXT)
+    ax.set_ylim(0, max(ax.get_ylim()[1], 1.08 * max(filter(math.isfinite, rates), default=0)))
+    ax.legend()
+
+
+def save_plot(path: PathLike, draw: Callable[[Any], object]) -> None:
+    """Draw on fresh axes and write the file, without a display."""
+    from matplotlib.figure import Figure
+
+    suffix = checked_suffix(path, PLOT_SUFFIXES)
+    figure = Figure(figsize=(7.5, 4.8), dpi=150, layout="constrained")
+    draw(figure.subplots())
+    with atomic_write(path) as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(stream, format=suffix[1:])

@@ -1,0 +1,117 @@
+"""Start a Dask cluster on this machine, or connect to one."""
+
+import contextlib
+import json
+import logging
+import os
+import re
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from largecommot.device import gpu_count
+from largecommot.errors import DeviceError, InputError
+from largecommot.resources import available_cores, available_memory, require_memory
+from largecommot.sweeps.progress import note
+
+LOOPBACK = "127.0.0.1"
+_WORKER_BYTES = 200e6
+_CONNECT_SECONDS = 10
+_SCHEDULER_FILE_SECONDS = 15
+
+
+def visible_gpus() -> list[str]:
+    """Return the names by which a child process can be pinned to each GPU that this one sees."""
+    try:
+        count = gpu_count()
+    except DeviceError:
+        return []
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    # CUDA stops reading the list at its first invalid entry, and the count says where that was.
+    return [str(index) for index in range(count)] if listed is None else [name.strip() for name in listed.split(",")][:count]
+
+
+def worker_environments(workers: int | None, device: str, job_bytes: float = 0) -> list[dict[str, str]]:
+    """Return one environment per worker. With `workers` None: one per GPU, or else one per core that memory allows."""
+    gpus = visible_gpus() if device in ("auto", "cuda") else []
+    if workers is None:
+        fitting = int(available_memory() // (_WORKER_BYTES + job_bytes))
+        workers = len(gpus) or max(1, min(available_cores(), fitting))
+    require_memory(workers * _WORKER_BYTES, f"A cluster of {workers:,} workers", "Ask for fewer workers.")
+    return [{"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {} for index in range(workers)]
+
+
+def dashboard_address(given: str | None) -> str:
+    """A port alone stays on loopback: Dask would open it on every interface."""
+    match = re.fullmatch(r"(?:(?:https?://)?(.*):)?(\d{1,5})", given or "8787")
+    if match is None or int(match[2]) > 65535:
+        raise InputError(f"--dashboard is {given!r}. Give a port, or HOST:PORT such as {LOOPBACK}:8787.")
+    return f"{match[1] or LOOPBACK}:{match[2]}"
+
+
+@contextlib.contextmanager
+def local_client(environments: list[dict[str, str]], dashboard: str | None = None) -> Iterator[Any]:
+    import dask
+    from distributed import Client, LocalCluster
+
+    settings = {
+        # Dask's setting makes malloc return each large temporary to the system, which slows NumPy badly.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+        "distributed.worker.profile.enabled": False,
+    }
+    with dask.config.set(settings), contextlib.ExitStack() as stack:
+        try:
+            with warnings.catch_warnings():
+                # Dask moves to a free port, and the address that is printed shows it.
+                warnings.filterwarnings("ignore", "Port .* is already in use")
+                # A solve checks its own memory. Dask's limit would pause a worker that could have finished.
+                cluster = LocalCluster(
+                    n_workers=0,
+                    threads_per_worker=1,
+                    processes=True,
+                    protocol="tcp://",
+                    host=LOOPBACK,
+                    dashboard_address=dashboard_address(dashboard),
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+        except (OSError, RuntimeError) as error:
+            cause = error.__cause__ or error
+            raise InputError(f"Cannot start a local cluster ({cause}). Check --dashboard, or leave out --workers.") from None
+        stack.enter_context(cluster)
+        for index, environment in enumerate(environments):
+            cluster.worker_spec[index] = {**cluster.new_spec, "options": {**cluster.new_spec["options"], "env": environment}}
+        cluster.scale(len(environments))
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        cluster.sync(cluster._correct_state)
+        yield client
+
+
+def _address_in_file(path: Path) -> str:
+    """Wait a little for the file: a job script starts the scheduler and the sweep together."""
+    for attempt in range(_SCHEDULER_FILE_SECONDS * 4):
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            return str(json.loads(path.read_bytes())["address"])
+        if attempt == 0:
+            note(f"Waiting for the scheduler file {path}.")
+        time.sleep(0.25)
+    raise InputError(f"{path} is missing or is no scheduler file. Start `dask scheduler --scheduler-file {path}`.")
+
+
+@contextlib.contextmanager
+def remote_client(scheduler: str) -> Iterator[Any]:
+    """TLS settings come from Dask's own configuration."""
+    from distributed import Client
+
+    is_address = "://" in scheduler or (re.fullmatch(r"[^/]*:\d+", scheduler) and not Path(scheduler).exists())
+    address = scheduler if is_address else _address_in_file(Path(scheduler))
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check that it runs, and Dask's TLS settings."
+        ) from None
+    with client:
+        yield client

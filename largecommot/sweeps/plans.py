@@ -1,0 +1,163 @@
+"""Which points a sweep solves, and in what order."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from largecommot.band import interval_widths
+from largecommot.cautions import NOTICEABLE, grid_effect, sample_effect
+from largecommot.errors import InputError
+from largecommot.point import Point, Request
+from largecommot.problems.checks import finite_array
+from largecommot.problems.problem import Problem
+from largecommot.solution import FAILED
+
+MOST_POINTS = 100_000
+# Alphabets up to this size are swept evenly from end to end. Larger ones spend most of their rate near D = 0.
+_SMALL_ALPHABET = 32
+# Two decades of error size below the curve's end are about 6.6 bits per coordinate.
+_ERROR_SIZES = 100
+_MOST_FAILURES = 3
+
+
+def spread_distortions(
+    problem: Problem, count: int, limits: Sequence[float] | None, flat_from: Callable[[], float]
+) -> list[float]:
+    """Return distortions over `limits`, or over the range in which the problem stands for its source."""
+    floor, power = problem.min_distortion, {"squared": 2, "absolute": 1}.get(problem.metric, 0)
+    fine = power > 0 and (any(problem.origin.cell_widths) or np.count_nonzero(problem.weights) > _SMALL_ALPHABET)
+    if limits is not None:
+        low, high = _checked_range(problem, limits)
+    else:
+        low, high = floor, problem.max_distortion if problem.max_distortion < math.inf else flat_from()
+        if fine:
+            excess = (high - floor) / _ERROR_SIZES**power
+            while excess < (high - floor) / 4 and _biased(problem, floor + excess):
+                excess *= 1.5
+            low = floor + excess
+    if high <= low or count == 1:
+        return [(low + high) / 2]
+    spread = np.linspace(low, high, count)
+    if power > 0 and low > floor and high - floor > (10 if limits else 2) * (low - floor):
+        spread[1:-1] = floor + np.geomspace(low - floor, high - floor, count)[1:-1]
+    return spread.tolist()
+
+
+def _biased(problem: Problem, distortion: float) -> bool:
+    return max(grid_effect(problem, distortion), sample_effect(problem, distortion)) > 0.7 * NOTICEABLE
+
+
+def _checked_range(problem: Problem, limits: Sequence[float]) -> tuple[float, float]:
+    pair = finite_array("distortion_range", limits)
+    if pair.shape != (2,) or not pair[0] < pair[1]:
+        raise InputError(f"The range of distortions is {pair.tolist()}. Give (low, high), with low below high.")
+    if pair[0] < problem.min_distortion - 1e-15 * abs(problem.min_distortion):
+        raise InputError(
+            f"The range starts at {pair[0]:g}, below the minimum that is achievable: min_distortion is "
+            f"{problem.min_distortion!r}. Start there or above."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+class Plan:
+    """A fixed list of requests. `points` holds what is done, by key, and `running` what has been handed out."""
+
+    def __init__(self, requests: Iterable[Request], stored: Iterable[Point] = ()) -> None:
+        self.requests = list(requests)
+        wanted = {request.key: request for request in self.requests}
+        self.points = {point.request.key: point for point in stored if point.request.key in wanted}
+        self.running: dict[str, Request] = {}
+        # Neighbours follow each other, so that each can start from the last.
+        self._queue = deque(sorted(request for key, request in wanted.items() if key not in self.points))
+
+    @property
+    def left(self) -> int:
+        return len(self._queue) + len(self.running)
+
+    def take(self) -> Request | None:
+        """Hand out the next request, or None if there is none until a running one returns."""
+        request = self._queue.popleft() if self._queue else self._refinement()
+        if request is not None:
+            self.running[request.key] = request
+        return request
+
+    def _refinement(self) -> Request | None:
+        return None
+
+    def record(self, point: Point) -> None:
+        self.points[point.request.key] = point
+        self.running.pop(point.request.key, None)
+
+    def rows(self) -> list[Point]:
+        return [self.points[request.key] for request in self.requests if request.key in self.points]
+
+
+class AccuracyPlan(Plan):
+    """After its first requests, splits the interval where the band is widest until all are narrower than `accuracy`."""
+
+    def __init__(self, requests: Iterable[Request], accuracy: float, stored: Sequence[Point] = ()) -> None:
+        super().__init__(requests, stored)
+        self.accuracy = accuracy
+        self._stored = [point for point in stored if point.request.key not in self.points]
+        self._adopt_stored()
+
+    def _solved(self) -> np.ndarray:
+        """Return rows of distortion, lower, upper and slope, by distortion."""
+        rows = [(p.distortion, p.lower, p.upper, p.slope) for p in self.points.values() if p.status != FAILED]
+        return np.array(sorted(rows)).reshape(-1, 4).T
+
+    def _adopt_stored(self) -> None:
+        """Take over the stored refinements that lie within the range known so far."""
+        known = self._solved()[0] if self._stored else []
+        if len(known):
+            self.points |= {p.request.key: p for p in self._stored if known[0] < p.distortion < known[-1]}
+            self._stored = [point for point in self._stored if point.request.key not in self.points]
+
+    def record(self, point: Point) -> None:
+        super().record(point)
+        self._adopt_stored()
+
+    def rows(self) -> list[Point]:
+        return list(self.points.values())
+
+    @property
+    def widest(self) -> float:
+        solved = self._solved()
+        return float(interval_widths(*solved)[0].max()) if solved.shape[1] > 1 else 0.0 if solved.size else math.inf
+
+    @property
+    def left(self) -> int:
+        """An estimate: halving an interval quarters the band's width."""
+        widths = interval_widths(*self._solved())[0]
+        needed = np.ceil(np.sqrt(widths[widths >= self.accuracy] / self.accuracy)).sum()
+        return max(super().left, len(self._queue) + int(needed))
+
+    def _refinement(self) -> Request | None:
+        solved = self._solved()
+        places, gaps = solved[0], solved[2] - solved[1]
+        if len(places) < 2 or len(self.points) >= MOST_POINTS:
+            return None
+        widths, crossings = interval_widths(*solved)
+        failed = [point.distortion for point in self.points.values() if point.status == FAILED]
+        failures = np.histogram(np.array(failed)[np.isfinite(failed)], places)[0]
+        own = np.maximum(gaps[:-1], gaps[1:])
+        # More points cannot narrow a band that is as wide as the gaps of points that missed their tolerance.
+        hopeless = (failures >= _MOST_FAILURES) | ((own >= self.accuracy) & (widths < 4 * own))
+        # Requests still running split their intervals already. What each piece will keep is estimated.
+        busy = [request.value for request in self.running.values() if request.kind == "distortion"]
+        cuts = np.union1d(places, [value for value in (*busy, *failed) if places[0] < value < places[-1]])
+        if len(cuts) < 2:
+            return None
+        owner = np.searchsorted(places, cuts[:-1], side="right") - 1
+        shares = np.diff(cuts) / np.diff(places)[owner]
+        expected = np.where(hopeless[owner], 0, widths[owner] * np.where(failures[owner] > 0, 1, shares**2))
+        for piece in np.argsort(-expected * shares**1e-3):
+            if expected[piece] < self.accuracy:
+                continue
+            share = float(np.clip(crossings[owner[piece]], 0.3, 0.7)) if shares[piece] == 1 else 0.5
+            request = Request("distortion", float(cuts[piece] + share * (cuts[piece + 1] - cuts[piece])))
+            if request.key not in self.points and request.key not in self.running:
+                return request
+        return None

@@ -1,0 +1,42 @@
+"""Show a long job's progress on standard error: a live bar on a terminal, a line now and then in a log."""
+
+import sys
+import time
+from types import TracebackType
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from largecommot.tables import printable
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+class Display:
+    def __init__(self, enabled: bool) -> None:
+        self._console = Console(stderr=True)
+        live = enabled and (sys.stderr.isatty() or self._console.is_jupyter)
+        self._in_lines, self._last_line = enabled and not live, time.monotonic()
+        columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+        self._bar = Progress(*columns, console=self._console, transient=True, redirect_stdout=False) if live else None
+        self._task = self._bar.add_task("starting", total=None) if self._bar else None
+
+    def __enter__(self) -> "Display":
+        if self._bar:
+            self._bar.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def show(self, text: str, done: int = 0, total: int | None = None) -> None:
+        if self._bar and self._task is not None:
+            self._bar.update(self._task, description=text, completed=done, total=total)
+        elif self._in_lines and (done == total or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES):
+            self._last_line = time.monotonic()
+            note(text)

@@ -1,0 +1,65 @@
+"""Units, and results as rows of text."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from largecommot.errors import InputError
+
+NATS_PER_BIT = math.log(2)
+Columns = Mapping[str, Sequence[Any] | Any]
+
+
+def nats_per(unit: str) -> float:
+    if unit not in ("bits", "nats"):
+        raise InputError(f"unit is {unit!r}. Use 'bits' or 'nats'.")
+    return NATS_PER_BIT if unit == "bits" else 1.0
+
+
+def printable(text: str) -> str:
+    """Replace control characters, which could move a terminal's cursor or break a file's lines."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        text = printable(value)
+        # A spreadsheet runs a cell that starts like this as a formula.
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return repr(float(value)) if isinstance(value, float) else str(value)
+
+
+def csv_text(columns: Columns) -> str:
+    """Return CSV with numbers at full precision."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    return text.getvalue()
+
+
+def short(value: Any) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else printable(str(value))
+
+
+def plain_table(columns: Columns, most_rows: int = 30) -> str:
+    cells = [[name, *map(short, values)] for name, values in columns.items()]
+    if len(cells[0]) > most_rows + 1:
+        cells = [[*column[: most_rows // 2 + 1], "...", *column[-most_rows // 2 :]] for column in cells]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def to_json(value: Any) -> Any:
+    """Return a value that strict JSON can hold: infinities become "inf" and "-inf", and NaN becomes null."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(float(value))
+    if isinstance(value, Mapping):
+        return {key: to_json(item) for key, item in value.items()}
+    return [to_json(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def from_json(number: Any) -> float:
+    return math.nan if number is None else float(number)
