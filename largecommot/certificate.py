@@ -124,7 +124,9 @@ def certify(model: Model, target: Target, marginal: Array, slope: float) -> Cert
         upper += (1 - excess / channel.distortion) * max(model.entropy - upper, 0.0)
     phi = 1 / channel.partition
     growth, log_largest = _column_sums(model, channel.slope, phi)
-    return Certificate(channel, phi, growth, excess, min(channel.cost - channel.slope * excess - log_largest, upper), upper)
+    return Certificate(
+        channel, phi, growth, excess, min(channel.cost - channel.slope * excess - log_largest, upper), upper
+    )
 
 
 def _column_sums(model: Model, slope: float, phi: Array) -> tuple[Array, float]:

@@ -17,7 +17,9 @@ def checked_rows(rows: Any, count: int) -> np.ndarray:
     chosen = np.atleast_1d(np.asarray(rows))
     if chosen.dtype == bool and chosen.shape == (count,):
         return np.flatnonzero(chosen)
-    if chosen.size and (chosen.ndim > 1 or chosen.dtype.kind not in "iu" or not -count <= chosen.min() <= chosen.max() < count):
+    if chosen.size and (
+        chosen.ndim > 1 or chosen.dtype.kind not in "iu" or not -count <= chosen.min() <= chosen.max() < count
+    ):
         raise InputError(f"rows must be row numbers from 0 to {count - 1}, a slice or a mask of length {count}.")
     return chosen.astype(np.int64).ravel() % count
 

@@ -105,7 +105,9 @@ def compare(
     rows = [_gaps(curve, rate * count, error * count) for rate, error in zip(rates, distortions, strict=True)]
     gaps = np.array([row[0] for row in rows]) / [count, count, 1, 1]
     notes = [row[1] for row in rows]
-    return Comparison(curve, per_coordinate, names, rates, distortions, gaps[:, 0], gaps[:, 1], gaps[:, 2], gaps[:, 3], notes)
+    return Comparison(
+        curve, per_coordinate, names, rates, distortions, gaps[:, 0], gaps[:, 1], gaps[:, 2], gaps[:, 3], notes
+    )
 
 
 def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float], str]:
@@ -119,7 +121,11 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
     else:
         notes.append("distortion outside the curve's range")
     # A curve swept at this very rate has it only to within the tolerance.
-    slack = max(float((curve.upper - curve.lower)[np.isfinite(curve.upper)].max()), *(p.tol for p in curve.points if p.tol > 0), 0)
+    slack = max(
+        float((curve.upper - curve.lower)[np.isfinite(curve.upper)].max()),
+        *(p.tol for p in curve.points if p.tol > 0),
+        0,
+    )
     if heights[-1] - slack <= rate <= heights[0] + slack:
         least, most = curve.band.distortions_at(rate)
         below |= distortion < least

@@ -78,7 +78,9 @@ class Curve:
     @property
     def snr_db(self) -> np.ndarray:
         """The signal-to-noise ratio under squared error, and NaN under any other distortion."""
-        return snr_db(self.problem.get("variance") if self.problem.get("metric") == "squared" else None, self.distortion)
+        return snr_db(
+            self.problem.get("variance") if self.problem.get("metric") == "squared" else None, self.distortion
+        )
 
     @cached_property
     def band(self) -> Band:
@@ -146,7 +148,9 @@ class Curve:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise InputError(f"{path} is not a curve saved as JSON ({cause}). Save one with --out curve.json.") from None
+            raise InputError(
+                f"{path} is not a curve saved as JSON ({cause}). Save one with --out curve.json."
+            ) from None
         raise InputError(f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}. Upgrade it.")
 
     @classmethod

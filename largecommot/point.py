@@ -1,7 +1,7 @@
 """One row of a curve: the scalars of a solution, or the reason why there is none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from largecommot.solution import CONVERGED, FAILED, ITERATION_LIMIT, STALLED, Solution
@@ -39,10 +39,8 @@ class Point:
 
     @classmethod
     def solved(cls, request: Request, solution: Solution, reason: str = "") -> "Point":
-        return cls(
-            *(request, solution.distortion, solution.lower, solution.upper, solution.slope, solution.status, reason),
-            *(solution.tol, solution.iterations, solution.method, solution.device, solution.seconds),
-        )
+        shared = {field.name for field in fields(cls)} - {"request", "reason"}
+        return cls(request, reason=reason, **{name: getattr(solution, name) for name in shared})
 
     @classmethod
     def failed(cls, request: Request, reason: str) -> "Point":
@@ -75,17 +73,20 @@ class Point:
     @classmethod
     def from_record(cls, record: Any) -> "Point":
         """Raise KeyError, TypeError or ValueError if the record is not one of ours."""
-        point = cls(
-            Request(str(record["target"]["kind"]), from_json(record["target"]["value"])),
-            *(from_json(record["distortion"]), from_json(record["lower_nats"]), from_json(record["upper_nats"])),
-            *(from_json(record["slope_nats"]), record["status"], str(record["reason"]), from_json(record["tol_nats"])),
-            *(int(record["iterations"]), str(record["method"]), str(record["device"]), float(record["seconds"])),
-        )
+        values: dict[str, Any] = {
+            name: from_json(record[f"{name}_nats"]) for name in ("lower", "upper", "slope", "tol")
+        }
+        values |= {name: str(record[name]) for name in ("status", "reason", "method", "device")}
+        request = Request(str(record["target"]["kind"]), from_json(record["target"]["value"]))
+        values |= {"iterations": int(record["iterations"]), "seconds": float(record["seconds"])}
+        point = cls(request, from_json(record["distortion"]), **values)
         point.check()
         return point
 
     def check(self) -> None:
         solved = self.status in (CONVERGED, ITERATION_LIMIT, STALLED)
-        sound = math.isfinite(self.distortion + self.lower + self.upper) and self.lower <= self.upper and self.slope >= 0
+        sound = (
+            math.isfinite(self.distortion + self.lower + self.upper) and self.lower <= self.upper and self.slope >= 0
+        )
         if self.status != FAILED and not (solved and sound):
             raise ValueError(f"the point at distortion {self.distortion} has impossible bounds, slope or status")

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,8 +27,9 @@ def printable(text: str) -> str:
 def _cell(value: Any) -> str:
     if isinstance(value, str):
         text = printable(value)
-        # A spreadsheet runs a cell that starts like this as a formula.
-        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+        # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
+        is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"-[0-9]+\.?[0-9]*", text)
+        return "'" + text if is_formula else text
     return repr(float(value)) if isinstance(value, float) else str(value)
 
 
@@ -35,7 +37,7 @@ def csv_text(columns: Columns) -> str:
     """Return CSV with numbers at full precision."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
+    writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
     return text.getvalue()
 

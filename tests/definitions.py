@@ -51,7 +51,9 @@ def check_by_definition(solution, weights, matrix, slack=1e-9):
     log_partition = logsumexp(log_joint, axis=1)
     channel = np.exp(log_joint - log_partition[:, None])
     achieved = p @ (channel * finite).sum(axis=1)
-    assert achieved <= target + 1e-9 * (p @ np.abs(channel * finite).sum(axis=1)) + 1e-15 / max(slope, 1e-300) * (slope > 0)
+    assert achieved <= target + 1e-9 * (p @ np.abs(channel * finite).sum(axis=1)) + 1e-15 / max(slope, 1e-300) * (
+        slope > 0
+    )
     assert solution.upper == pytest.approx(-offset - p @ log_partition, abs=slack)
     information = p @ xlogy(channel, channel).sum(axis=1) - xlogy(p @ channel, p @ channel).sum()
     assert information <= solution.upper + slack

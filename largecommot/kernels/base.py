@@ -38,7 +38,9 @@ class Kernel(ABC):
 
 @runtime_checkable
 class NewtonKernel(Protocol):
-    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+    def newton_solver(
+        self, weights: Array, partition: Array, marginal: Array, slack: Array
+    ) -> Callable[[Array], Array]:
         """Return a function that solves (B'B + diag(marginal * slack)) x = b.
 
         B[i, j] = sqrt(weights[i]) K[i, j] marginal[j] / partition[i].

@@ -54,7 +54,9 @@ class HammingKernel(Kernel):
             total = values[place] * matched + missed + values.sum(axis=0) * (1 - matched)
         return [total, *(missed.copy() for _ in range(order))]
 
-    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+    def newton_solver(
+        self, weights: Array, partition: Array, marginal: Array, slack: Array
+    ) -> Callable[[Array], Array]:
         """The matrix is diagonal plus rank two: Woodbury's identity, with the 2 x 2 system written out."""
         matched, curvature = self.matches.matched, weights / partition**2
         own = scatter(self.matches.place, curvature * matched, self.shape[1]) * marginal

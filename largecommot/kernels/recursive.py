@@ -132,7 +132,9 @@ class RecursiveKernel(Kernel):
             diagonal += scatter(place, weights * shares[side] ** 2, size)
         return diagonal, scatter(recursion.places[0], weights * shares[0] * shares[1], size)[:-1]
 
-    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+    def newton_solver(
+        self, weights: Array, partition: Array, marginal: Array, slack: Array
+    ) -> Callable[[Array], Array]:
         """Solve for y = K dr / z and t = K' V y together, interleaved.
 
         K between the columns has a tridiagonal inverse T. Squaring T would lose every digit, so both stay unknowns.

@@ -1,5 +1,6 @@
 """Kernels on the stored pairs of a CSR matrix."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -39,7 +40,7 @@ class SparsePairs:
         self.shape, self.leak = distortion.shape, leak
         count = 1 if distortion.nnz < 2 * _PIECE_ENTRIES else 8
         edges = np.linspace(0, self.shape[0], count + 1).astype(int)
-        self.rows = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        self.rows = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
         self.pieces = [distortion[rows] for rows in self.rows] if count > 1 else [distortion]
         self.largest = float(distortion.data.max())
 
@@ -68,7 +69,9 @@ class SparseKernel(Kernel):
         by_order = zip(*threaded_map(products, range(len(self.pieces))), strict=True)
         return [sum(parts[1:], parts[0]) if adjoint else np.concatenate(parts) for parts in by_order]
 
-    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+    def newton_solver(
+        self, weights: Array, partition: Array, marginal: Array, slack: Array
+    ) -> Callable[[Array], Array]:
         from scipy.sparse.linalg import splu
 
         kernel = sparse.vstack(self.pieces, format="csr")

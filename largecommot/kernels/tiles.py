@@ -146,7 +146,9 @@ class TileKernel(Kernel):
                 np.matmul(across[:, columns], block.T, out=total[:, rows])
         return [total.T for total in totals]
 
-    def newton_solver(self, weights: Array, partition: Array, marginal: Array, slack: Array) -> Callable[[Array], Array]:
+    def newton_solver(
+        self, weights: Array, partition: Array, marginal: Array, slack: Array
+    ) -> Callable[[Array], Array]:
         """Needs each row to lie in one tile."""
         xp, tiles, size = array_module(marginal), self.tiling.tiles, self.shape[1]
         band = max(tile.columns.stop - tile.columns.start for tile in tiles)

@@ -14,7 +14,7 @@ _STEP = 1.25
 _FLOOR_SHARE = 0.02
 # Up to this many pairs, an exact slope in every step costs little, and makes straight segments stable.
 _FEW_PAIRS = 100_000
-_LONGEST_INTERVAL = 32
+_LONGEST_INTERVAL = 16
 
 
 class _SlopeTracker:
@@ -22,6 +22,7 @@ class _SlopeTracker:
 
     def __init__(self, run: Run) -> None:
         self.run, self.slope, self.due, self.interval = run, run.slope, 0, 1
+        self.gain, self.last = 1.0, 0.0
         self.exact = math.prod(run.model.shape) <= _FEW_PAIRS
 
     def update(self, step: int, marginal: Array) -> None:
@@ -33,10 +34,13 @@ class _SlopeTracker:
         else:
             channel = measure(run.model, marginal, self.slope)
         factor = slope_factor(channel.distortion, channel.variance, channel.slope, excess, 2.0)
-        self.slope = max(channel.slope * factor, 1e-3 * run.tol / max(excess, 1e-3 * run.tol / run.slope))
         if not self.exact:
-            settled = abs(factor - 1) < min(0.02, 30 * run.gap)
+            # Late corrections can drive the momentum into resonance, which shows as alternating signs.
+            self.gain = max(0.2, self.gain / 2) if (factor - 1) * self.last < 0 else min(1.0, 1.3 * self.gain)
+            self.last = factor - 1
+            settled = abs(self.last) < min(0.02, 30 * run.gap)
             self.interval = min(2 * self.interval, _LONGEST_INTERVAL) if settled else max(1, self.interval // 2)
+        self.slope = max(channel.slope * factor**self.gain, 1e-3 * min(run.tol / excess, run.slope))
         self.due = step + self.interval
 
 

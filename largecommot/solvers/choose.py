@@ -88,7 +88,7 @@ def automatic_gpu() -> Device:
     except DeviceError:
         return CPU
     if fault := gpu_fault(Device(0)):
-        warnings.warn(f"Using the CPU. {fault}", stacklevel=4)
+        warnings.warn(f"A GPU is present but failed, so the CPU is used. {fault}", stacklevel=4)
         return CPU
     return Device(0)
 
@@ -105,9 +105,12 @@ def gpu_fault(device: Device) -> str | None:
     except (DeviceError, TooLargeError) as fault:
         return str(fault)
     except Exception as fault:
-        return f"{device.name} cannot run a test kernel; a CUDA library may be missing ({last_line(fault)}). {INSTALL_ADVICE}"
+        cause = last_line(fault)
+        return f"{device.name} cannot run a test kernel; a CUDA library may be missing ({cause}). {INSTALL_ADVICE}"
     if not error < 1e-10:
-        return f"{device.name} failed its self-check: it differs from NumPy by {error:.1e}. Check the driver and the card."
+        return (
+            f"{device.name} failed its self-check: it differs from NumPy by {error:.1e}. Check the driver and the card."
+        )
     return None
 
 

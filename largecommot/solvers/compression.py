@@ -12,7 +12,9 @@ NODES = 5
 def compress_rows(weights: Array, x: Array, width: float) -> tuple[np.ndarray, np.ndarray]:
     """Return weights and sorted points, on the host, for sorted `x` with positive weights."""
     blocks = row_blocks(len(x), 1, 1 << 16) if array_module(x) is np else [slice(None)]
-    masses, points = (np.concatenate(part) for part in zip(*(_rules(weights[b], x[b], width) for b in blocks), strict=True))
+    masses, points = (
+        np.concatenate(part) for part in zip(*(_rules(weights[b], x[b], width) for b in blocks), strict=True)
+    )
     order = np.argsort(points, kind="stable")
     return masses[order], points[order]
 

@@ -46,7 +46,12 @@ def newton(run: Run) -> None:
     model = run.model
     rows, count = model.shape
     line = model.geometry if isinstance(model.geometry, Line) else None
-    if line is not None and line.metric.name != "hamming" and not line.metric.limited and rows * count > SMALL_PAIRS // 8:
+    if (
+        line is not None
+        and line.metric.name != "hamming"
+        and not line.metric.limited
+        and rows * count > SMALL_PAIRS // 8
+    ):
         slope = run.slope
         while True:
             try:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -85,11 +86,20 @@ class PointSolver:
     def _rate_zero(self, distortion: float) -> Solution:
         marginal = np.zeros(self.problem.shape[1])
         marginal[self.problem.best_output[0]] = 1
-        log_phi, method = np.zeros(self.problem.shape[0]), self.methods[0].name
         return Solution(
-            *(distortion, 0.0, 0.0, 0.0, self.tol, marginal, log_phi, CONVERGED),
-            *(self.iterations, method, self.device.name, 0.0, self.problem),
+            distortion=distortion,
+            slope=0.0,
+            lower=0.0,
+            upper=0.0,
+            marginal=marginal,
+            log_phi=np.zeros(self.problem.shape[0]),
+            status=CONVERGED,
+            **self._what_ran(self.methods[0]),
         )
+
+    def _what_ran(self, method: Method) -> dict[str, Any]:
+        details = {"tol": self.tol, "iterations": self.iterations, "method": method.name, "device": self.device.name}
+        return details | {"seconds": 0.0, "problem": self.problem}
 
     def _starting_point(self, model: Model, target: Target) -> tuple[Array | None, float]:
         """Use an earlier solution only if it is near: a far one is a worse start than none."""
@@ -132,8 +142,13 @@ class PointSolver:
         log_phi[model.rows] = np.log(to_host(certificate.phi))
         log_phi[problem.weights == 0] = 0
         log_phi += slope * np.where(problem.geometry.row_minima < np.inf, problem.geometry.row_minima, 0)
-        status = CONVERGED if certificate.gap <= self.tol else ITERATION_LIMIT if run.exhausted else STALLED
         return Solution(
-            *(problem.min_distortion + certificate.excess, slope, certificate.lower, certificate.upper, self.tol),
-            *(marginal, log_phi, status, self.iterations, method.name, self.device.name, 0.0, problem),
+            distortion=problem.min_distortion + certificate.excess,
+            slope=slope,
+            lower=certificate.lower,
+            upper=certificate.upper,
+            marginal=marginal,
+            log_phi=log_phi,
+            status=CONVERGED if certificate.gap <= self.tol else ITERATION_LIMIT if run.exhausted else STALLED,
+            **self._what_ran(method),
         )

@@ -73,7 +73,7 @@ class Schedule:
 
     def update(self, iteration: int, gap: float) -> None:
         needed = iteration * ((max(gap, 0) / self.tol) ** (1 / self.order) - 1)
-        self.due = iteration + int(min(max(needed, 6, iteration / 16), max(iteration, 12)))
+        self.due = iteration + int(min(max(needed, 6, iteration / 16), max(min(iteration, 64), iteration / 3, 12)))
 
 
 def slope_guess(model: Model, excess: float) -> float:

@@ -51,7 +51,9 @@ def _refuse_other(folder: Path, problem: dict[str, Any], options: dict[str, Any]
             cause = f"belongs to another problem ({manifest['problem']['description']})"
         else:
             stored = manifest["options"]
-            changes = [f"{name} {stored[name]}, not {value}" for name, value in options.items() if stored[name] != value]
+            changes = [
+                f"{name} {stored[name]}, not {value}" for name, value in options.items() if stored[name] != value
+            ]
             cause = f"was made with other options ({'; '.join(changes)})" if changes else ""
     except (KeyError, TypeError, ValueError, RecursionError):
         cause = "has a manifest.json that is damaged or belongs to another program"
@@ -75,13 +77,17 @@ def open_checkpoint(
             if not (folder / "manifest.json").exists():
                 manifest = {"format_version": FORMAT_VERSION, "package_version": __version__}
                 with atomic_write(folder / "manifest.json") as file:
-                    file.write(json.dumps(to_json(manifest | {"problem": problem, "options": options}), indent=1).encode())
+                    file.write(
+                        json.dumps(to_json(manifest | {"problem": problem, "options": options}), indent=1).encode()
+                    )
             log = held.enter_context((folder / "points.jsonl").open("a+b", buffering=0))
             content = (folder / "points.jsonl").read_bytes()
         except Timeout:
             raise InputError(f"Another run is using the checkpoint {folder}. Wait for it, or choose another.") from None
         except OSError as error:
-            raise InputError(f"Cannot use {folder} as a checkpoint: {error.strerror}. Choose a writable folder.") from None
+            raise InputError(
+                f"Cannot use {folder} as a checkpoint: {error.strerror}. Choose a writable folder."
+            ) from None
         torn = bool(content) and not content.endswith(b"\n")
 
         def store(point: Point) -> None:

@@ -30,7 +30,11 @@ def visible_gpus() -> list[str]:
         return []
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     # CUDA stops reading the list at its first invalid entry, and the count says where that was.
-    return [str(index) for index in range(count)] if listed is None else [name.strip() for name in listed.split(",")][:count]
+    return (
+        [str(index) for index in range(count)]
+        if listed is None
+        else [name.strip() for name in listed.split(",")][:count]
+    )
 
 
 def worker_environments(workers: int | None, device: str, job_bytes: float = 0) -> list[dict[str, str]]:
@@ -79,10 +83,15 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
                 )
         except (OSError, RuntimeError) as error:
             cause = error.__cause__ or error
-            raise InputError(f"Cannot start a local cluster ({cause}). Check --dashboard, or leave out --workers.") from None
+            raise InputError(
+                f"Cannot start a local cluster ({cause}). Check --dashboard, or leave out --workers."
+            ) from None
         stack.enter_context(cluster)
         for index, environment in enumerate(environments):
-            cluster.worker_spec[index] = {**cluster.new_spec, "options": {**cluster.new_spec["options"], "env": environment}}
+            cluster.worker_spec[index] = {
+                **cluster.new_spec,
+                "options": {**cluster.new_spec["options"], "env": environment},
+            }
         cluster.scale(len(environments))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         cluster.sync(cluster._correct_state)

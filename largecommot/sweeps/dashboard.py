@@ -88,7 +88,9 @@ class Dashboard:
             "left": plan.left,
             "missed": sum(point.status != CONVERGED for point in points),
             "points": [[point.distortion, point.upper / NATS_PER_BIT, point.status] for point in shown],
-            "workers": [[address, self.devices.get(address, "not yet known"), self.counts[address]] for address in threads],
+            "workers": [
+                [address, self.devices.get(address, "not yet known"), self.counts[address]] for address in threads
+            ],
             "band": [],
         }
         if shown:

@@ -1,6 +1,7 @@
 """Keep a Dask cluster's workers supplied with points, through lost workers and late ones."""
 
 import contextlib
+import threading
 import time
 import uuid
 from collections import Counter, deque
@@ -51,13 +52,16 @@ class Dispatcher:
         self.suspects: deque[Request] = deque()
         self.on_trial: Request | None = None
         self.quick = False
+        self._news = threading.Event()
         self._polled = self._noted = -_SECONDS_BETWEEN_NOTES
 
     def run(self, job: Job) -> None:
         try:
             payload = cloudpickle.dumps(job)
         except Exception as error:
-            raise InputError(f"The metric or callback cannot be sent to workers ({error}). Use a plain function.") from None
+            raise InputError(
+                f"The metric or callback cannot be sent to workers ({error}). Use a plain function."
+            ) from None
         try:
             self._send(payload)
             del payload
@@ -110,11 +114,14 @@ class Dispatcher:
         for address, count in self.threads.items():
             on_host[address.rpartition(":")[0]] += count
         key = f"solve-{request.kind}-{request.value:.6g}-{uuid.uuid4().hex[:8]}"
-        self.futures[self.client.submit(self.task, *request, dict(on_host), key=key)] = request
+        future = self.client.submit(self.task, *request, dict(on_host), key=key)
+        self.futures[future] = request
+        future.add_done_callback(lambda _: self._news.set())
 
     def _collect(self) -> None:
-        with contextlib.suppress(TimeoutError):
-            distributed.wait(list(self.futures), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+        # distributed.wait would use the default client, which need not be this one.
+        self._news.wait(_POLL_SECONDS)
+        self._news.clear()
         for future in [future for future in self.futures if future.done()]:
             request, solution = self.futures[future], None
             try:

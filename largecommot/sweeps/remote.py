@@ -51,7 +51,7 @@ def point_task(plugin_name: str, version: str) -> Callable[..., dict[str, Any]]:
             return reply
         from largecommot.sweeps.remote import solve_here
 
-        carrier = worker.plugins[plugin_name]
+        carrier: Any = worker.plugins[plugin_name]
         pickled = carrier.pickled
         if pickled:
             carrier.job, carrier.pickled = pickle.loads(pickled), b""

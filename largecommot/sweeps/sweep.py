@@ -3,11 +3,10 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from largecommot.cautions import find_cautions
@@ -54,70 +53,97 @@ def sweep(
 
     An exception that ends the sweep early, such as KeyboardInterrupt, carries the points so far as `.curve`.
     """
-    from largecommot.sweeps.checkpoint import open_checkpoint
-    from largecommot.sweeps.progress import Display
-
-    require_problem(problem)
-    options = _checked_options(solve_options)
-    if client is None:
-        choose_device(problem, options.device)
-    if accuracy is not None:
-        accuracy = positive_number("accuracy", accuracy)
-        options = _tight_enough(problem, options, accuracy)
-    listed = dict(zip(TARGETS, (distortions, rates, slopes), strict=True))
-    default = _DEFAULT_POINTS if accuracy is None else _FIRST_POINTS
-    requests = _requests(problem, options, listed, points, default, distortion_range)
-    described = describe_problem(problem)
-    settings = {"method": options.method, "tol": options.tol, "max_iter": options.max_iter}
-    solutions: dict[str, Solution] = {}
-
-    with contextlib.ExitStack() as stack:
-        stored: list[Point] = []
-        store: Callable[[Point], None] | None = None
-        if checkpoint is not None:
-            stored, store = stack.enter_context(open_checkpoint(checkpoint, described, settings))
-        plan = Plan(requests, stored) if accuracy is None else AccuracyPlan(requests, accuracy, stored)
-        display, resumed = stack.enter_context(Display(progress)), len(plan.points)
-
-        def show() -> None:
-            done, total = len(plan.points), len(plan.points) + plan.left
-            text = f"{done} of {'about ' * (accuracy is not None and done < total)}{total} points done"
-            display.show(text + f" ({resumed} from the checkpoint)" * bool(resumed), done, total)
-
-        def finish(point: Point, solution: Solution | None) -> None:
-            plan.record(point)
-            if solution is not None:
-                solutions[point.request.key] = replace(solution, problem=problem)
-            # A failure may be the machine's, so the next run tries it again.
-            if store is not None and point.status != FAILED:
-                store(point)
-            show()
-
-        def result() -> Curve:
-            rows = plan.rows()
-            least = min((point.distortion for point in rows if point.status != FAILED), default=math.inf)
-            used = settings | {"device": options.device, "accuracy": accuracy}
-            return Curve(rows, described, used, find_cautions(problem, least), solutions if keep_solutions else None)
-
+    targets = {"distortions": distortions, "rates": rates, "slopes": slopes, "points": points, "accuracy": accuracy}
+    with Sweep(
+        problem,
+        checkpoint=checkpoint,
+        distortion_range=distortion_range,
+        keep_solutions=keep_solutions,
+        **targets,
+        **solve_options,
+    ) as prepared:
         try:
-            show()
-            _run(Job(problem, options, keep_solutions), plan, finish, client, described["description"])
+            prepared.run(client, progress=progress)
         except BaseException as error:
-            vars(error)["curve"] = result()
+            vars(error)["curve"] = prepared.curve()
             raise
-    if isinstance(plan, AccuracyPlan) and plan.widest >= plan.accuracy:
-        warnings.warn(f"Points that missed leave the band {plan.widest:.2g} nats wide, above the accuracy.", stacklevel=2)
-    return result()
+        return prepared.curve()
 
 
-def _run(job: Job, plan: Plan, finish: Callable[[Point, Solution | None], None], client: Any, title: str) -> None:
-    if client is None:
-        while (request := plan.take()) is not None:
-            finish(*job.solve(request))
-    else:
-        from largecommot.sweeps.dispatch import Dispatcher
+class Sweep:
+    """The arguments of `sweep`, checked, and its checkpoint, opened, before any cluster has to be started."""
 
-        Dispatcher(client, plan, finish, title).run(job)
+    def __init__(self, problem: Problem, **arguments: Any) -> None:
+        require_problem(problem)
+        listed = {kind: arguments.pop(f"{kind}s", None) for kind in TARGETS}
+        points, limits = arguments.pop("points", None), arguments.pop("distortion_range", None)
+        accuracy, checkpoint = arguments.pop("accuracy", None), arguments.pop("checkpoint", None)
+        keep_solutions = arguments.pop("keep_solutions", False)
+        options = _checked_options(arguments)
+        if accuracy is not None:
+            accuracy = positive_number("accuracy", accuracy)
+            options = _tight_enough(problem, options, accuracy)
+        requests = _requests(problem, listed, points, _DEFAULT_POINTS if accuracy is None else _FIRST_POINTS, limits)
+        self.job, self.described = Job(problem, options, keep_solutions), describe_problem(problem)
+        settings = {"method": options.method, "tol": options.tol, "max_iter": options.max_iter}
+        self.options = settings | {"device": options.device, "accuracy": accuracy}
+        self.solutions: dict[str, Solution] = {}
+        self._held = contextlib.ExitStack()
+        self._store: Callable[[Point], None] | None = None
+        stored: list[Point] = []
+        if checkpoint is not None:
+            from largecommot.sweeps.checkpoint import open_checkpoint
+
+            stored, self._store = self._held.enter_context(open_checkpoint(checkpoint, self.described, settings))
+        self.plan = Plan(requests, stored) if accuracy is None else AccuracyPlan(requests, accuracy, stored)
+
+    def __enter__(self) -> "Sweep":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._held.close()
+
+    def run(self, client: Any, *, progress: bool) -> None:
+        from largecommot.sweeps.progress import Display
+
+        plan, resumed = self.plan, len(self.plan.points)
+        with Display(progress) as display:
+
+            def show() -> None:
+                done, total = len(plan.points), len(plan.points) + plan.left
+                text = f"{done} of {'about ' * (isinstance(plan, AccuracyPlan) and done < total)}{total} points done"
+                display.show(text + f" ({resumed} from the checkpoint)" * bool(resumed), done, total)
+
+            def finish(point: Point, solution: Solution | None) -> None:
+                self._record(point, solution)
+                show()
+
+            show()
+            if client is not None:
+                from largecommot.sweeps.dispatch import Dispatcher
+
+                Dispatcher(client, plan, finish, self.described["description"]).run(self.job)
+            elif plan.left:
+                # A device that cannot be used is one error, not a curve of failed points.
+                choose_device(self.job.problem, self.job.options.device)
+                while (request := plan.take()) is not None:
+                    finish(*self.job.solve(request))
+        if isinstance(plan, AccuracyPlan) and plan.widest >= plan.accuracy:
+            warnings.warn(f"The band is {plan.widest:.2g} nats wide, which misses the accuracy.", stacklevel=3)
+
+    def _record(self, point: Point, solution: Solution | None) -> None:
+        self.plan.record(point)
+        if solution is not None:
+            self.solutions[point.request.key] = replace(solution, problem=self.job.problem)
+        # A failure may be the machine's, so the next run tries it again.
+        if self._store is not None and point.status != FAILED:
+            self._store(point)
+
+    def curve(self) -> Curve:
+        rows = self.plan.rows()
+        least = min((point.distortion for point in rows if point.status != FAILED), default=math.inf)
+        solutions = self.solutions if self.job.keep_solutions else None
+        return Curve(rows, self.described, self.options, find_cautions(self.job.problem, least), solutions)
 
 
 def _checked_options(given: dict[str, Any]) -> Options:
@@ -147,7 +173,6 @@ def _tight_enough(problem: Problem, options: Options, accuracy: float) -> Option
 
 def _requests(
     problem: Problem,
-    options: Options,
     listed: dict[str, Any],
     points: int | None,
     default: int,
@@ -158,7 +183,7 @@ def _requests(
         raise InputError("Give only one of distortions, rates, slopes, and points with their range.")
     if given:
         ((kind, values),) = given.items()
-        numbers = real_array(f"{kind}s", list(values) if np.iterable(values) and np.ndim(values) == 0 else values)
+        numbers = real_array(f"{kind}s", list(values) if isinstance(values, Iterator | Set) else values)
         _require_few(numbers.size)
         return [Request(kind, checked_target(kind, value)) for value in numbers.ravel().tolist()]
     count = default if points is None else whole_number("points", points)
@@ -174,4 +199,6 @@ def _requests(
 
 def _require_few(count: int) -> None:
     if count > MOST_POINTS:
-        raise InputError(f"A sweep has at most {MOST_POINTS:,} points, not {count:,}. Ask for fewer, or for an accuracy.")
+        raise InputError(
+            f"A sweep has at most {MOST_POINTS:,} points, not {count:,}. Ask for fewer, or for an accuracy."
+        )

@@ -75,7 +75,11 @@ class StoredPairs(Uploaded):
     def __init__(self, distortion: sparse.csr_array, leak: float, device: Device) -> None:
         self.shape, self.leak, self.pairs = distortion.shape, leak, distortion.nnz
         self.sides = [
-            (_upload(device, side.indptr, np.int64), _upload(device, side.indices, np.int64), _upload(device, side.data))
+            (
+                _upload(device, side.indptr, np.int64),
+                _upload(device, side.indices, np.int64),
+                _upload(device, side.data),
+            )
             for side in (distortion, distortion.T.tocsr())
         ]
 

@@ -1,0 +1,40 @@
+"""The entry point: one message and an exit status for whatever goes wrong."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from largecommot.cli.commands import app
+from largecommot.errors import LargecommotError
+from largecommot.sweeps.progress import note
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            return app(arguments, prog_name="largecommot", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return INTERRUPTED
+    except LargecommotError as error:
+        note(f"Error: {error}")
+    except MemoryError:
+        note("Error: The job ran out of memory. Use fewer cells or samples, or more memory.")
+    except Exception as error:
+        # Typer's usage errors share no public base class across its versions.
+        if not hasattr(error, "format_message"):
+            raise
+        note(f"Error: {error.format_message()} See --help.")
+    return BAD_INPUT
+
+
+def main() -> None:
+    # A batch system's request to stop is handled like Ctrl-C, which a background job starts out ignoring.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    sys.exit(run())

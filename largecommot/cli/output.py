@@ -1,0 +1,70 @@
+"""Tables on standard output, notes on standard error, and the files that were asked for."""
+
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from largecommot.curve import Curve
+from largecommot.errors import InputError
+from largecommot.plots import PLOT_SUFFIXES, save_plot
+from largecommot.solution import CONVERGED, FAILED
+from largecommot.storage import checked_suffix, require_writable
+from largecommot.sweeps.progress import note
+from largecommot.tables import Columns, csv_text, nats_per, plain_table
+
+_MOST_REASONS = 5
+
+
+def print_table(columns: Columns) -> None:
+    try:
+        if sys.stdout.isatty():
+            # Reasons are long, and go to standard error.
+            print(plain_table({name: cells for name, cells in columns.items() if name != "reason"}, 200), flush=True)
+        else:
+            print(csv_text(columns), end="", flush=True)
+    except BrokenPipeError:
+        # `| head` has seen enough. The files are still wanted.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@dataclass(frozen=True)
+class Output:
+    unit: str
+    per_coordinate: bool
+    out: Path | None
+    plot: Path | None
+    quiet: bool
+
+    def check(self, suffixes: Sequence[str], *inputs: str | Path | None) -> None:
+        """Refuse what could not be written, before the work starts."""
+        nats_per(self.unit)
+        for path, allowed in ((self.out, suffixes), (self.plot, PLOT_SUFFIXES)):
+            if path is None:
+                continue
+            checked_suffix(path, allowed)
+            require_writable(path)
+            if path.exists() and any(given and os.path.exists(given) and path.samefile(given) for given in inputs):
+                raise InputError(f"{path} is also an input, and would be overwritten. Choose another name.")
+
+    def tell(self, text: str) -> None:
+        if not self.quiet:
+            note(text)
+
+    def deliver(self, curve: Curve, *, save: bool = True) -> None:
+        """Print first: if a file then cannot be written, the numbers are not lost."""
+        print_table(curve.table(self.unit, self.per_coordinate))
+        missed = [point for point in curve.points if point.status != CONVERGED]
+        for point in missed[:_MOST_REASONS]:
+            note(f"Not converged ({point.status}): {point.reason}")
+        if len(missed) > _MOST_REASONS:
+            note(f"{len(missed) - _MOST_REASONS} more points did not converge. Their rows give the reasons.")
+        for caution in curve.cautions:
+            self.tell(f"Warning: {caution.message(self.unit)}")
+        if self.out is not None and save:
+            curve.save(self.out, unit=self.unit, per_coordinate=self.per_coordinate)
+            self.tell(f"Wrote {self.out}.")
+        if self.plot is not None and (curve.status != FAILED).any():
+            save_plot(self.plot, lambda ax: curve.plot(ax, unit=self.unit, per_coordinate=self.per_coordinate))
+            self.tell(f"Wrote {self.plot}.")

@@ -1,0 +1,59 @@
+"""From a text file's bytes to its meaningful lines."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from largecommot.errors import InputError
+from largecommot.resources import require_memory
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# These start with '#' but are a spreadsheet's missing values. Taking them for comments would drop their rows.
+SHEET_ERRORS = r"#(?:N/?A|NV|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|WERT!|ZAHL!|####+[,;\t])"
+_COMMENT = re.compile(rf'\s*"?(?!{SHEET_ERRORS}(?![A-Z]))#')
+_BYTES_PER_CHARACTER = 30
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+def _decode(path: Path) -> str:
+    require_memory(_BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {path} as text", "Save the data as .npy.")
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and content[:400].count(0) > len(content[:400]) / 4:
+        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Older spreadsheets write a Windows code page. Digits are the same in all of them.
+        text = content.decode("cp1252", errors="replace") if encoding == "utf-8-sig" else "\0"
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError(
+            f"{path} is not text, or is cut short, and is no .npy, .npz, .mat or .safetensors file. "
+            "Save the data in one of those formats, or as CSV."
+        )
+    return text.rstrip("\x1a").replace("\ufeff", "").replace("\u2212", "-")
+
+
+def read_lines(path: Path, skip: int) -> tuple[list[Line], Line | None]:
+    """Return the lines that are neither empty nor comments, and the last comment before them, which may be a header."""
+    lines: list[Line] = []
+    comment = None
+    for number, text in enumerate(_decode(path).replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
+        if number <= skip:
+            continue
+        if "#" in text and _COMMENT.match(text):
+            comment = comment if lines else Line(number, text.lstrip(" \t#"))
+        # A lone "" is how pandas writes a missing value in a single column.
+        elif text.strip(' \t,;|"\xa0\f') or text == '""':
+            lines.append(Line(number, text))
+    return lines, comment

@@ -1,0 +1,166 @@
+"""Work out a text table's delimiter and decimal mark, or say why that cannot be done."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from largecommot.errors import InputError
+from largecommot.files.decoding import SHEET_ERRORS, Line
+
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+_QUOTED = re.compile(r'"[^"]*"')
+_TRAILING_COMMENT = re.compile(rf'(?<=[\d."])\s*(?!{SHEET_ERRORS})#[^"]*$')
+_COMMA_NUMBER = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
+_GROUPED = {
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
+}
+_SAMPLED_LINES = 2000
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """What the user has settled. `expect` is "matrix", "vector", "columns" (several) or "" and breaks ties."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    expect: str = ""
+
+    def __post_init__(self) -> None:
+        delimiter = DELIMITERS.get((self.delimiter or "").lower(), self.delimiter)
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+            raise InputError(f"--delimiter is {delimiter!r}. Give one character, or comma, semicolon, tab or space.")
+        decimal = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
+        if decimal not in (None, ".", ","):
+            raise InputError(f"--decimal is {decimal!r}. Give 'point' or 'comma'.")
+        object.__setattr__(self, "delimiter", delimiter)
+        object.__setattr__(self, "decimal", decimal)
+
+
+def without_comment(text: str) -> str:
+    return _TRAILING_COMMENT.sub("", text) if "#" in text else text
+
+
+def split_fields(path: Path, line: Line, delimiter: str) -> list[str]:
+    text = without_comment(line.text)
+    if '"' not in text:
+        return text.split() if delimiter == " " else [field.strip() for field in text.split(delimiter)]
+    text = text.replace("\t", " ").strip() if delimiter == " " else text
+    try:
+        return [field.strip() for field in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line.number}: {error}. Check its quotes.") from None
+
+
+def find_delimiter(path: Path, lines: list[Line], options: TextOptions) -> str:
+    if options.delimiter:
+        return options.delimiter
+    sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
+    # Titles and headers can hold any punctuation, so only lines that end like data have a vote.
+    voters = [
+        line
+        for line in sample
+        if re.search(r"(?:^|[\s,;|\"])[-+]?[\d.]+(?:[eE][-+]?\d+)?[\s,;|\"]*$", without_comment(line.text))
+    ]
+    voters = (voters or sample)[len(voters) > 1 :]
+    bare = [_QUOTED.sub("0.0", without_comment(line.text)).strip(" ") for line in voters]
+    for delimiter in ";\t|":
+        if 2 * sum(delimiter in text for text in bare) > len(bare) and not _only_pads(bare, delimiter):
+            return delimiter
+    if options.decimal == "," or not any("," in text for text in bare):
+        return " "
+    numeric = [
+        text.strip() for text in bare if re.fullmatch(rf"\s*(?:{_COMMA_NUMBER})(?:\s+{_COMMA_NUMBER})*\s*", text)
+    ]
+    if any("," in text and len(text.split()) > 1 for text in numeric):
+        return " "
+    if any(re.search(r"\s[-+]?\d+,\d+\s+[-+]?\d+,\d+$", text) for text in bare):
+        return " "
+    if options.decimal == "." or 10 * len(numeric) < 9 * len(bare):
+        return ","
+    return "," if _two_columns(path, lines, options) else " "
+
+
+def _only_pads(texts: list[str], delimiter: str) -> bool:
+    """Tabs after commas, or before each line, only align the columns."""
+    return (
+        delimiter == "\t"
+        and all(delimiter not in re.sub(r",\s+", ",", text.strip()) for text in texts)
+        and any(",\t" in text or ", " in text for text in texts)
+    )
+
+
+def _two_columns(path: Path, lines: list[Line], options: TextOptions) -> bool:
+    """Decide whether lines such as 12,5 hold two whole numbers or one decimal."""
+    data = [line for line in lines if re.fullmatch(_COMMA_NUMBER, without_comment(line.text).strip())]
+    texts = [without_comment(line.text).strip() for line in data]
+    heading = next((line.text for line in reversed(lines) if line.number < data[0].number), None)
+    fractions = [text.partition(",")[2] for text in texts]
+    if all(fractions) and heading is not None and _QUOTED.sub("", heading).count(",") == 1:
+        return True
+    if options.expect in ("matrix", "columns") or (options.expect == "vector" and len(texts) == 1):
+        return True
+    if options.expect == "vector" or any(re.match(r"-0,|.*,0\d|.*,\d+[eE]", text) for text in texts):
+        return False
+    # Whole numbers among decimals lose their comma. A few such lines could also be pairs with a value missing.
+    if (heading is not None and len(heading.split()) == 1) or 20 * fractions.count("") > max(len(texts), 40):
+        return False
+    # One decimal in ten starts with a zero, and no whole number does.
+    if sum(len(fraction) > 1 for fraction in fractions) >= 150 or len(texts) == 1:
+        return True
+    line = next(line for line in data if "," in line.text)
+    raise InputError(
+        f"{path}, line {line.number}: {line.text.strip()!r} is ambiguous: two columns, or one number with a decimal "
+        "comma. Add --delimiter comma or --decimal comma."
+    )
+
+
+def looks_numeric(field: str) -> bool:
+    try:
+        float(field.replace(",", ""))
+    except ValueError:
+        return bool(_GROUPED["."].fullmatch(field))
+    return "_" not in field
+
+
+def find_decimal(path: Path, cells: Iterator[tuple[int, str]], options: TextOptions) -> str:
+    """Return the decimal mark of the numbers given, each with its line."""
+    if options.decimal:
+        return options.decimal
+    comma = point = grouped = None
+    for number, field in cells:
+        if "," in field and looks_numeric(field):
+            if _GROUPED[","].fullmatch(field):
+                grouped = grouped or (number, field)
+            else:
+                comma = comma or (number, field)
+        elif "." in field and point is None and looks_numeric(field):
+            point = number, field
+    doubt = comma or grouped
+    if doubt and (point or not comma):
+        cause = f"line {point[0]} has {point[1]!r}" if point else "its comma may mark decimals or thousands"
+        raise InputError(
+            f"{path}, line {doubt[0]}: {doubt[1]!r} is ambiguous: {cause}. Add --decimal comma or --decimal point."
+        )
+    return "," if comma else "."
+
+
+def parse_numbers(fields: list[str], decimal: str) -> np.ndarray:
+    """Return floats, with NaN for each field that is not a number."""
+    grouping = "," if decimal == "." else "."
+
+    def parse(field: str) -> float:
+        if grouping in field:
+            field = field.replace(grouping, "") if _GROUPED[grouping].fullmatch(field) else ""
+        try:
+            return float(field.replace(",", ".").replace("_", "?"))
+        except ValueError:
+            return np.nan
+
+    return np.fromiter(map(parse, fields), np.float64, len(fields))

@@ -1,0 +1,55 @@
+"""Named sources: `laplace:scale=2` is scipy.stats.laplace(scale=2)."""
+
+import difflib
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from largecommot.errors import InputError
+
+_ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
+
+
+def names_a_file(source: str) -> bool:
+    """A folder that happens to be called `uniform` must not hide the distribution."""
+    is_name = re.fullmatch(r"\s*[A-Za-z]\w*\s*(:[^/\\]*)?", source) is not None
+    try:
+        return not is_name or Path(source).is_file()
+    except OSError:
+        return False
+
+
+def parse_distribution(source: str) -> Any:
+    from scipy import stats
+
+    written, _, arguments = source.partition(":")
+    name = _ALIASES.get(written.strip().lower(), written.strip().lower())
+    known = {
+        key: item for key, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)
+    }
+    if name not in known:
+        close = difflib.get_close_matches(name, [*_ALIASES, *known], n=1)
+        advice = f"Did you mean {close[0]!r}?" if close else "Give a file, or a name such as gaussian or t:df=3."
+        raise InputError(f"{written!r} is no file and no one-dimensional scipy.stats distribution. {advice}")
+    family = known[name]
+    required = [shape.strip() for shape in (family.shapes or "").split(",") if shape.strip()]
+    allowed = [*required, "loc", *["scale"] * isinstance(family, stats.rv_continuous)]
+    example = f"{name}:" + ",".join(f"{key}=NUMBER" for key in required or allowed)
+    parameters: dict[str, float] = {}
+    for argument in filter(str.strip, arguments.split(",")):
+        key, _, text = (part.strip() for part in argument.partition("="))
+        if key not in allowed or key in parameters:
+            raise InputError(f"{name} takes {', '.join(allowed)}, once each, and not {argument!r}. Write {example}.")
+        try:
+            parameters[key] = float(text)
+        except ValueError:
+            parameters[key] = math.nan
+        if math.isnan(parameters[key]):
+            raise InputError(f"The parameter {key} of {name} is {text!r}, which is not a number. Write {example}.")
+    if missing := [key for key in required if key not in parameters]:
+        raise InputError(f"{name} needs the parameter {', '.join(missing)}. Write {example}.")
+    try:
+        return family(**parameters)
+    except (TypeError, ValueError, IndexError, ArithmeticError) as error:
+        raise InputError(f"{name} cannot take these parameters ({error}). See scipy.stats.{name}.") from None

@@ -1,0 +1,185 @@
+"""Delimited text as people save it: find the header, the labels and the numbers, and drop no row in silence."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from largecommot.errors import InputError
+from largecommot.files.decoding import Line, read_lines
+from largecommot.files.dialect import (
+    TextOptions,
+    find_decimal,
+    find_delimiter,
+    looks_numeric,
+    parse_numbers,
+    split_fields,
+)
+
+_MISSING = re.compile(r"|na|n/a|nan|null|none|missing|-+|\?|\.|#[a-z/0]+[!?]?", re.IGNORECASE)
+_INDEX_NAME = re.compile(r"|unnamed: ?0", re.IGNORECASE)
+# A word that starts like a number and has no letter to spare is a mistyped value, not a column's name.
+_MISTYPED = re.compile(r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*")
+_MOST_TITLE_LINES = 100
+
+
+@dataclass
+class TextTable:
+    """Cells by column. `names` is empty without a header, and `notes` says what was set aside."""
+
+    path: Path
+    options: TextOptions
+    names: list[str]
+    columns: list[list[str]]
+    line_numbers: list[int]
+    notes: list[str]
+
+    def is_text(self, column: int) -> bool:
+        cells = self.columns[column][:1000]
+        return not any(map(looks_numeric, cells)) and not all(map(_MISSING.fullmatch, cells))
+
+    def label(self, column: int) -> str:
+        return repr(self.names[column]) if self.names else str(column)
+
+    def numbers(self, chosen: list[int], *, infinite: bool = False) -> np.ndarray:
+        """Return the chosen columns (rows, len(chosen)), or name the first cell that is no number."""
+        cells = (cell for column in chosen for cell in zip(self.line_numbers, self.columns[column], strict=True))
+        decimal = find_decimal(self.path, cells, self.options)
+        values = np.stack([parse_numbers(self.columns[column], decimal) for column in chosen], axis=1)
+        bad = np.isnan(values) if infinite else ~np.isfinite(values)
+        if bad.any():
+            row, place = divmod(int(np.argmax(bad)), len(chosen))
+            cell = self.columns[chosen[place]][row][:40]
+            cause = "is not a finite number"
+            if _MISSING.fullmatch(cell):
+                cause = "is a missing value"
+            flags = "--columns to leave out its column" if len(self.columns) > 1 and not infinite else "--decimal"
+            raise InputError(
+                f"{self.path}, line {self.line_numbers[row]}, column {self.label(chosen[place])}: {cell!r} {cause}. "
+                f"Correct or delete it, or use {'--skip-rows for a title, or ' * (row == 0)}{flags}."
+            )
+        return values
+
+
+def read_text(path: Path, options: TextOptions) -> TextTable:
+    lines, comment = read_lines(path, options.skip_rows)
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text.strip(" "), re.IGNORECASE) if lines else None
+    lines = lines[bool(declared) :]
+    if not lines:
+        raise InputError(f"{path} is empty: it has no rows of data. Check the path, and --skip-rows.")
+    delimiter = options.delimiter or (declared[1] if declared else find_delimiter(path, lines, options))
+    rows = [split_fields(path, line, delimiter) for line in lines]
+    start = _first_data_row(path, lines, rows, options)
+    body, line_numbers = rows[start:], [line.number for line in lines[start:]]
+    width = _common_width(path, body, line_numbers)
+    names = _names(rows[start - 1], width) if start and options.header is not False else []
+    if start and width == 1 and options.header is not False:
+        names = [lines[start - 1].text.strip(' \t,;"')]
+    titles = lines[: start - bool(names)]
+    if not start and comment is not None and options.header is not False:
+        names = _names(split_fields(path, comment, delimiter), width, exact=True)
+    notes = [f"skipped line {line.number} as a title" for line in titles[:3]]
+    notes += [f"skipped {len(titles) - 3} more title lines"] * (len(titles) > 3)
+    columns = [[row[column] if column < len(row) else "" for row in body] for column in range(width)]
+    # Spreadsheets pad a table with empty columns on either side.
+    kept = [column for column in range(width) if any(columns[column]) or (names and names[column])]
+    if not kept:
+        raise InputError(f"{path}, line {line_numbers[0]}: every value is missing. Check the file.")
+    if names and len(kept) > 1 and _INDEX_NAME.fullmatch(names[kept[0]]):
+        notes.append("left out the unnamed index column")
+        kept = kept[1:]
+    names = [names[column] for column in kept] if names else []
+    return TextTable(path, options, names, [columns[column] for column in kept], line_numbers, notes)
+
+
+def _filled(row: list[str]) -> int:
+    count = len(row)
+    while count and not row[count - 1]:
+        count -= 1
+    return count
+
+
+def _common_width(path: Path, body: list[list[str]], line_numbers: list[int]) -> int:
+    """Rows that are too short show later as missing values, if their column is used."""
+    widths = np.fromiter(map(len, body), np.int64, len(body))
+    width = int(np.bincount(widths).argmax()) if len(body) > 2 else int(widths.max())
+    for row in np.flatnonzero(widths > width):
+        if _filled(body[row]) > width:
+            raise InputError(
+                f"{path}, line {line_numbers[row]} has {_filled(body[row])} fields, and most lines have {width}. "
+                "Correct it, or set --delimiter, --decimal or --skip-rows."
+            )
+    return width
+
+
+def _names(row: list[str], width: int, *, exact: bool = False) -> list[str]:
+    count = _filled(row)
+    if count == width - 1 and len(row) < width and count > 1 and not exact:
+        # R leaves out the name of its column of row labels. A padded row may have lost its last name instead.
+        return ["", *row]
+    return row[:width] if count <= width <= len(row) and (count > 1 or width <= 2) else []
+
+
+def _first_data_row(path: Path, lines: list[Line], rows: list[list[str]], options: TextOptions) -> int:
+    tail = rows[len(rows) // 2 :][:200]
+    width = max(map(_filled, tail))
+    numeric = [
+        column
+        for column in range(width)
+        if 2 * sum(column < len(row) and looks_numeric(row[column]) for row in tail) >= len(tail)
+    ]
+
+    def is_data(row: list[str]) -> bool:
+        cells = [row[column] for column in numeric if column < len(row)]
+        if any(looks_numeric(cell) or _MISTYPED.fullmatch(cell) for cell in cells):
+            words = sum(bool(cell) and not looks_numeric(cell) for cell in row)
+            return not words or _filled(row) == width or len(row) == len(tail[0])
+        return (
+            bool(cells)
+            and all(map(_MISSING.fullmatch, cells))
+            and (_filled(row) != 1 or bool(_MISSING.fullmatch(row[0])))
+        )
+
+    def is_header(row: list[str]) -> bool:
+        return _filled(row) >= width and not is_data(row)
+
+    def has_words(row: list[str]) -> bool:
+        return any(cell and not looks_numeric(cell) and not _MISTYPED.fullmatch(cell) for cell in row)
+
+    head = rows[:_MOST_TITLE_LINES]
+    start = next((index for index, row in enumerate(head) if is_data(row)), None)
+    if start is None:
+        raise InputError(
+            f"{path} has no rows of numbers: line {lines[0].number} is {lines[0].text[:40]!r}. "
+            "Check the file, or set --delimiter or --skip-rows."
+        )
+    # A title can hold a number, as in "Run 3". It is known by the header that follows it.
+    for index in range(start, len(head) - 1):
+        if not has_words(head[index]) or (is_data(head[index]) and len(numeric) < width and index > start + 2):
+            break
+        if is_header(head[index]) and is_data(head[index + 1]):
+            start = index + 1
+            break
+    if options.header is not None:
+        return start + (options.header and start == 0 and len(rows) > 1)
+    return start + _is_numbered_header(
+        path, lines[start], rows[start:], start > 0 and is_header(rows[start - 1]), options
+    )
+
+
+def _is_numbered_header(path: Path, line: Line, rows: list[list[str]], has_header: bool, options: TextOptions) -> bool:
+    """Recognise column labels that are numbers, as pandas writes them for an array."""
+    first, below = rows[0], rows[1:1000]
+    if not below or len(first) != len(below[0]):
+        return False
+    counting = [str(number) for number in range(len(first))]
+    if len(first) > 1 and _INDEX_NAME.fullmatch(first[0]) and all(row[0] for row in below):
+        return first[1:] == counting[:-1] or (options.expect == "matrix" and all(first[1:]))
+    whole = any(re.fullmatch(r"[-+]?\d+", cell) for row in below for cell in row)
+    if first == counting and not whole and not has_header and len(below) > 1:
+        raise InputError(
+            f"{path}, line {line.number}: {line.text[:40]!r} is ambiguous: numbered columns, as pandas writes them, "
+            "or the first row of data. Add --header or --no-header."
+        )
+    return False
