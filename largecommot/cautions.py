@@ -13,8 +13,10 @@ from largecommot.problems.line import Line
 from largecommot.problems.problem import Problem
 from largecommot.tables import nats_per
 
-# Effects below this many nats, about 0.02 bits, are not worth a message.
-NOTICEABLE = 0.014
+# Effects below this many nats are not worth a message. Any sample has some bias, so that bar is higher.
+NOTICEABLE, NOTICEABLE_BIAS = 0.01, 0.015
+# Bin widths that match the bias measured on Gaussian, Laplacian and uniform samples.
+_SQUARED_BIN, _ABSOLUTE_BIN = 1.5, 1.1
 
 
 class Caution(NamedTuple):
@@ -72,8 +74,10 @@ def sample_effect(problem: Problem, distortion: float) -> float:
     return float(len(counts) - 1 + 2 * (counts < 1.5).sum()) / (2 * count)
 
 
-# Bin widths that match the bias measured on Gaussian, Laplacian and uniform samples.
-_SQUARED_BIN, _ABSOLUTE_BIN = 1.5, 1.1
+def near_bias(problem: Problem, distortion: float) -> bool:
+    """Say whether the grid or the number of samples comes close to deserving a caution at this distortion."""
+    effects = grid_effect(problem, distortion) / NOTICEABLE, sample_effect(problem, distortion) / NOTICEABLE_BIAS
+    return max(effects) > 0.7
 
 
 def _outlier(problem: Problem) -> Caution | None:
@@ -108,13 +112,13 @@ def find_cautions(problem: Problem, distortion: float) -> list[Caution]:
         cause = "Under Hamming distortion the rate of a continuous source grows with the number of cells."
         found.append(Caution("grid", 0.0, cause, "Choose the cells (--cells) that mean 'equal' to you."))
     mass = origin.lost_mass
-    # Where the variance does not exist, the entropy of the part cut off sets the scale.
-    effect = origin.lost_spread or (mass * (1 - math.log(mass)) if mass > 0 else 0.0)
+    # The rate falls by about the log of the spread that is lost, but by no more than it costs to code the part cut off.
+    effect = min(max(origin.lost_spread, 0) or math.inf, mass * (1 - math.log(mass)) if mass > 0 else 0.0)
     if effect > NOTICEABLE or (origin.samples and mass > 0):
         cause = f"The bounds cut off {100 * mass:.3g}% of the {'samples' if origin.samples else 'mass'}."
         found.append(Caution("bounds", effect, cause, "Widen the bounds (--bounds) if that part matters."))
     effect = sample_effect(problem, distortion)
-    if effect > NOTICEABLE:
+    if effect > NOTICEABLE_BIAS:
         cause = f"At D = {distortion:.4g} the rate is near what {origin.samples:,} samples can show of their source."
         found.append(Caution("samples", effect, cause, "Use more samples, or a larger distortion."))
     return [*found, *filter(None, [_outlier(problem)])]

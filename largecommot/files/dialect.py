@@ -102,17 +102,17 @@ def _two_columns(path: Path, lines: list[Line], options: TextOptions) -> bool:
     texts = [without_comment(line.text).strip() for line in data]
     heading = next((line.text for line in reversed(lines) if line.number < data[0].number), None)
     fractions = [text.partition(",")[2] for text in texts]
-    if all(fractions) and heading is not None and _QUOTED.sub("", heading).count(",") == 1:
-        return True
-    if options.expect in ("matrix", "columns") or (options.expect == "vector" and len(texts) == 1):
-        return True
-    if options.expect == "vector" or any(re.match(r"-0,|.*,0\d|.*,\d+[eE]", text) for text in texts):
-        return False
-    # Whole numbers among decimals lose their comma. A few such lines could also be pairs with a value missing.
-    if (heading is not None and len(heading.split()) == 1) or 20 * fractions.count("") > max(len(texts), 40):
-        return False
     # One decimal in ten starts with a zero, and no whole number does.
-    if sum(len(fraction) > 1 for fraction in fractions) >= 150 or len(texts) == 1:
+    decimal = any(re.match(r"-0,|.*,0\d|.*,\d+[eE]", text) for text in texts)
+    if options.expect in ("matrix", "columns") or (len(texts) == 1 and options.expect == "vector"):
+        return True
+    if heading is not None and _QUOTED.sub("", heading).count(",") == 1:
+        # Two names, unless the numbers say that the comma is only part of a title.
+        if not decimal:
+            return True
+    elif decimal or options.expect == "vector" or (heading is not None and len(heading.split()) == 1):
+        return False
+    elif sum(len(fraction) > 1 for fraction in fractions) >= 150:
         return True
     line = next(line for line in data if "," in line.text)
     raise InputError(

@@ -39,11 +39,11 @@ def _iterate(run: Run, marginal: Array, slope: float, steps: int, tol: float) ->
 
 def _search(run: Run, marginal: Array, excess: float) -> None:
     """Bracket the slope and close in on it. Each trial starts from the last one's marginal."""
-    slope, steps = run.slope, _TRIAL_ITERATIONS
+    slope, steps, trial_tol = run.slope, _TRIAL_ITERATIONS, run.tol / 4
     # The log slope and the miss of the latest trial on each side of the target.
     ends: dict[bool, tuple[float, float]] = {}
     while True:
-        marginal, settled = _iterate(run, marginal, slope, steps, run.tol / 4)
+        marginal, settled = _iterate(run, marginal, slope, steps, trial_tol)
         run.certify(marginal, slope, repaired=True)
         if run.finished:
             return
@@ -56,11 +56,11 @@ def _search(run: Run, marginal: Array, excess: float) -> None:
             there, other_miss = ends[not side]
             move = (there - here) * min(max(miss / (miss - other_miss), 0.1), 0.9)
         if abs(move) < 1e-13 or slope * excess < 1e-30:
-            if settled:
+            if settled and trial_tol < run.tol / 1000:
                 # The distortion jumps past the target at this slope: the curve is straight here.
                 return
-            # Trials that were cut short may have put the bracket in the wrong place.
-            ends, steps = {}, 2 * steps
+            # Trials that were loose or cut short may have put the bracket in the wrong place.
+            ends, steps, trial_tol = {}, 2 * steps, trial_tol / 100 if settled else trial_tol
         slope *= math.exp(move)
         # An output that died at the last slope would take thousands of steps to come back.
         marginal = normalised(marginal + min(0.01, move**2) / len(marginal))

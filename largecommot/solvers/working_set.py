@@ -13,6 +13,7 @@ from largecommot.device import CPU
 from largecommot.kernels.model import Model
 from largecommot.problems.line import Line
 from largecommot.problems.matrices import DenseMatrix
+from largecommot.resources import blas_libraries
 from largecommot.solvers.interior_point import InteriorPoint, warm_up
 from largecommot.solvers.run import Run
 
@@ -20,6 +21,7 @@ _COLD_MARGIN = 0.1
 # Steps without a better gap before a path is given up.
 _PATIENCE = 30
 _RESTARTS = 3
+_THREADED_COLUMNS = 500
 # A path that stops below this gap has met the limit of float64, and a restart would not help.
 _ROUNDING_GAP = 1e-11
 # After this many rounds no column is dropped, so the set cannot cycle.
@@ -111,7 +113,10 @@ def _solve_round(
     whole = len(active) == model.shape[1]
     goal, restarts = tol / 2 if whole else max(tol / 3, min(columns.gap / 100, 1e-4)), 0
     while True:
-        reached = _follow(run, path, goal, least_slope)
+        # On a band or a small matrix, BLAS threads spend more time waking each other than they save.
+        narrow = isinstance(part.geometry, Line) or len(active) < _THREADED_COLUMNS
+        with blas_libraries().limit(limits=1) if narrow else contextlib.nullcontext():
+            reached = _follow(run, path, goal, least_slope)
         if not reached and not run.exhausted and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
             # The path has jammed against the boundary. Its slope is still a far better guess than the first.
             restarts += 1

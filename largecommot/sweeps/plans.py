@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from largecommot.band import interval_widths
-from largecommot.cautions import NOTICEABLE, grid_effect, sample_effect
+from largecommot.cautions import near_bias
 from largecommot.errors import InputError
 from largecommot.point import Point, Request
 from largecommot.problems.checks import finite_array
@@ -34,7 +34,7 @@ def spread_distortions(
         low, high = floor, problem.max_distortion if problem.max_distortion < math.inf else flat_from()
         if fine:
             excess = (high - floor) / _ERROR_SIZES**power
-            while excess < (high - floor) / 4 and _biased(problem, floor + excess):
+            while excess < (high - floor) / 4 and near_bias(problem, floor + excess):
                 excess *= 1.5
             low = floor + excess
     if high <= low or count == 1:
@@ -43,10 +43,6 @@ def spread_distortions(
     if power > 0 and low > floor and high - floor > (10 if limits else 2) * (low - floor):
         spread[1:-1] = floor + np.geomspace(low - floor, high - floor, count)[1:-1]
     return spread.tolist()
-
-
-def _biased(problem: Problem, distortion: float) -> bool:
-    return max(grid_effect(problem, distortion), sample_effect(problem, distortion)) > 0.7 * NOTICEABLE
 
 
 def _checked_range(problem: Problem, limits: Sequence[float]) -> tuple[float, float]:

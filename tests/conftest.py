@@ -1,0 +1,65 @@
+import csv
+import io
+import os
+import shutil
+import sys
+import types
+
+import numpy as np
+import pytest
+import standin
+from hypothesis import settings
+
+from largecommot.cli.main import run
+from largecommot.device import Device
+from largecommot.solvers.choose import gpu_fault
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+def require(present, reason):
+    """A user's machine may lack a tool. CI installs them all, so there a skip would hide a fault."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def fake_cupy(monkeypatch):
+    require(sys.platform == "linux" and shutil.which("g++"), "needs g++ on Linux, to run the CUDA sources on the CPU")
+    cupy = standin.make_cupy()
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    gpu_fault.cache_clear()
+    yield cupy
+    gpu_fault.cache_clear()
+    standin.Ledger.memory_limit = None
+
+
+@pytest.fixture(params=["cpu", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+def device(request):
+    """The suites that take this run on the CPU, on the stand-in and, where there is one, on a real GPU."""
+    if request.param == "stand-in":
+        request.getfixturevalue("fake_cupy")
+    elif request.param == "gpu" and (fault := gpu_fault(Device(0))):
+        pytest.skip(fault)
+    return Device(None if request.param == "cpu" else 0)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(command, status=0):
+        code = run(command.split())
+        out, err = capsys.readouterr()
+        assert code == status, err
+        rows = list(csv.DictReader(io.StringIO(out)))
+        return types.SimpleNamespace(out=out, err=err, rows=rows, column=lambda name: [float(r[name]) for r in rows])
+
+    return invoke

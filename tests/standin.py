@@ -1,0 +1,160 @@
+"""A strict stand-in for CuPy. Arrays refuse implicit transfers, and RawKernels run the real `.cu` code through g++."""
+
+import contextlib
+import ctypes
+import functools
+import operator
+import subprocess
+import tempfile
+import types
+from pathlib import Path
+
+import numpy as np
+
+HEADER = Path(__file__).with_name("cuda_on_cpu.h")
+
+
+class Ledger:
+    """Counts of what the product asked of the device."""
+
+    waits = uploaded_bytes = downloaded_bytes = 0
+    memory_limit = None
+    methods = set()  # noqa: RUF012
+    launched = set()  # noqa: RUF012
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def unwrap(value):
+    if isinstance(value, DeviceArray):
+        return value._values
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array was mixed with device arrays")
+    return type(value)(map(unwrap, value)) if type(value) in (list, tuple) else value
+
+
+def wrap(value):
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    if Ledger.memory_limit is not None and value.nbytes > Ledger.memory_limit:
+        raise OutOfMemoryError(f"Out of memory allocating {value.nbytes:,} bytes (allocated so far: 0 bytes).")
+    return DeviceArray(np.asarray(value))
+
+
+def on_device(function):
+    def call(*arguments, **keywords):
+        return wrap(function(*unwrap(arguments), **{name: unwrap(value) for name, value in keywords.items()}))
+
+    return call
+
+
+class DeviceArray:
+    __array_ufunc__ = None
+
+    def __init__(self, values):
+        self._values = values
+
+    def __array__(self, *arguments, **keywords):
+        raise TypeError("implicit transfer to the host")
+
+    __iter__ = __index__ = __array__
+
+    def __len__(self):
+        return len(self._values)
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        Ledger.methods.add(name)
+        found = getattr(self._values, name)
+        return on_device(found) if callable(found) else wrap(found)
+
+    def get(self):
+        Ledger.waits += 1
+        Ledger.downloaded_bytes += self._values.nbytes
+        return self._values.copy()
+
+    def __float__(self):
+        return float(self.get())
+
+    def __bool__(self):
+        return bool(self.get())
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+    for _form in (f"__{_name}__", f"__i{_name}__"):
+        setattr(DeviceArray, _form, on_device(getattr(operator, _form)))
+    setattr(DeviceArray, f"__r{_name}__", on_device(getattr(np.ndarray, f"__r{_name}__")))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "getitem", "setitem"):
+    setattr(DeviceArray, f"__{_name}__", on_device(getattr(operator, f"__{_name}__")))
+
+
+@functools.cache
+def build(code, name):
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "kernel.so"
+        command = ["g++", "-std=c++20", "-O2", "-ffp-contract=off", "-shared", "-fPIC", "-include", HEADER]
+        subprocess.run([*command, "-xc++", "-", "-o", library], input=f"{code}\nEXPORT({name})", text=True, check=True)
+        built = ctypes.CDLL(str(library))
+    built.signature.restype = ctypes.c_char_p
+    return built
+
+
+class RawKernel:
+    def __init__(self, code, name, options=()):
+        self.code, self.name = code, name
+
+    def __call__(self, grid, block, arguments):
+        """Pack as CuPy does, by each argument's own type. CuPy would not notice a mismatch, so this checks."""
+        library, values = build(self.code, self.name), unwrap(arguments)
+        given = [f"{value.dtype}{'*' * isinstance(value, np.ndarray)}" for value in values]
+        assert given == library.signature().decode().split()
+        assert all(value.flags.c_contiguous for value in values)
+        assert 0 < grid[0] < 2**31 and 0 < block[0] <= 1024
+        packed = [np.array(value.ctypes.data if isinstance(value, np.ndarray) else value) for value in values]
+        Ledger.launched.add(self.name)
+        library.launch(grid[0], block[0], (ctypes.c_void_p * len(packed))(*(item.ctypes.data for item in packed)))
+
+
+def _asarray(array):
+    if isinstance(array, DeviceArray):
+        return array
+    Ledger.uploaded_bytes += array.nbytes
+    return wrap(np.array(array))
+
+
+def make_cupy(count=1):
+    cupy, space = types.ModuleType("cupy"), types.SimpleNamespace
+
+    def function(name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return on_device(getattr(np, name))
+
+    vars(cupy).update(
+        __getattr__=function,
+        __version__="stand-in",
+        asarray=_asarray,
+        # NaN shows any entry that a kernel fails to write.
+        empty=lambda shape: wrap(np.full(shape, np.nan)),
+        add=space(at=on_device(np.add.at)),
+        RawKernel=RawKernel,
+        get_default_memory_pool=lambda: space(free_bytes=lambda: 0, free_all_blocks=lambda: None),
+        cuda=space(
+            Device=lambda index: contextlib.nullcontext(),
+            memory=space(OutOfMemoryError=OutOfMemoryError),
+            runtime=space(
+                CUDARuntimeError=CUDARuntimeError,
+                getDeviceCount=lambda: count,
+                getDeviceProperties=lambda index: {"name": b"Stand-in", "totalGlobalMem": 8e9},
+                memGetInfo=lambda: (8e9, 8e9),
+            ),
+        ),
+    )
+    return cupy

@@ -1,0 +1,207 @@
+"""The CUDA sources, the device's choice, and the traffic between host and device."""
+
+import ast
+import functools
+import importlib
+import importlib.util
+import inspect
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import standin
+from conftest import require
+from definitions import METHODS
+from scipy import stats
+from standin import Ledger
+
+import largecommot as lc
+from largecommot.kernels.cuda import launch
+from largecommot.solvers import choose
+from largecommot.sweeps.clusters import worker_environments
+
+PACKAGE = Path(lc.__file__).parent
+
+
+def line(cells=300, **options):
+    return lc.Problem.from_distribution(stats.logistic(), bounds=(-8, 8), cells=cells, **options)
+
+
+@pytest.fixture
+def real_cupy():
+    require(importlib.util.find_spec("cupy"), "needs CuPy: install the test-cuda extra")
+    return importlib.import_module("cupy")
+
+
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("name", launch.KERNEL_FILES)
+def test_nvrtc_compiles_every_kernel(name, architecture, real_cupy):
+    nvrtc = real_cupy.cuda.nvrtc
+    try:
+        program = nvrtc.createProgram(launch.source(name), f"{name}.cu", [], [])
+    except (RuntimeError, ImportError) as error:
+        require(False, f"needs NVRTC: {error}")
+    nvrtc.compileProgram(program, [f"-arch={architecture}", *launch.OPTIONS])
+    assert name.encode() in nvrtc.getCUBIN(program)
+
+
+def test_every_cuda_file_is_listed_and_shares_the_block_size():
+    assert sorted(path.name for path in PACKAGE.rglob("*.cu")) == sorted(launch.KERNEL_FILES.values())
+    assert f"#define BLOCK {launch.BLOCK}\n" in launch.source("csr_moments")
+
+
+def cupy_uses():
+    """Yield each dotted name that the package looks up on its array module, with the keywords that it passes."""
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call | ast.Attribute):
+                text = ast.unparse(node.func if isinstance(node, ast.Call) else node)
+                text = re.sub(r"^runtime\.", "cupy.cuda.runtime.", text)
+                if found := re.fullmatch(r"(?:[\w.]*\bxp|cupy|import_cupy\(\)|array_module\(\w+\))\.([\w.]+)", text):
+                    yield found[1], [keyword.arg for keyword in getattr(node, "keywords", [])]
+
+
+def test_every_function_and_keyword_exists_in_cupy(real_cupy):
+    uses = list(cupy_uses())
+    assert {"exp", "add.at", "RawKernel", "cuda.runtime.getDeviceProperties"} <= {name for name, _ in uses}
+    for name, keywords in uses:
+        found = functools.reduce(getattr, name.split("."), real_cupy)
+        if isinstance(found, real_cupy.ufunc):
+            assert set(keywords) <= {"out", "dtype"}, name
+        elif keywords:
+            documented = str(inspect.signature(found)) if inspect.isfunction(found) else found.__doc__
+            assert all(keyword in documented for keyword in keywords), name
+    assert {"free_bytes", "free_all_blocks"} <= set(dir(real_cupy.cuda.MemoryPool))
+
+
+def test_every_array_method_exists_in_cupy(real_cupy, fake_cupy, rng):
+    cloud = lc.Problem.from_points(np.ones(340), rng.random((340, 2)))
+    for method in METHODS:
+        for problem, slope in [
+            (line(), 2),
+            (line(metric="absolute"), 2),
+            (line(metric="hamming"), 9),
+            (cloud, 5),
+            (cloud, 5e3),
+        ]:
+            lc.solve(problem, slope=slope, method=method, max_iter=2, strict=False, device="cuda")
+    assert Ledger.launched == set(launch.KERNEL_FILES)
+    assert {"sum", "astype"} <= Ledger.methods <= set(dir(real_cupy.ndarray))
+
+
+def test_the_stand_in_refuses_mixing_and_implicit_transfers(fake_cupy):
+    array = fake_cupy.ones(3)
+    for misuse in (
+        np.asarray,
+        np.exp,
+        list,
+        lambda a: a + np.ones(3),
+        lambda a: np.ones(3) * a,
+        lambda a: a[np.arange(2)],
+    ):
+        with pytest.raises(TypeError):
+            misuse(array)
+
+
+@pytest.mark.parametrize(
+    ("method", "target", "waits_per_iteration"),
+    [
+        ("accelerated", {"slope": 2.0}, 0.5),
+        ("accelerated", {"distortion": 0.3}, 0.7),
+        ("blahut-arimoto", {"slope": 2.0}, 0.6),
+        # One wait for each Newton step of its two roots.
+        ("sinkhorn", {"distortion": 0.3}, 5),
+    ],
+)
+def test_iterations_rarely_wait_and_move_no_vectors(method, target, waits_per_iteration, fake_cupy):
+    def traffic(iterations):
+        problem = line(600, metric="absolute")
+        Ledger.waits = Ledger.uploaded_bytes = Ledger.downloaded_bytes = 0
+        lc.solve(problem, method=method, max_iter=iterations, tol=1e-12, strict=False, device="cuda", **target)
+        return np.array([Ledger.waits, Ledger.uploaded_bytes, Ledger.downloaded_bytes])
+
+    traffic(1)
+    waits, uploaded, downloaded = (traffic(100) - traffic(40)) / 60
+    assert waits <= waits_per_iteration
+    assert uploaded == 0 and downloaded < 100
+
+
+def test_data_is_uploaded_once_per_problem(fake_cupy):
+    problem = line(metric="absolute")
+    lc.solve(problem, slope=2, method="accelerated", device="cuda")
+    Ledger.uploaded_bytes = 0
+    lc.solve(problem, slope=3, method="accelerated", device="cuda")
+    assert Ledger.uploaded_bytes == 0
+
+
+def test_auto_uses_a_gpu_only_for_large_problems(fake_cupy, monkeypatch):
+    monkeypatch.setattr(choose, "GPU_CELLS", 2000)
+    assert [lc.solve(line(cells), slope=2).device for cells in (100, 3000)] == ["cpu", "cuda:0"]
+
+
+def wrong_numbers(cupy):
+    cupy.RawKernel = lambda *arguments, **keywords: lambda *launched: None
+
+
+def missing_library(cupy):
+    def fail(*arguments, **keywords):
+        raise RuntimeError("CuPy failed to load libnvrtc.so.13")
+
+    cupy.RawKernel = fail
+
+
+@pytest.mark.parametrize(("damage", "words"), [(wrong_numbers, "self-check"), (missing_library, "libnvrtc.*cuda13")])
+def test_a_broken_gpu_warns_under_auto_and_raises_under_cuda(damage, words, fake_cupy, monkeypatch):
+    monkeypatch.setattr(choose, "GPU_CELLS", 10)
+    damage(fake_cupy)
+    with pytest.warns(UserWarning, match=words):
+        assert lc.solve(line(100), slope=2).device == "cpu"
+    with pytest.raises(lc.DeviceError, match=words):
+        lc.solve(line(100), slope=2, device="cuda")
+
+
+def test_cuda_names_what_is_missing(fake_cupy, monkeypatch):
+    def refusal(name):
+        choose.gpu_fault.cache_clear()
+        with pytest.raises(lc.DeviceError) as caught:
+            lc.sweep(line(10), device=name)
+        return str(caught.value)
+
+    def no_driver():
+        raise standin.CUDARuntimeError("cudaErrorInsufficientDriver")
+
+    assert "no device cuda:3" in refusal("cuda:3")
+    fake_cupy.cuda.runtime.getDeviceCount = no_driver
+    assert "driver" in refusal("cuda")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert "CuPy is not installed" in refusal("cuda")
+
+
+def test_running_out_of_device_memory_costs_one_point(fake_cupy):
+    problem = lc.Problem.from_points(np.ones(700), np.random.default_rng(0).random((700, 2)))
+    Ledger.memory_limit = 200_000
+    curve = lc.sweep(problem, slopes=[1500, 1e5], method="accelerated", device="cuda")
+    assert curve.status.tolist() == ["converged", "failed"]
+    assert re.search(r"cuda:0 ran out of memory.*[\d,]+ bytes", curve.reason[1])
+
+
+@pytest.mark.parametrize(
+    ("visible", "pinned"),
+    [(None, ["0", "1"]), ("5,2", ["5", "2"]), ("GPU-8f2c, MIG-77e1,-1,3", ["GPU-8f2c", "MIG-77e1"])],
+)
+def test_each_worker_gets_its_own_gpu(visible, pinned, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", standin.make_cupy(count=2))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    if visible:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    assert worker_environments(None, "auto") == [{"CUDA_VISIBLE_DEVICES": name} for name in pinned]
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert worker_environments(None, "cpu") == [{}]
+
+
+def test_doctor_reports_the_self_check(fake_cupy, cli):
+    assert re.search(
+        r"BLAS.*Memory.*Stand-in, 8 GB. Self-check: passed.*will use: cuda:0", cli("doctor").out, re.DOTALL
+    )

@@ -1,0 +1,142 @@
+"""Every kernel, on every device, against the dense matrix that it stands for."""
+
+import numpy as np
+import pytest
+from definitions import distortion_matrix, mesh
+from scipy import sparse
+
+import largecommot as lc
+from largecommot.backend import to_host
+from largecommot.device import CPU
+from largecommot.kernels.base import NewtonKernel
+from largecommot.kernels.choose import kernel_family
+from largecommot.kernels.cuda.fused import StoredPairs
+from largecommot.kernels.hamming import HammingKernel
+from largecommot.kernels.lattice import LatticeKernel
+from largecommot.kernels.recursive import RecursiveKernel
+from largecommot.kernels.separable import SeparableKernel
+from largecommot.kernels.sparse import SparseKernel
+from largecommot.kernels.tiles import TileKernel
+
+RNG = np.random.default_rng(1)
+EVEN, UNEVEN, OTHER = np.linspace(-5, 5, 1501), np.sort(RNG.normal(size=777)), np.sort(RNG.uniform(-1, 1, 1003))
+GAPS = np.concatenate([np.linspace(-30, -28, 500), [0.0], np.linspace(20, 21, 600)])
+CLOUD, WHOLE = RNG.random((900, 2)), np.arange(400.0)
+AXES = [np.linspace(0, 1, 131), np.sort(RNG.uniform(0, 3, 11))]
+FINE, CUBE = [np.linspace(0, 1, 331), np.linspace(0, 2, 301)], [np.sort(RNG.random(size)) for size in (9, 7, 5)]
+
+
+def points(x, y, **options):
+    return lambda: (lc.Problem.from_points(np.ones(len(x)), x, y, **options), x, y, options)
+
+
+def grid(axes, outputs, **options):
+    weights = np.ones([len(axis) for axis in axes])
+    return lambda: (lc.Problem.from_grid(weights, axes, outputs, **options), mesh(axes), mesh(outputs), options)
+
+
+# The problem, a slope, and the kernel that the CPU is expected to choose.
+CASES = {
+    "small": (points(UNEVEN[::20], OTHER[::30]), 3.0, TileKernel),
+    "narrow line": (points(EVEN, EVEN), 2000.0, TileKernel),
+    "very narrow line": (points(np.arange(9001.0), np.arange(9001.0)), 3.0, SparseKernel),
+    "wide line": (points(EVEN, EVEN), 2.0, LatticeKernel),
+    "wide, rows far from the outputs": (points(EVEN, OTHER), 8.0, LatticeKernel),
+    "wide, with gaps": (points(np.linspace(-40, 40, 2000), GAPS), 0.3, LatticeKernel),
+    "line with max_error": (points(UNEVEN, UNEVEN, max_error=0.2), 5.0, TileKernel),
+    "line with max_error, slope 0": (points(UNEVEN, EVEN, metric="absolute", max_error=0.2), 0.0, TileKernel),
+    "absolute": (points(EVEN, EVEN, metric="absolute"), 9.0, RecursiveKernel),
+    "absolute, other outputs": (points(UNEVEN, OTHER, metric="absolute"), 30.0, RecursiveKernel),
+    "hamming": (points(WHOLE, WHOLE[50:] + 100, metric="hamming"), 4.0, HammingKernel),
+    "scattered, narrow": (points(CLOUD, CLOUD[::2] + 0.01), 4000.0, SparseKernel),
+    "scattered, absolute": (points(CLOUD, CLOUD, metric="absolute", max_error=0.05), 20.0, SparseKernel),
+    "scattered, wide": (points(CLOUD[:301], CLOUD[300:]), 3.0, TileKernel),
+    "ten coordinates": (points(CLOUD.reshape(-1, 10), RNG.random((270, 10)), max_error=0.9), 3.0, TileKernel),
+    "grid": (grid(AXES, [AXES[0][::2], AXES[1] + 0.3]), 900.0, SeparableKernel),
+    "wide grid": (grid(FINE, FINE), 4.0, LatticeKernel),
+    "grid with max_error": (grid(AXES, AXES, max_error=0.31), 2.0, SeparableKernel),
+    "long absolute grid": (grid([UNEVEN, CUBE[2]], [OTHER, CUBE[1]], metric="absolute"), 6.0, SeparableKernel),
+    "hamming grid": (grid(AXES, AXES, metric="hamming"), 3.0, SeparableKernel),
+    "cube": (grid(CUBE, CUBE[::-1], metric="absolute"), 11.0, SeparableKernel),
+}
+
+
+def reduced(name):
+    make, slope, kind = CASES[name]
+    problem, x, y, options = make()
+    geometry, rows, columns = problem.geometry.reduced(problem.weights)
+    return geometry, x[rows], y[columns], options, slope, kind
+
+
+def dense_powers(matrix, minima, slope):
+    shifted = np.where(matrix < np.inf, matrix - minima[:, None], 0)
+    return [np.exp(-slope * shifted) * (matrix < np.inf) * shifted**power for power in range(3)]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_products_match_the_dense_kernel_into_the_tails(name, device, rng):
+    geometry, x, y, options, slope, kind = reduced(name)
+    kernel = kernel_family(geometry, device)(slope)
+    assert device.is_gpu or isinstance(kernel, kind)
+    minima = geometry.row_minima
+    for adjoint in (False, True):
+        # Values that fall over 30 orders of magnitude, as in a Gaussian's tails.
+        size = kernel.shape[not adjoint]
+        values = rng.uniform(0.5, 1, size) * np.exp(-70 * np.linspace(-1, 1, size) ** 2)
+        chosen = np.unique(np.linspace(0, kernel.shape[adjoint] - 1, min(300, 3_000_000 // size)).astype(int))
+        if adjoint:
+            powers = [power.T for power in dense_powers(distortion_matrix(x, y[chosen], **options), minima, slope)]
+        else:
+            matrix = distortion_matrix(x[chosen], y, **options)
+            np.testing.assert_allclose(minima[chosen], matrix.min(axis=1), rtol=1e-15)
+            powers = dense_powers(matrix, minima[chosen], slope)
+        found = kernel.moments(device.upload(values), 2, adjoint)
+        for power, (dense, product) in enumerate(zip(powers, found, strict=True)):
+            unit = slope**-power if slope else 1.0
+            allowed = (
+                1e-12 * (dense @ values + unit * (powers[0] @ values)) + kernel.leak * values.sum() * unit * 60**power
+            )
+            assert (np.abs(to_host(product)[chosen] - dense @ values) <= allowed).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_adjoint_matches_forward(name, device, rng):
+    geometry, *_, slope, _ = reduced(name)
+    kernel = kernel_family(geometry, device)(slope)
+    weights, marginal = (device.upload(rng.random(size)) for size in kernel.shape)
+    forward = float(weights @ kernel.apply(marginal))
+    assert forward == pytest.approx(float(kernel.apply_adjoint(weights) @ marginal), rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["narrow line", "wide line", "scattered, narrow", "grid"])
+def test_reach_grows_when_the_slope_falls(name, rng):
+    geometry, x, y, options, slope, _ = reduced(name)
+    family, values = kernel_family(geometry, CPU), rng.random(len(y))
+    for falling in slope * np.array([1, 0.95, 0.5, 0.01, 30]):
+        dense = dense_powers(distortion_matrix(x, y, **options), geometry.row_minima, falling)[0]
+        np.testing.assert_allclose(family(falling).apply(values), dense @ values, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "name", ["small", "narrow line", "absolute", "absolute, other outputs", "hamming", "scattered, absolute", "cube"]
+)
+def test_newton_solvers_invert_their_system(name, rng):
+    geometry, x, y, options, slope, _ = reduced(name)
+    kernel = kernel_family(geometry, CPU, newton=True)(slope)
+    assert isinstance(kernel, NewtonKernel)
+    weights, marginal, slack = rng.random(len(x)), rng.random(len(y)) + 0.1, rng.random(len(y)) + 0.1
+    dense = dense_powers(distortion_matrix(x, y, **options), geometry.row_minima, slope)[0]
+    root = np.sqrt(weights)[:, None] * dense * marginal / (dense @ marginal)[:, None]
+    right = rng.normal(size=len(y))
+    solved = kernel.newton_solver(weights, dense @ marginal, marginal, slack)(right)
+    np.testing.assert_allclose(root.T @ (root @ solved) + marginal * slack * solved, right, atol=1e-7)
+
+
+def test_fused_csr_handles_empty_rows_and_columns(fake_cupy, rng):
+    matrix = rng.random((300, 257)) * (rng.random((300, 257)) < 0.3)
+    matrix[[0, 17, 299]] = matrix[:, [3, 256]] = 0
+    gpu = type(CPU)(0)
+    kernel, dense = StoredPairs(sparse.csr_array(matrix), 0.0, gpu)(2.0), np.exp(-2 * matrix) * (matrix > 0)
+    weights, marginal = rng.random(300), rng.random(257)
+    np.testing.assert_allclose(to_host(kernel.apply(gpu.upload(marginal))), dense @ marginal, rtol=1e-12)
+    np.testing.assert_allclose(to_host(kernel.apply_adjoint(gpu.upload(weights))), weights @ dense, rtol=1e-12)
