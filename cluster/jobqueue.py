@@ -1,0 +1,33 @@
+"""Each worker is a Slurm job of its own, replaced if it is lost. Needs the `slurm` extra. Run again to resume.
+
+Anyone who can reach a Dask port can run code as you: bind a private interface, and see docs/cluster.md for TLS.
+"""
+
+import os
+
+from dask_jobqueue import SLURMCluster
+from distributed import Client
+from scipy import stats
+
+import largecommot as lc
+
+INTERFACE = os.environ.get("INTERFACE", "ib0")  # EDIT: the cluster's private network
+CELLS = int(os.environ.get("CELLS", 1_000_000))  # EDIT
+POINTS = int(os.environ.get("POINTS", 200))  # EDIT
+WORKERS = 2  # EDIT
+
+if __name__ == "__main__":
+    problem = lc.Problem.from_distribution(stats.laplace(), cells=CELLS)  # EDIT
+    cluster = SLURMCluster(
+        cores=1,
+        memory="2GB",  # EDIT
+        walltime="01:00:00",  # EDIT
+        job_extra_directives=[],  # EDIT: "--gres=gpu:1" for GPU workers, or a partition
+        # Dask's own, much lower threshold makes NumPy's temporaries slow.
+        job_script_prologue=["export MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432"],
+        interface=INTERFACE,
+        scheduler_options={"dashboard_address": "127.0.0.1:8787"},
+    )
+    with cluster, Client(cluster) as client:
+        cluster.adapt(minimum_jobs=WORKERS, maximum_jobs=WORKERS)
+        lc.sweep(problem, points=POINTS, client=client, checkpoint="checkpoint", progress=True).save("curve.csv")

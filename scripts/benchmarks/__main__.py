@@ -1,0 +1,52 @@
+import argparse
+from pathlib import Path
+
+from reporting import markdown
+
+import largecommot as lc
+from benchmarks import suites, sweeps
+
+SUITES = {
+    "lines": suites.lines,
+    "planes": suites.planes,
+    "large": suites.large,
+    "scaling": suites.scaling,
+    "peers": suites.others,
+    "paper": suites.paper,
+    "workers": lambda options: sweeps.worker_rows(),
+    "starts": lambda options: sweeps.warm_start_rows(),
+    "gpu": suites.gpu,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description="Measure speed and memory, on Linux.")
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"any of: {', '.join(SUITES)} (default: all on the CPU)"
+    )
+    parser.add_argument(
+        "--prototypes", type=Path, help="a folder with newton.py, absolute.py and accelerated.py to race"
+    )
+    parser.add_argument("--data", type=Path, help="a folder with wavelet_details.npy and pixel_pairs.npy")
+    parser.add_argument("--device", default="cpu", help="cuda or cuda:N compares that GPU with the CPU")
+    parser.add_argument("--limit", type=float, default=20, help="seconds for each peer (default: 20)")
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"), help="where tables and plots go")
+    options = parser.parse_args()
+    chosen = options.suites or (["gpu"] if options.device != "cpu" else [name for name in SUITES if name != "gpu"])
+    if unknown := set(chosen) - set(SUITES):
+        parser.error(f"no suite {unknown.pop()!r}; choose among {', '.join(SUITES)}")
+    if "gpu" in chosen:
+        options.device = "cuda" if options.device == "cpu" else options.device
+        try:
+            lc.solve(lc.Problem.from_matrix([1], [[0]]), rate=0, device=options.device)
+        except lc.LargecommotError as error:
+            parser.error(str(error))
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in chosen:
+        table = markdown(SUITES[name](options))
+        (options.out / f"{name}.md").write_text(table + "\n")
+        print(f"\n{name}\n\n{table}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

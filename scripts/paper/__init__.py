@@ -1,0 +1,1 @@
+"""Reproduce Wu, Ye, Wu, Wu, Zhang and Bai's results from real solves."""
