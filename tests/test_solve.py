@@ -118,9 +118,16 @@ def test_a_long_sparse_ring():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_start_revives_a_dead_output(method):
     problem = lc.Problem.from_points([0.46, 0.08, 0.46], [0, 1, 2], metric="absolute")
-    start = dataclasses.replace(lc.solve(problem, distortion=0.4), marginal=np.array([0.5, 0, 0.5]))
+    start = dataclasses.replace(lc.solve(problem, distortion=0.84), marginal=np.array([0.5, 0, 0.5]))
     solution = lc.solve(problem, distortion=0.85, start=start, method=method)
     assert solution.lower - 1e-9 <= 0.012018817279 <= solution.upper + 1e-9
+
+
+def test_a_near_start_saves_steps_and_changes_no_answer():
+    problem = lc.Problem.from_distribution(stats.uniform(), cells=20_000)
+    cold = lc.solve(problem, distortion=1e-3)
+    warm = lc.solve(problem, distortion=1e-3, start=lc.solve(problem, distortion=1.002e-3))
+    assert warm.rate == pytest.approx(cold.rate, abs=1e-6) and warm.iterations < cold.iterations
 
 
 def test_strict_raises_with_the_solution_attached():

@@ -104,6 +104,16 @@ def _absolute_columns(line: Line, width: float, tol: float) -> np.ndarray:
     return wanted[spaced(line.y[wanted], density * width)]
 
 
+def _with_start(columns: Columns, start: np.ndarray) -> Columns:
+    """Add the atoms of a nearby answer, if it is made of atoms."""
+    used = np.flatnonzero(start)
+    if len(used) > 8 * len(columns.base):
+        return columns
+    padded = np.concatenate([[0], start[used], [0]])
+    active = merged(columns.base, used[start[used] > 0.2 * np.maximum(padded[:-2], padded[2:])])
+    return replace(columns, active=active, marginal=start[active] / start[active].sum(), gap=0.01)
+
+
 def _solve_line(run: Run, line: Line, slope: float) -> None:
     def width(at: float) -> float:
         natural = (2 * at) ** -0.5 if line.metric.name == "squared" else 1 / at
@@ -115,6 +125,8 @@ def _solve_line(run: Run, line: Line, slope: float) -> None:
     coarser = smooth and 2 * len(spaced(line.y[base], width(slope / 10) / 2)) < len(base) > _FEW_COLUMNS / 4
     least_slope = slope / 10 if coarser else 0.0
     columns, fineness = Columns(base, base, slope), 1.0
+    if smooth and run.start is not None:
+        columns = _with_start(columns, to_host(run.start))
     while smooth and fineness > 1e-3:
         scale = width(max(slope, columns.slope)) * fineness
         if not _solve_surrogate(run, line, columns, scale, least_slope):

@@ -18,6 +18,10 @@ from largecommot.solvers.choose import Method, choose_device, choose_methods
 from largecommot.solvers.options import Options
 from largecommot.solvers.run import Run, slope_guess
 
+# How far, as a factor in distortion, an earlier solution's slope and marginal still help. An optimal marginal is
+# spiky, and beyond a few percent its spikes are in the wrong places and take longer to move than to grow.
+_SLOPE_REACH, _MARGINAL_REACH = 4.0, 1.05
+
 
 class PointSolver:
     """Solves of one problem that share a budget of iterations."""
@@ -110,10 +114,12 @@ class PointSolver:
         if start is None or not 0 < start.slope < math.inf or model is not self.model:
             return None, slope
         ratio = slope / start.slope if target.excess is None else (start.distortion - model.floor) / target.excess
+        if target.excess is not None and 1 / _SLOPE_REACH < ratio < _SLOPE_REACH:
+            slope = start.slope * ratio
         marginal = start.marginal[model.columns]
-        if not (1 / 4 < ratio < 4 and marginal.sum() > 0):
-            return None, slope
-        return self.device.upload(marginal / marginal.sum()), slope if target.excess is None else start.slope * ratio
+        if 1 / _MARGINAL_REACH < ratio < _MARGINAL_REACH and marginal.sum() > 0:
+            return self.device.upload(marginal / marginal.sum()), slope
+        return None, slope
 
     def _iterate(self, model: Model, target: Target, methods: list[Method], tol: float | None = None) -> Solution:
         start, slope = self._starting_point(model, target)
