@@ -21,7 +21,7 @@ def nats_per(unit: str) -> float:
 
 def printable(text: str) -> str:
     """Replace control characters, which could move a terminal's cursor or break a file's lines."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    return re.sub("[\\x00-\\x1f\\x7f-\\x9f\\u2028-\\u202e\\u2066-\\u2069\\ud800-\\udfff\\ufffe\\uffff]", " ", text)
 
 
 def _cell(value: Any) -> str:

@@ -49,6 +49,7 @@ def samples(tmp_path):
         ",0,1\n0,1.5,-2\n1,0.25,3\n2,1000,0.5\n",
         "Unnamed: 0,x,y\n7,1.5,-2\n8,0.25,3\n9,1000,0.5\n",
         '"x" "y"\n"1" 1.5 -2\n"2" 0.25 3\n"3" 1000 0.5\n',
+        'x,note,y\n1.5,"two\nlines",-2\n0.25,,3\n1000,fine,0.5\n',
         "sep=;\rx;y\r1.5;\u22122\r0.25;3\r1000;0.5\r",
     ],
 )
@@ -58,7 +59,14 @@ def test_dialects_give_the_same_table(text, encoding, samples):
 
 
 @pytest.mark.parametrize(
-    "content", ["1.5\n-0.25\n3", "Länge (µm)\n1.5\n\n-0.25\n3\n".encode("cp1252"), "1,5\n-0,25\n3\n", "1.5,-0.25,3\n"]
+    "content",
+    [
+        "1.5\n-0.25\n3",
+        "Länge (µm)\n1.5\n\n-0.25\n3\n".encode("cp1252"),
+        "1,5\n-0,25\n3\n",
+        'Report\n""\nx\n1.5\n-0.25\n3',
+        "1.5,-0.25,3\n",
+    ],
 )
 def test_single_columns(content, samples):
     assert samples(content) == COLUMN
@@ -80,7 +88,10 @@ def test_single_columns(content, samples):
         ("1.5,oops\n1.5,2\n2.5,3\n", "line 1.*'oops'"),
         ("x\n1.5\nten\n2.5\n", "line 3.*'ten'"),
         ("1.5,2\n1.5,2,3\n2.5,3\n", "line 2 has 3 fields"),
-        ("id,x\na,1.5\nb,2.5\n", "column 'id'.*--columns"),
+        ("mass,x\n2 kg,1.5\n3 kg,2.5\n", "column 'mass'.*--columns"),
+        ("x\nabout 0.1\n1.5\n2.5\n", "line 2"),
+        ("id,x\na,\nb,2.5\nc,3.5\n", "line 2.*missing"),
+        ("id,x\na,about 2\nb,2.5\nc,3.5\n", "line 2"),
         ("1_000\n2\n3\n", "line 1"),
         ("x,y\n", "no rows of numbers"),
         ("\n# nothing\n", "empty"),

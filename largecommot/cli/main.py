@@ -1,5 +1,7 @@
 """The entry point: one message and an exit status for whatever goes wrong."""
 
+import io
+import logging
 import signal
 import sys
 import warnings
@@ -37,4 +39,9 @@ def main() -> None:
     # A batch system's request to stop is handled like Ctrl-C, which a background job starts out ignoring.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Piped CSV is UTF-8 like the files, whatever the locale.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    # Dask logs a traceback for each connection that a stopping job cuts. What matters reaches us as an error.
+    logging.disable(logging.ERROR)
     sys.exit(run())

@@ -17,6 +17,7 @@ _MARKS = (
 # These start with '#' but are a spreadsheet's missing values. Taking them for comments would drop their rows.
 SHEET_ERRORS = r"#(?:N/?A|NV|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|WERT!|ZAHL!|####+[,;\t])"
 _COMMENT = re.compile(rf'\s*"?(?!{SHEET_ERRORS}(?![A-Z]))#')
+_OPEN_QUOTE = re.compile(r'^(?:[^"]*[,;\t])?"[^"]*$')
 _BYTES_PER_CHARACTER = 30
 
 
@@ -51,7 +52,10 @@ def read_lines(path: Path, skip: int) -> tuple[list[Line], Line | None]:
     for number, text in enumerate(_decode(path).replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
         if number <= skip:
             continue
-        if "#" in text and _COMMENT.match(text):
+        if lines and '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(lines[-1].text):
+            # A quoted name can hold a line break.
+            lines[-1] = Line(lines[-1].number, f"{lines[-1].text} {text}")
+        elif "#" in text and _COMMENT.match(text):
             comment = comment if lines else Line(number, text.lstrip(" \t#"))
         # A lone "" is how pandas writes a missing value in a single column.
         elif text.strip(' \t,;|"\xa0\f') or text == '""':

@@ -97,14 +97,17 @@ def _report(origin: str, values: Any, notes: list[str]) -> str:
 def _columns(
     path: Path, selection: Selection, options: TextOptions, *, labels: bool
 ) -> tuple[Any, Any, str, list[str]]:
-    """Return the values, the weights or None, their origin and notes. With `labels`, leading text columns are those."""
+    """Return the values, the weights or None, their origin and notes. With `labels`, a first column may name the rows."""
     source, origin = _open(path, selection, options)
     picking = selection.columns is not None or selection.weights_column is not None
     if isinstance(source, TextTable):
         names, notes = source.names, source.notes
         chosen, weights = _choose_columns(origin, names, len(source.columns), selection)
-        while labels and selection.columns is None and len(chosen) > 1 and source.is_text(chosen[0]):
-            notes.append(f"took column {source.label(chosen.pop(0))} as row labels")
+        if selection.columns is None and any(map(source.has_numbers, chosen)):
+            first = labels and not source.has_numbers(chosen[0])
+            texts = [column for column in chosen if source.is_text(column) or (first and column == chosen[0])]
+            notes += [f"left out the text column {source.label(column)}" for column in texts]
+            chosen = [column for column in chosen if column not in texts]
         table = source.numbers(chosen + weights, infinite=options.expect == "matrix")
     elif sparse.issparse(source) or not (picking or source.dtype.names):
         return source, None, origin, []

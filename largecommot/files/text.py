@@ -36,8 +36,13 @@ class TextTable:
     notes: list[str]
 
     def is_text(self, column: int) -> bool:
-        cells = self.columns[column][:1000]
-        return not any(map(looks_numeric, cells)) and not all(map(_MISSING.fullmatch, cells))
+        """Say whether a column holds labels alone. Values with units, such as 12 kg, are not labels."""
+        cells = self.columns[column]
+        worded = all(not cell or (cell[0].isalpha() and not looks_numeric(cell)) for cell in cells)
+        return worded and not all(map(_MISSING.fullmatch, cells))
+
+    def has_numbers(self, column: int) -> bool:
+        return any(map(looks_numeric, self.columns[column]))
 
     def label(self, column: int) -> str:
         return repr(self.names[column]) if self.names else str(column)
@@ -156,11 +161,18 @@ def _first_data_row(path: Path, lines: list[Line], rows: list[list[str]], option
         )
     # A title can hold a number, as in "Run 3". It is known by the header that follows it.
     for index in range(start, len(head) - 1):
-        if not has_words(head[index]) or (is_data(head[index]) and len(numeric) < width and index > start + 2):
+        if (any(head[index]) and not has_words(head[index])) or (
+            is_data(head[index]) and len(numeric) < width and index > start + 2
+        ):
             break
         if is_header(head[index]) and is_data(head[index + 1]):
             start = index + 1
             break
+    if start > 1 and is_header(head[start - 2]) and lines[start - 1].number == lines[start - 2].number + 1:
+        # Under a full header, a line with a gap or a number in it is a damaged first row, not a second header.
+        suspect = head[start - 1]
+        numbered = any(re.search(r"\d[.,]\d" if width == 1 else r"(?:^|\s)[-+]?\d[\d.,]*$", cell) for cell in suspect)
+        start -= any(head[start - 2]) and (numbered or 0 < _filled(suspect) < width)
     if options.header is not None:
         return start + (options.header and start == 0 and len(rows) > 1)
     return start + _is_numbered_header(

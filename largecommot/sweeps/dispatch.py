@@ -24,6 +24,7 @@ from largecommot.sweeps.remote import job_carrier, point_task, version_probe
 from largecommot.version import __version__
 
 _POLL_SECONDS = 0.5
+_CLEAN_UP_SECONDS = 2.0
 _SECONDS_BETWEEN_NOTES = 30.0
 # Points quicker than this are queued ahead, or workers would spend their time waiting for the next.
 _QUICK_POINT = 0.2
@@ -72,7 +73,10 @@ class Dispatcher:
         except (OSError, CancelledError) as error:
             raise self._lost(error) from None
         finally:
-            self._clean_up()
+            # A cluster that is being killed does not answer, and the points so far must be written soon.
+            cleaning = threading.Thread(target=self._clean_up, daemon=True)
+            cleaning.start()
+            cleaning.join(_CLEAN_UP_SECONDS)
 
     def _lost(self, cause: object) -> LargecommotError:
         return LargecommotError(f"The Dask scheduler is gone or cancelled the work ({cause}). Check it and run again.")

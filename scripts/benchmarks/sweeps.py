@@ -47,6 +47,10 @@ def warm_start_rows() -> list[dict[str, object]]:
         cold, began = time.perf_counter() - began, time.perf_counter()
         lc.sweep(problem, distortions=distortions, device="cpu")
         rows.append(
-            {"25 points, 1.7% apart": name, "Each alone, s": f"{cold:.1f}", "Swept, s": f"{time.perf_counter() - began:.1f}"}
+            {
+                "25 points, 1.7% apart": name,
+                "Each alone, s": f"{cold:.1f}",
+                "Swept, s": f"{time.perf_counter() - began:.1f}",
+            }
         )
     return rows
