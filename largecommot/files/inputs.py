@@ -97,7 +97,7 @@ def _report(origin: str, values: Any, notes: list[str]) -> str:
 def _columns(
     path: Path, selection: Selection, options: TextOptions, *, labels: bool
 ) -> tuple[Any, Any, str, list[str]]:
-    """Return the values, the weights or None, their origin and notes. With `labels`, a first column may name the rows."""
+    """Return the values, the weights or None, their origin and notes. With `labels`, column 0 may name the rows."""
     source, origin = _open(path, selection, options)
     picking = selection.columns is not None or selection.weights_column is not None
     if isinstance(source, TextTable):

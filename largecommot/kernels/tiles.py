@@ -13,12 +13,12 @@ from largecommot.kernels.base import DEEP, Kernel
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
 from largecommot.problems.geometry import Geometry, row_blocks
 from largecommot.problems.matrices import DenseMatrix
-from largecommot.resources import require_memory, threaded_map
+from largecommot.resources import fits_in_memory, require_memory, threaded_map
 
 # Small enough that a tile and its temporaries stay in the processor's cache.
 TILE_ENTRIES = 1 << 16
 _TASK_ENTRIES = 1 << 20
-# Below this size, distortions and entries are kept without asking how much memory there is.
+# Up to this size, both the distortions and the entries are kept.
 KEPT_ENTRIES = 4_000_000
 
 
@@ -62,7 +62,7 @@ class Tiling:
         self.transposed: Tiling | None = None
         self.shape, self.tiles, self.leak, self._compute = shape, tiles, leak, compute
         sizes = np.cumsum([tile.size for tile in tiles])
-        self.keep = keep if keep is not None else 2 * bool(sizes[-1] <= KEPT_ENTRIES)
+        self.keep = keep if keep is not None else 2 * bool(sizes[-1] <= KEPT_ENTRIES and fits_in_memory(80 * sizes[-1]))
         self._kept: dict[int, tuple[Array, Array, float]] = {}
         starts = np.unique(sizes // _TASK_ENTRIES, return_index=True)[1].tolist()
         self.tasks = [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(tiles)], strict=True)]
@@ -115,7 +115,12 @@ class TileKernel(Kernel):
         if len(tiles) == 1 and tiles[0].size == self.shape[0] * self.shape[1]:
             return [(across @ (block if adjoint else block.T)).T for block in self._blocks(0, order)]
 
-        if values.ndim == 2 and self.tiling.transposed is not None:
+        # Onto far fewer columns, adding up the tiles' small results below is the quicker way.
+        if (
+            values.ndim == 2
+            and self.tiling.transposed is not None
+            and not (adjoint and self.shape[0] > 2 * self.shape[1])
+        ):
             return self._batch_moments(across, order, adjoint)
 
         def products(task: range) -> Iterator[tuple[slice, list[Array]]]:

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from largecommot.backend import Array
-from largecommot.certificate import fit_slope, measure, repaired_dual, slope_factor
-from largecommot.solvers.run import Run, Schedule
+from largecommot.backend import Array, array_module, scalars
+from largecommot.certificate import fit_slope, repaired_dual, slope_factor
+from largecommot.kernels.model import Model
+from largecommot.problems.grid import Grid
+from largecommot.solvers.run import Run
 
 # Blahut-Arimoto's step has length 1. With momentum, the iteration is stable up to 4 / 3.
 _STEP = 1.25
@@ -15,6 +17,35 @@ _FLOOR_SHARE = 0.02
 # Up to this many pairs, an exact slope in every step costs little, and makes straight segments stable.
 _FEW_PAIRS = 100_000
 _LONGEST_INTERVAL = 16
+_PROBE_EVERY = 6
+
+
+def _moments_by_differences(model: Model, marginal: Array, slope: float) -> tuple[float, float]:
+    """Return the distortion and its variance. On a grid, three products cost far less than the exact moments."""
+    xp, step = array_module(marginal), 1e-3 * slope
+    below, above, centre = (model.kernel(at).apply(marginal) for at in (slope - step, slope + step, slope))
+    fall, rise = scalars(model.weights @ xp.log(centre / below), model.weights @ xp.log(above / centre))
+    return -(fall + rise) / (2 * step), (rise - fall) / step**2
+
+
+class _GapProbe:
+    """Says when a certificate is worth its cost: it fits the slope and repairs the dual, at dozens of products."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.earliest, self.latest, self.ratio = run, 0, 100, 2.0
+
+    def look(self, step: int, marginal: Array, partition: Array, growth: Array, slope: float) -> bool:
+        run = self.run
+        if run.exhausted or (step > 1 and (step % _PROBE_EVERY or step < self.earliest)):
+            return run.exhausted
+        # The repaired gap follows the mean excess of c over 1, at a ratio that changes slowly.
+        largest, excess = scalars(growth.max(), marginal @ abs(growth - 1) / 2)
+        run.gap = min(run.gap, gap := math.log(largest))
+        if gap > run.tol and (excess * self.ratio <= run.tol or step >= self.latest):
+            run.gap = gap = min(gap, repaired_dual(run.model, slope, 1 / partition, growth, run.tol)[1])
+            self.ratio, self.latest = min(0.95 * gap / max(excess, 1e-300), 4 * self.ratio), 2 * step + 50
+            self.earliest = step + step // 16
+        return gap <= run.tol
 
 
 class _SlopeTracker:
@@ -29,18 +60,19 @@ class _SlopeTracker:
         run, excess = self.run, self.run.target.excess
         if excess is None or step < self.due:
             return
-        if self.exact:
-            channel = fit_slope(run.model, marginal, self.slope, excess, 1e-3)
+        if isinstance(run.model.geometry, Grid) and not self.exact and self.slope * excess > 1e-3:
+            distortion, variance = _moments_by_differences(run.model, marginal, self.slope)
         else:
-            channel = measure(run.model, marginal, self.slope)
-        factor = slope_factor(channel.distortion, channel.variance, channel.slope, excess, 2.0)
+            channel = fit_slope(run.model, marginal, self.slope, excess, 1e-3 if self.exact else math.inf)
+            distortion, variance, self.slope = channel.distortion, channel.variance, channel.slope
+        factor = slope_factor(distortion, variance, self.slope, excess, 2.0)
         if not self.exact:
             # Late corrections can drive the momentum into resonance, which shows as alternating signs.
             self.gain = max(0.2, self.gain / 2) if (factor - 1) * self.last < 0 else min(1.0, 1.3 * self.gain)
             self.last = factor - 1
             settled = abs(self.last) < min(0.02, 30 * run.gap)
             self.interval = min(2 * self.interval, _LONGEST_INTERVAL) if settled else max(1, self.interval // 2)
-        self.slope = max(channel.slope * factor**self.gain, 1e-3 * min(run.tol / excess, run.slope))
+        self.slope = max(self.slope * factor**self.gain, 1e-3 * min(run.tol / excess, run.slope))
         self.due = step + self.interval
 
 
@@ -51,7 +83,7 @@ def accelerated(run: Run) -> None:
     precision = np.float32 if run.tol >= 1e-5 else np.float64
     marginal = xp.maximum(run.starting_marginal(), floor)
     velocity, age = xp.zeros(model.shape[1], dtype=precision), xp.zeros((), dtype=precision)
-    tracker, schedule = _SlopeTracker(run), Schedule(run.tol, 2.2, first=12)
+    tracker, probe = _SlopeTracker(run), _GapProbe(run)
     for step in range(1, run.max_iter - run.iterations + 1):
         marginal *= 1 / marginal.sum()
         tracker.update(step, marginal)
@@ -59,17 +91,9 @@ def accelerated(run: Run) -> None:
         partition = kernel.apply(marginal)
         growth = kernel.apply_adjoint(model.weights / partition)
         run.iterations += 1
-        if step >= schedule.due or run.exhausted:
-            # The gap at the present slope is cheap. The certificate, which fits the slope, waits until that passes.
-            run.gap = math.log(float(growth.max()))
-            if run.gap > run.tol:
-                run.gap = min(run.gap, repaired_dual(model, tracker.slope, 1 / partition, growth, run.tol)[1])
-            if run.gap <= run.tol or run.exhausted:
-                run.certify(marginal, tracker.slope, repaired=True)
-                tracker.due, tracker.interval = 0, max(1, tracker.interval // 2)
-            schedule.update(step, run.gap)
-        elif step == 1:
-            run.gap = math.log(float(growth.max()))
+        if probe.look(step, marginal, partition, growth, tracker.slope):
+            run.certify(marginal, tracker.slope, repaired=True)
+            tracker.due, tracker.interval = 0, max(1, tracker.interval // 2)
         run.report(tracker.slope)
         if run.converged:
             return

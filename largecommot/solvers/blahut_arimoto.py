@@ -16,7 +16,7 @@ def blahut_arimoto(run: Run) -> None:
     marginal = xp.full(size, 1 / size) if run.start is None else run.starting_marginal()
     if run.target.excess is not None:
         return _search(run, marginal, run.target.excess)
-    schedule = Schedule(run.tol, 1.5, first=_CHECK_EVERY)
+    schedule = Schedule(run.tol)
     while not run.finished:
         marginal, _ = _iterate(run, marginal, run.slope, max(1, schedule.due - run.iterations), run.tol)
         schedule.update(run.iterations, run.certify(marginal, run.slope, repaired=True).gap)

@@ -11,6 +11,7 @@ from largecommot.kernels.model import Model
 from largecommot.kernels.sparse import bandwidth
 from largecommot.problems.line import Line
 from largecommot.problems.matrices import SparseMatrix
+from largecommot.resources import require_memory
 from largecommot.solvers.accelerated import accelerated
 from largecommot.solvers.compression import NODES, compress_rows
 from largecommot.solvers.run import Run
@@ -46,6 +47,9 @@ def newton(run: Run) -> None:
     model = run.model
     rows, count = model.shape
     line = model.geometry if isinstance(model.geometry, Line) else None
+    if line is not None and line.metric.name != "squared":
+        # These lines are not compressed, so the path's vectors and the banded factors have an entry for every cell.
+        require_memory(280 * max(rows, count), f"Newton's method on {max(rows, count):,} cells", "Use fewer cells.")
     if (
         line is not None
         and line.metric.name != "hamming"

@@ -68,11 +68,11 @@ class Run:
 class Schedule:
     """When to certify next: about when the gap should reach the tolerance, if it goes on falling like a power."""
 
-    def __init__(self, tol: float, order: float, first: int = 1) -> None:
-        self.tol, self.order, self.due = tol, order, first
+    def __init__(self, tol: float) -> None:
+        self.tol, self.due = tol, 1
 
     def update(self, iteration: int, gap: float) -> None:
-        needed = iteration * ((max(gap, 0) / self.tol) ** (1 / self.order) - 1)
+        needed = iteration * ((max(gap, 0) / self.tol) ** (2 / 3) - 1)
         self.due = iteration + int(min(max(needed, 6, iteration / 16), max(min(iteration, 64), iteration / 3, 12)))
 
 

@@ -41,7 +41,7 @@ def sinkhorn(run: Run) -> None:
     if run.start is not None:
         phi = 1 / model.kernel(slope).apply(marginal)
     column_sums = model.kernel(slope).apply_adjoint(phi * weights)
-    schedule = Schedule(run.tol, 1.5)
+    schedule = Schedule(run.tol)
     for step in range(1, run.max_iter - run.iterations + 1):
         # A column that no row reaches has a sum of zero.
         psi = 1 / xp.maximum(column_sums, 1e-100)
@@ -106,9 +106,10 @@ def _solve_marginal(masses: Array, log_psi: Array) -> Array:
         denominator = distance + offset
         marginal = masses / denominator
         total = marginal.sum()
-        miss = total - 1
-        offset = offset + total * miss / (marginal / denominator).sum()
-        if abs(float(miss)) < 1e-14:
+        step = total * (total - 1) / (marginal / denominator).sum()
+        offset = offset + step
+        # Beside a pole, rounding in the sum can keep the steps from ever becoming small.
+        if (abs(step) < _LAST_STEP * offset) | (abs(total - 1) < 1e-14):
             break
     return xp.maximum(masses / (distance + offset), FLOOR)
 
