@@ -5,10 +5,13 @@ import pickle
 
 import numpy as np
 import pytest
-from definitions import METHODS, binary_entropy, check_by_definition, distortion_matrix
+from definitions import METHODS, binary_entropy, check_by_definition, distortion_matrix, mesh
 from scipy import sparse, stats
 
 import largecommot as lc
+from largecommot.device import CPU
+from largecommot.kernels.model import model_of
+from largecommot.solvers import coarsening
 
 COIN = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
 
@@ -60,6 +63,31 @@ def test_compressed_lines_are_certified_on_every_cell(metric, outputs, rng):
     for share in (0.02, 0.6):
         target = problem.min_distortion + share * (problem.max_distortion - problem.min_distortion)
         check_by_definition(lc.solve(problem, distortion=target, tol=1e-8), weights, distortion_matrix(x, y, metric))
+
+
+@pytest.mark.parametrize("outputs", ["same", "wide", "one column"])
+def test_coarsened_grids_are_certified_on_every_cell(outputs, rng, monkeypatch):
+    monkeypatch.setattr(coarsening, "_LEAST_CELLS", 0)
+    axes = [np.linspace(-1, 1, 61), np.sort(rng.uniform(-1, 1, 47))]
+    columns = {"same": axes, "wide": [np.linspace(-3, 2, 90), axes[1][::3]], "one column": [axes[0], [0.3]]}[outputs]
+    weights = rng.poisson(2, (61, 47)) * (np.hypot(*mesh(axes).T) < 1).reshape(61, 47)
+    problem = lc.Problem.from_grid(weights, axes, columns)
+    target = problem.min_distortion + 0.5 * (problem.max_distortion - problem.min_distortion)
+    matrix, start = distortion_matrix(mesh(axes), mesh(columns)), None
+    for options in ({}, {"max_iter": 2, "strict": False}):
+        start = lc.solve(problem, distortion=target, method="accelerated", start=start, **options)
+        check_by_definition(start, weights, matrix)
+
+
+def test_a_coarse_grid_keeps_the_moments_of_the_source(rng):
+    axes = [np.linspace(0, 1, 300), np.sort(rng.uniform(0, 2, 200))]
+    problem = lc.Problem.from_grid(rng.random((300, 200)), axes)
+    coarse = coarsening.coarse_grid(model_of(problem, CPU), 20.0, 1e-4).model
+    nodes = mesh([axis.x for axis in coarse.geometry.axes])
+    assert 10 * len(nodes) < problem.shape[0]
+    for powers in [(0, 0), (1, 2), (5, 5)]:
+        exact = problem.weights @ (mesh(axes) ** powers).prod(axis=1)
+        assert coarse.weights @ (nodes**powers).prod(axis=1) == pytest.approx(exact, rel=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(20, 3000), (3000, 20)])

@@ -28,6 +28,14 @@ def expand_ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
     return np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)
 
 
+def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the first of the sorted points in each interval of this length, and the last point."""
+    if not points[-1] - points[0] < spacing * 2**50:
+        return np.arange(len(points))
+    cell = np.floor((points - points[0]) / spacing)
+    return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
+
+
 class Line(Geometry):
     """Source points x (M,) and reproduction points y (N,), in any order."""
 

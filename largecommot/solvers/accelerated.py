@@ -1,6 +1,7 @@
 """The Blahut-Arimoto step r <- r c in the log domain, with Nesterov's momentum, restarts and a moving slope."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from largecommot.backend import Array, array_module, scalars
 from largecommot.certificate import fit_slope, repaired_dual, slope_factor
 from largecommot.kernels.model import Model
 from largecommot.problems.grid import Grid
+from largecommot.solvers.coarsening import coarse_grid
 from largecommot.solvers.run import Run
 
 # Blahut-Arimoto's step has length 1. With momentum, the iteration is stable up to 4 / 3.
@@ -18,6 +20,8 @@ _FLOOR_SHARE = 0.02
 _FEW_PAIRS = 100_000
 _LONGEST_INTERVAL = 16
 _PROBE_EVERY = 6
+# A coarse grid is solved to this share of `tol`, in at most this many steps over the root of `tol`.
+_COARSE_SHARE, _COARSE_STEPS = 0.8, 20
 
 
 def _moments_by_differences(model: Model, marginal: Array, slope: float) -> tuple[float, float]:
@@ -77,6 +81,27 @@ class _SlopeTracker:
 
 
 def accelerated(run: Run) -> None:
+    start, slope, allowance = run.start, run.slope, run.tol
+    while (coarse := coarse_grid(run.model, slope, allowance)) and allowance > run.tol / 100:
+        target = run.target.lowered(coarse.model.floor - run.model.floor)
+        if target.excess is not None and run.target.excess is not None and target.excess < run.target.excess / 2:
+            break
+        # The coarse problem need not be convex, so it is not trusted with all the steps.
+        steps = min(run.max_iter, run.iterations + int(_COARSE_STEPS / math.sqrt(run.tol)))
+        inner = replace(run, model=coarse.model, target=target, tol=_COARSE_SHARE * run.tol, max_iter=steps, best=None)
+        inner.start, inner.slope = None if start is None else coarse.gathered(start), slope
+        _iterate(inner)
+        assert inner.best is not None
+        run.iterations, marginal = inner.iterations, inner.best.channel.marginal
+        slope = run.certify(coarse.spread(marginal), inner.best.channel.slope, repaired=True).channel.slope
+        if run.finished:
+            return
+        start, allowance = coarse.refined(marginal), allowance / 4
+    run.start, run.slope = start, slope
+    _iterate(run)
+
+
+def _iterate(run: Run) -> None:
     model, xp = run.model, run.model.device.xp
     floor = _FLOOR_SHARE * min(run.tol, 0.1) / model.shape[1]
     # Only the step is rounded to single precision, whose logarithm is several times quicker. No bound depends on it.

@@ -9,7 +9,7 @@ from largecommot.backend import to_host
 from largecommot.kernels.choose import SMALL_PAIRS
 from largecommot.kernels.model import Model
 from largecommot.kernels.sparse import bandwidth
-from largecommot.problems.line import Line
+from largecommot.problems.line import Line, spaced
 from largecommot.problems.matrices import SparseMatrix
 from largecommot.resources import require_memory
 from largecommot.solvers.accelerated import accelerated
@@ -88,14 +88,6 @@ def _columns_from_first_order(run: Run) -> Columns:
     count = min(_FEW_COLUMNS, 4 * run.model.shape[0])
     active = np.unique(np.searchsorted(shares, (np.arange(count) + 0.5) * (shares[-1] / count)))
     return Columns(active, np.arange(0), rough.best.channel.slope or run.slope)
-
-
-def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
-    """Return the first of the sorted points in each interval of this length, and the last point."""
-    if not points[-1] - points[0] < spacing * 2**50:
-        return np.arange(len(points))
-    cell = np.floor((points - points[0]) / spacing)
-    return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
 
 
 def _absolute_columns(line: Line, width: float, tol: float) -> np.ndarray:

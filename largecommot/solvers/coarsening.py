@@ -1,0 +1,96 @@
+"""A coarser grid that stands in for a fine one under squared error, where the kernel spans many cells.
+
+Everything that is summed over the source is smooth on the kernel's scale, so the weights can be moved to a few nodes
+by polynomial interpolation. Some of them come out negative. That is harmless: no bound rests on the coarse problem.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.kernels.model import Model
+from largecommot.problems.grid import Grid, flat_indices
+from largecommot.problems.line import Line, spaced
+from largecommot.solvers.run import normalised
+
+_STENCIL = 6
+# Spacings in kernel widths, at a gap of 1e-4. The error falls with their sixth power and their square.
+_ROW_SPACING, _COLUMN_SPACING = 1 / 4, 1 / 12
+# Below this many cells, a step's time is mostly overhead.
+_LEAST_CELLS = 20_000
+
+
+def interpolation(points: np.ndarray, nodes: np.ndarray, stencil: int) -> sparse.csr_array:
+    """Return the matrix that takes values at sorted nodes to the points, by Lagrange's formula on the nearest few."""
+    first = (np.searchsorted(nodes, points) - stencil // 2).clip(0, len(nodes) - stencil)
+    columns = first[:, None] + np.arange(stencil)
+    near, factors = nodes[columns], np.ones(columns.shape)
+    for own, other in zip(*np.nonzero(1 - np.eye(stencil)), strict=True):
+        factors[:, own] *= (points - near[:, other]) / (near[:, own] - near[:, other])
+    pointers = stencil * np.arange(len(points) + 1)
+    return sparse.csr_array((factors.ravel(), columns.ravel(), pointers), shape=(len(points), len(nodes)))
+
+
+def along_axes(matrices: Sequence[sparse.sparray], values: np.ndarray) -> np.ndarray:
+    """Apply one matrix to each axis of a flattened grid."""
+    for matrix in matrices:
+        values = (matrix @ values.reshape(matrix.shape[1], -1)).T
+    return values.ravel()
+
+
+@dataclass(frozen=True)
+class CoarseGrid:
+    """`model` has some of the columns of `fine`: on each axis, those in `kept`."""
+
+    model: Model
+    fine: Grid
+    kept: list[np.ndarray]
+
+    def _by_axis(self, build: Callable[[np.ndarray, np.ndarray], sparse.sparray], values: np.ndarray) -> np.ndarray:
+        moved = along_axes([build(axis.y, kept) for axis, kept in zip(self.fine.axes, self.kept, strict=True)], values)
+        return normalised(moved)
+
+    def spread(self, marginal: np.ndarray) -> np.ndarray:
+        """Return the same marginal on the fine grid, with zeros between."""
+        fine = np.zeros(self.fine.shape[1])
+        fine[flat_indices(self.kept, self.fine.reproduction_shape)] = marginal
+        return fine
+
+    def refined(self, marginal: np.ndarray) -> np.ndarray:
+        """Share each column's mass with its fine neighbours, so that a solver can move it to them."""
+        return self._by_axis(lambda y, kept: _tents(y, kept) / _tents(y, kept).sum(axis=0), marginal)
+
+    def gathered(self, marginal: np.ndarray) -> np.ndarray:
+        return self._by_axis(lambda y, kept: _tents(y, kept).T, marginal)
+
+
+def _tents(y: np.ndarray, kept: np.ndarray) -> sparse.csr_array:
+    inside = (y[kept[0]] <= y) & (y <= y[kept[-1]])
+    return interpolation(y, y[kept], min(2, len(kept))) * inside[:, None]
+
+
+def coarse_grid(model: Model, slope: float, tol: float) -> CoarseGrid | None:
+    """Return a stand-in that is good to about `tol`, or None if there is none that saves much."""
+    grid = model.geometry
+    if not isinstance(grid, Grid) or grid.metric.name != "squared" or grid.metric.limited:
+        return None
+    if model.device.is_gpu or max(model.shape) < _LEAST_CELLS or slope <= 0:
+        return None
+    width, slack = (2 * slope) ** -0.5, min(tol / 1e-4, 10)
+    axes, kept, movers = [], [], []
+    for axis in grid.axes:
+        x, extent = axis.x, axis.x[-1] - axis.x[0]
+        count = max(2 * _STENCIL, math.ceil(min(extent / (width * _ROW_SPACING * slack ** (1 / 6)), len(x))) + 1)
+        nodes = np.linspace(x[0], x[-1], count) if 1.3 * count < len(x) else x
+        movers.append(interpolation(x, nodes, 1 if nodes is x else _STENCIL).T)
+        # Of the columns beyond the source, only the nearest can be wanted.
+        first, last = max(np.searchsorted(axis.y, x[0], side="right") - 1, 0), np.searchsorted(axis.y, x[-1])
+        kept.append(first + spaced(axis.y[first : last + 1], width * _COLUMN_SPACING * math.sqrt(slack)))
+        axes.append(Line(nodes, axis.y[kept[-1]], axis.metric))
+    coarse = Grid(axes)
+    if sum(coarse.shape) > 0.8 * sum(model.shape):
+        return None
+    return CoarseGrid(Model(along_axes(movers, model.host_weights), coarse), grid, kept)
