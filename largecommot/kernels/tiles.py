@@ -18,6 +18,8 @@ from largecommot.resources import fits_in_memory, require_memory, threaded_map
 # Small enough that a tile and its temporaries stay in the processor's cache.
 TILE_ENTRIES = 1 << 16
 _TASK_ENTRIES = 1 << 20
+# A larger tiling than this keeps nothing for its first few passes: a lone certificate needs no more than those.
+_EAGER_ENTRIES, _TRIAL_PASSES = 500_000, 4
 # Up to this size, both the distortions and the entries are kept.
 KEPT_ENTRIES = 4_000_000
 
@@ -62,10 +64,15 @@ class Tiling:
         self.transposed: Tiling | None = None
         self.shape, self.tiles, self.leak, self._compute = shape, tiles, leak, compute
         sizes = np.cumsum([tile.size for tile in tiles])
-        self.keep = keep if keep is not None else 2 * bool(sizes[-1] <= KEPT_ENTRIES and fits_in_memory(80 * sizes[-1]))
+        self.passes = 0 if keep is None and sizes[-1] > _EAGER_ENTRIES else _TRIAL_PASSES + 1
+        self._keep = keep if keep is not None else 2 * (sizes[-1] <= KEPT_ENTRIES and fits_in_memory(80 * sizes[-1]))
         self._kept: dict[int, tuple[Array, Array, float]] = {}
         starts = np.unique(sizes // _TASK_ENTRIES, return_index=True)[1].tolist()
         self.tasks = [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(tiles)], strict=True)]
+
+    @property
+    def keep(self) -> int:
+        return self._keep if self.passes > _TRIAL_PASSES else 0
 
     def distortion(self, index: int) -> tuple[Array, Array, float]:
         """Return a tile's distortions, the same with 0 for forbidden pairs, and the largest of them."""
@@ -110,6 +117,7 @@ class TileKernel(Kernel):
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         tiles, xp = self.tiling.tiles, array_module(values)
+        self.tiling.passes += 1
         # Batches come back in Fortran order, which is the order that a grid's next axis wants.
         across = values.T
         if len(tiles) == 1 and tiles[0].size == self.shape[0] * self.shape[1]:
@@ -144,6 +152,7 @@ class TileKernel(Kernel):
         """Write each product straight into its place. A batch is large, and adding to it would double the time."""
         kernel = self._transposed if adjoint else self
         tiling = kernel.tiling
+        tiling.passes = max(tiling.passes, self.tiling.passes)
         covered = sum(rows.stop - rows.start for rows, _ in tiling.tiles) == tiling.shape[0]
         totals = [(np.empty if covered else np.zeros)((len(across), tiling.shape[0])) for _ in range(order + 1)]
         for index, (rows, columns) in enumerate(tiling.tiles):

@@ -20,7 +20,7 @@ from largecommot.solvers.working_set import Columns, SlopeFell, merged, solve_co
 # Up to this many columns, a dense Newton step is cheaper than the rounds of a working set.
 _FEW_COLUMNS = 400
 _MOST_COLUMNS = 4200
-_MANY_COLUMNS = 150_000
+_MANY_COLUMNS = 20_000
 
 
 def step_cost(model: Model) -> float:
@@ -48,7 +48,7 @@ def newton(run: Run) -> None:
     rows, count = model.shape
     line = model.geometry if isinstance(model.geometry, Line) else None
     if line is not None and line.metric.name != "squared":
-        # These lines are not compressed, so the path's vectors and the banded factors have an entry for every cell.
+        # On these lines the path's vectors and the banded factors can have an entry for every cell.
         require_memory(280 * max(rows, count), f"Newton's method on {max(rows, count):,} cells", "Use fewer cells.")
     if (
         line is not None
@@ -72,7 +72,8 @@ def newton(run: Run) -> None:
 
 def _finish(run: Run, columns: Columns, least_slope: float = 0.0) -> None:
     solve_columns(run, run.model, run.target, columns, 0.95 * run.tol, least_slope)
-    _certify(run, columns)
+    if not run.converged:
+        _certify(run, columns)
 
 
 def _certify(run: Run, columns: Columns) -> None:
@@ -92,8 +93,11 @@ def _columns_from_first_order(run: Run) -> Columns:
 
 def _absolute_columns(line: Line, width: float, tol: float) -> np.ndarray:
     """Under absolute error c is convex between source points, so only their neighbours can be wanted."""
-    before = (np.searchsorted(line.y, line.x, side="right") - 1).clip(min=0)
-    wanted = merged(before, np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1))
+    if np.array_equal(line.x, line.y):
+        wanted = np.arange(len(line.y))
+    else:
+        before = (np.searchsorted(line.y, line.x, side="right") - 1).clip(min=0)
+        wanted = merged(before, np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1))
     # Dense columns are thinned, at a gap of about the square of their spacing. Closer ones than 1e-4 widths would
     # make the tridiagonal inverse ill-conditioned.
     density = 1e-4 if len(wanted) < _MANY_COLUMNS else min(max(10 * math.sqrt(tol), 1e-4), 0.1)
@@ -130,6 +134,13 @@ def _solve_line(run: Run, line: Line, slope: float) -> None:
         if run.finished:
             return
         fineness /= 3
+    if not smooth and 3 * len(base) < len(line.x):
+        # Two points integrate a run this long to about 600 tol^2.
+        columns.run_width = width(slope) * min(20 * math.sqrt(run.tol), 0.2)
+        _finish(run, columns)
+        if run.finished:
+            return
+        columns.run_width = 0.0
     _finish(run, columns, least_slope)
 
 

@@ -11,9 +11,10 @@ from largecommot.backend import to_host
 from largecommot.certificate import Certificate, Target, certify
 from largecommot.device import CPU
 from largecommot.kernels.model import Model
-from largecommot.problems.line import Line
+from largecommot.problems.line import Line, spaced
 from largecommot.problems.matrices import DenseMatrix
 from largecommot.resources import blas_libraries
+from largecommot.solvers.compression import compress_rows
 from largecommot.solvers.interior_point import InteriorPoint, warm_up
 from largecommot.solvers.run import Run
 
@@ -37,13 +38,17 @@ class SlopeFell(Exception):
 
 @dataclass
 class Columns:
-    """The working set, the part of it that is never dropped, and the last solve's marginal on it."""
+    """The working set, the part of it that is never dropped, and the last solve's marginal on it.
+
+    With a `run_width`, the steps see the rows of the run's own line compressed over that width.
+    """
 
     active: np.ndarray
     base: np.ndarray
     slope: float
     marginal: np.ndarray | None = None
     gap: float = 1.0
+    run_width: float = 0.0
 
     def spread(self, count: int) -> np.ndarray:
         """Return the marginal on all `count` columns."""
@@ -87,6 +92,17 @@ def covering(model: Model, target: Target, active: np.ndarray, slope: float) -> 
     return active, part, target.lowered(float(model.host_weights @ extra))
 
 
+def _condensed(part: Model, target: Target, width: float) -> tuple[Model, Target]:
+    """Under absolute error a row's channel is smooth between two columns, so two rows can stand for all of those."""
+    line, upload = part.geometry, part.device.upload
+    if not width or not isinstance(line, Line) or 3 * (len(spaced(line.x, width)) + len(line.y)) > len(line.x):
+        return part, target
+    weights, x = compress_rows(part.weights, upload(line.x), width, 2, upload(line.y))
+    condensed = Model(weights, Line(x, line.y, line.metric), part.device, newton=True)
+    shift = condensed.floor - part.floor
+    return (part, target) if shift > (target.excess or math.inf) / 2 else (condensed, target.lowered(shift))
+
+
 def solve_columns(run: Run, model: Model, target: Target, columns: Columns, tol: float, least_slope: float = 0) -> None:
     """Bring the gap on `model` below `tol` if that can be done, and leave the last marginal in `columns`."""
     for number in itertools.count():
@@ -103,13 +119,14 @@ def _solve_round(
 ) -> np.ndarray | None:
     """Solve on the present set. Return c on all columns if some outside the set must join it."""
     active, part, part_target = covering(model, target, columns.active, columns.slope)
-    marginal, slope = warm_up(part, part_target, columns.slope, 3 if columns.marginal is None else 1)
+    stepped, stepped_target = _condensed(part, part_target, columns.run_width)
+    marginal, slope = warm_up(stepped, stepped_target, columns.slope, 3 if columns.marginal is None else 1)
     margin = _COLD_MARGIN
     if columns.marginal is not None:
         margin, slope = min(_COLD_MARGIN, 10 * columns.gap), max(columns.slope, slope * 1e-3)
         share = max(0.1, margin**0.5)
         marginal = (1 - share) * part.device.upload(columns.spread(model.shape[1])[active]) + share * marginal
-    path = InteriorPoint(part, part_target, marginal, slope, margin)
+    path = InteriorPoint(stepped, stepped_target, marginal, slope, margin)
     whole = len(active) == model.shape[1]
     goal, restarts = tol / 2 if whole else max(tol / 3, min(columns.gap / 100, 1e-4)), 0
     while True:
@@ -121,11 +138,13 @@ def _solve_round(
             # The path has jammed against the boundary. Its slope is still a far better guess than the first.
             restarts += 1
             marginal = path.marginal / path.marginal.sum() + 0.1**restarts / len(active)
-            path = InteriorPoint(part, part_target, marginal, path.slope, _COLD_MARGIN**restarts)
+            path = InteriorPoint(stepped, stepped_target, marginal, path.slope, _COLD_MARGIN**restarts)
             continue
-        inner = certify(part, part_target, path.marginal, path.slope)
-        growth = to_host(inner.growth) if whole else _price(model, part, inner)
+        inner = certify(stepped, stepped_target, path.marginal, path.slope)
         columns.active, columns.marginal = active, to_host(inner.channel.marginal)
+        if stepped is not part:
+            inner = run.certify(model.device.upload(columns.spread(model.shape[1])), inner.channel.slope)
+        growth = to_host(inner.growth) if whole or stepped is not part else _price(model, part, inner)
         columns.slope, columns.gap = inner.channel.slope, max(inner.gap, math.log(growth.max()))
         if columns.gap <= tol or run.exhausted:
             return None
