@@ -11,6 +11,7 @@ from largecommot.device import CPU
 from largecommot.kernels.base import NewtonKernel
 from largecommot.kernels.choose import kernel_family
 from largecommot.kernels.cuda.fused import StoredPairs
+from largecommot.kernels.gridding import gridding
 from largecommot.kernels.hamming import HammingKernel
 from largecommot.kernels.lattice import LatticeKernel
 from largecommot.kernels.recursive import RecursiveKernel
@@ -22,6 +23,7 @@ RNG = np.random.default_rng(1)
 EVEN, UNEVEN, OTHER = np.linspace(-5, 5, 1501), np.sort(RNG.normal(size=777)), np.sort(RNG.uniform(-1, 1, 1003))
 GAPS = np.concatenate([np.linspace(-30, -28, 500), [0.0], np.linspace(20, 21, 600)])
 CLOUD, WHOLE = RNG.random((900, 2)), np.arange(400.0)
+CROWD = np.random.default_rng(2).uniform(-2, 2, (4000, 3))
 AXES = [np.linspace(0, 1, 131), np.sort(RNG.uniform(0, 3, 11))]
 FINE, CUBE = [np.linspace(0, 1, 331), np.linspace(0, 2, 301)], [np.sort(RNG.random(size)) for size in (9, 7, 5)]
 
@@ -51,6 +53,8 @@ CASES = {
     "scattered, narrow": (points(CLOUD, CLOUD[::2] + 0.01), 4000.0, SparseKernel),
     "scattered, absolute": (points(CLOUD, CLOUD, metric="absolute", max_error=0.05), 20.0, SparseKernel),
     "scattered, wide": (points(CLOUD[:301], CLOUD[300:]), 3.0, TileKernel),
+    "crowd": (points(CROWD[:, :2], CROWD[:, :2]), 30.0, LatticeKernel),
+    "crowd, other outputs": (points(CROWD[:, :2] + 1e3, CROWD[::2, 1:] * 0.9 + 1e3), 12.0, LatticeKernel),
     "ten coordinates": (points(CLOUD.reshape(-1, 10), RNG.random((270, 10)), max_error=0.9), 3.0, TileKernel),
     "grid": (grid(AXES, [AXES[0][::2], AXES[1] + 0.3]), 900.0, SeparableKernel),
     "wide grid": (grid(FINE, FINE), 4.0, LatticeKernel),
@@ -106,6 +110,17 @@ def test_adjoint_matches_forward(name, device, rng):
     weights, marginal = (device.upload(rng.random(size)) for size in kernel.shape)
     forward = float(weights @ kernel.apply(marginal))
     assert forward == pytest.approx(float(kernel.apply_adjoint(weights) @ marginal), rel=1e-12)
+
+
+@pytest.mark.parametrize("slope", [0.9, 1.1])
+def test_gridding_in_three_dimensions_at_both_ends_of_its_slopes(slope, rng):
+    x, y = 2 * CROWD[:150], 1.5 * CROWD[150:350]
+    geometry = lc.Problem.from_points(np.ones(150), x, y).geometry
+    kernel = gridding(geometry, 0.9, 1.1, np.inf)(slope)
+    powers = dense_powers(distortion_matrix(x, y), geometry.row_minima, slope)
+    weights, marginal = map(rng.random, kernel.shape)
+    np.testing.assert_allclose(kernel.moments(marginal, 2), [power @ marginal for power in powers], 1e-11, 1e-12)
+    np.testing.assert_allclose(kernel.moments(weights, 2, True), [weights @ power for power in powers], 1e-11, 1e-12)
 
 
 @pytest.mark.parametrize("name", ["narrow line", "wide line", "scattered, narrow", "grid"])

@@ -10,6 +10,7 @@ from scipy import sparse, stats
 
 import largecommot as lc
 from largecommot.device import CPU
+from largecommot.kernels.lattice import LatticeKernel
 from largecommot.kernels.model import model_of
 from largecommot.solvers import coarsening
 
@@ -65,6 +66,13 @@ def test_compressed_lines_are_certified_on_every_cell(metric, outputs, rng):
         check_by_definition(lc.solve(problem, distortion=target, tol=1e-8), weights, distortion_matrix(x, y, metric))
 
 
+@pytest.mark.parametrize("target", [{"distortion": 0.5}, {"slope": 3.0}])
+def test_absolute_error_with_many_rows_between_columns(target, rng):
+    x, y, weights = rng.laplace(size=30_000).clip(-4, 4), np.linspace(-3, 3, 37), rng.random(30_000)
+    solution = lc.solve(lc.Problem.from_points(weights, x, y, metric="absolute"), **target)
+    check_by_definition(solution, weights, distortion_matrix(x, y, "absolute"))
+
+
 @pytest.mark.parametrize("outputs", ["same", "wide", "one column"])
 def test_coarsened_grids_are_certified_on_every_cell(outputs, rng, monkeypatch):
     monkeypatch.setattr(coarsening, "_LEAST_CELLS", 0)
@@ -102,6 +110,14 @@ def test_scattered_points_and_a_metric_function_agree(rng):
     check_by_definition(named, np.ones(2200), distortion_matrix(x, x))
     own = lc.Problem.from_points(np.ones(2200), x, metric=distortion_matrix, max_error=0.1)
     assert lc.solve(own, distortion=2e-4).rate == pytest.approx(named.rate, abs=1e-4)
+
+
+def test_a_crowd_under_a_wide_kernel(rng):
+    x, weights = rng.normal(size=(3000, 2)), rng.random(3000)
+    problem = lc.Problem.from_points(weights, x)
+    solution = lc.solve(problem, distortion=1.0, tol=1e-3, device="cpu")
+    assert isinstance(model_of(problem, CPU).kernel(solution.slope), LatticeKernel)
+    check_by_definition(solution, weights, distortion_matrix(x, x))
 
 
 def test_tight_tolerance_on_a_grid(rng):

@@ -9,12 +9,13 @@ from largecommot.device import Device
 from largecommot.kernels.band import Band, line_band
 from largecommot.kernels.base import CUT, DEEP, Family, Kernel
 from largecommot.kernels.cuda import fused
+from largecommot.kernels.gridding import gridding
 from largecommot.kernels.hamming import Matches
 from largecommot.kernels.lattice import Lattice, lattice_suits, nodes_per_point
 from largecommot.kernels.recursive import HostScan, Recursion
 from largecommot.kernels.separable import grid_kernel
 from largecommot.kernels.sparse import SparsePairs, shifted
-from largecommot.kernels.tiles import dense_tiling
+from largecommot.kernels.tiles import KEPT_ENTRIES, dense_tiling
 from largecommot.problems.geometry import BYTES_PER_PAIR, Geometry
 from largecommot.problems.grid import Grid
 from largecommot.problems.line import Line
@@ -107,11 +108,16 @@ def _points_family(points: Points, device: Device, newton: bool) -> Family:
         return all_pairs()
 
     def build(slope: float) -> tuple[Family, float, float]:
-        low = slope / _SLOPE_MARGIN
-        pairs = points.estimate_pairs(points.row_minima + _allowance(low))
+        low, high = slope / _SLOPE_MARGIN, slope * _SLOPE_MARGIN
+        pairs, every = points.estimate_pairs(points.row_minima + _allowance(low)), math.prod(points.shape)
         # Sparse products run several times slower per entry than dense ones, and sparse Hessians far slower.
-        sparse_enough = pairs * (30 if newton else 5) < points.shape[0] * points.shape[1]
-        if sparse_enough and BYTES_PER_PAIR * pairs < min(_CSR_BUDGET, 0.8 * available_memory()):
+        sparse_enough = pairs * (30 if newton else 5) < every
+        sparse_enough &= BYTES_PER_PAIR * pairs < min(_CSR_BUDGET, 0.8 * available_memory())
+        # In entries of a dense product that stays in the cache. Larger ones wait for memory and for exponentials.
+        budget = 4 * pairs if sparse_enough else every * (1 if every <= KEPT_ENTRIES else 3)
+        if not newton and not device.is_gpu and (factors := gridding(points, low, high, budget)):
+            return factors, low, high
+        if sparse_enough:
             return _sparse_family(points, _allowance(low), device), low, 1.5 * slope
         return all_pairs(), 0.0, 2 * slope
 

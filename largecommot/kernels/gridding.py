@@ -1,0 +1,150 @@
+"""Scattered points under a wide Gaussian kernel, factored through a grid of nodes as `lattice` factors a line.
+
+A point's entries are a product over the axes. So the points of one box meet its nodes in a single matrix product.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.backend import Array
+from largecommot.kernels.base import CUT, Kernel
+from largecommot.kernels.lattice import LatticeKernel, node_spacing
+from largecommot.kernels.tiles import gibbs
+from largecommot.problems.geometry import row_blocks
+from largecommot.problems.points import Points
+from largecommot.resources import available_memory, threaded_map
+
+# A box's side in nodes, by dimension. Larger boxes mean fewer products, with more entries that do not matter.
+_BOX_SIDES = {2: 24, 3: 12}
+_KEPT_BYTES = 1e9
+# Costs, in entries of a dense product: of visiting a box, and of a multiply-add inside a matrix product.
+_BOX_COST, _MULTIPLY_COST = 20_000, 0.1
+
+
+class Box(NamedTuple):
+    points: np.ndarray
+    window: tuple[slice, ...]
+
+
+class Boxes:
+    """Points in units of the node spacing, grouped by the nodes that they reach. `shift` lowers their distortions."""
+
+    def __init__(self, places: np.ndarray, shift: np.ndarray, counts: tuple[int, ...], reach: float) -> None:
+        self.places, self.shift, self.counts, self.boxes = places, shift, counts, []
+        labels = np.ravel_multi_index(tuple((places // _BOX_SIDES[len(counts)]).astype(np.int64).T), counts)
+        order = np.argsort(labels, kind="stable")
+        self.cost, self.entries = float(math.prod(counts)), 0
+        for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+            first = np.ceil(places[members].min(axis=0) - reach).clip(min=0).astype(int)
+            stop = np.minimum(np.floor(places[members].max(axis=0) + reach) + 1, counts).astype(int)
+            window, sides = tuple(map(slice, first, stop)), stop - first
+            self.boxes += [Box(members[part], window) for part in row_blocks(len(members), sides[1:].prod())]
+            self.cost += _BOX_COST + len(members) * (_MULTIPLY_COST * sides.prod() + 4 * sides[1:].prod())
+            self.entries += len(members) * int(sides.sum())
+
+    def distortions(self, box: Box) -> list[np.ndarray]:
+        """Return each axis's share of the distortions between the box's points and its nodes."""
+        shares = [
+            np.square(places[:, None] - np.arange(side.start, side.stop))
+            for places, side in zip(self.places[box.points].T, box.window, strict=True)
+        ]
+        shares[0] -= self.shift[box.points, None]
+        return shares
+
+
+def _moment(first: list[np.ndarray], second: list[np.ndarray], power: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the pairs of factors whose products add up to a moment of the sum of two distortions."""
+    for own in range(power + 1):
+        weight = math.comb(power, own)
+        yield first[own] if weight == 1 else weight * first[own], second[power - own]
+
+
+class BoxKernel(Kernel):
+    """The kernel between points and nodes."""
+
+    def __init__(self, boxes: Boxes, spacing: float, slope: float, keep: bool) -> None:
+        self.boxes, self.unit, self.slope, self.keep = boxes, spacing**2, slope, keep
+        self.shape = len(boxes.places), math.prod(boxes.counts)
+        self._kept: dict[int, list[np.ndarray]] = {}
+
+    def _factors(self, index: int, order: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the moments along the first axis, and over the other axes' nodes together."""
+        entries = self._kept.get(index)
+        shares = self.boxes.distortions(self.boxes.boxes[index]) if order or entries is None else []
+        if entries is None:
+            entries = [gibbs(share, self.slope * self.unit, float(share.max())) for share in shares]
+            if self.keep:
+                self._kept[index] = entries
+        axes = [[entry] for entry in entries]
+        for _ in range(order):
+            for moments, share in zip(axes, shares, strict=True):
+                moments.append(moments[-1] * share)
+        if len(axes) == 2:
+            return axes[0], axes[1]
+        terms = (_moment(axes[1], axes[2], power) for power in range(order + 1))
+        planes = (sum(a[:, :, None] * b[:, None] for a, b in pairs) for pairs in terms)
+        return axes[0], [np.reshape(plane, (len(entries[0]), -1)) for plane in planes]
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        boxes, counts, powers = self.boxes.boxes, self.boxes.counts, range(order + 1)
+
+        def products(index: int) -> list[Array]:
+            points, window = boxes[index]
+            first, rest = self._factors(index, order)
+            if adjoint:
+                first = [moment * values[points, None] for moment in first]
+                return [sum(a.T @ b for a, b in _moment(first, rest, power)) for power in powers]
+            at_nodes = values.reshape(counts)[window].reshape(first[0].shape[1], -1)
+            first = [moment @ at_nodes for moment in first]
+            return [sum(np.einsum("ij,ij->i", a, b) for a, b in _moment(first, rest, power)) for power in powers]
+
+        totals = [np.zeros(counts if adjoint else self.shape[0]) for _ in powers]
+        tasks = list(row_blocks(len(boxes), 1, 16))
+        done = threaded_map(lambda task: [products(index) for index in range(task.start, task.stop)], tasks)
+        for task, pieces in zip(tasks, done, strict=True):
+            for (points, window), piece in zip(boxes[task], pieces, strict=True):
+                for total, term in zip(totals, piece, strict=True):
+                    if adjoint:
+                        total[window] += term.reshape(total[window].shape)
+                    else:
+                        total[points] = term
+        return [total.ravel() * self.unit**power for power, total in enumerate(totals)]
+
+
+class Gridding:
+    """The two factors for a range of slopes. Calling it with a slope gives a kernel."""
+
+    def __init__(self, rows: Boxes, columns: Boxes, spacing: float) -> None:
+        self.rows, self.columns, self.spacing, self.cost = rows, columns, spacing, rows.cost + columns.cost
+        self.keep = 8 * (rows.entries + columns.entries) < min(_KEPT_BYTES, available_memory() / 3)
+
+    def __call__(self, slope: float) -> LatticeKernel:
+        axes, scale = len(self.rows.counts), self.spacing * math.sqrt(4 * slope / math.pi)
+        rows, columns = (BoxKernel(boxes, self.spacing, 2 * slope, self.keep) for boxes in (self.rows, self.columns))
+        return LatticeKernel(rows, columns, scale**axes, slope, axes)
+
+
+def gridding(points: Points, low: float, high: float, budget: float) -> Gridding | None:
+    """Return the factors for slopes from `low` to `high`, if a product costs less than `budget` dense entries."""
+    x, y, largest = points.x, points.y, float(points.row_minima.max())
+    if points.metric.name != "squared" or points.metric.limited or x.shape[1] not in _BOX_SIDES:
+        return None
+    # Shifted by its least distortion, a far row's entries exceed 1, and every window must widen to match.
+    if not (low > 0 and high * largest < CUT):
+        return None
+    spacing = node_spacing(high)
+    reach = math.sqrt(CUT / (2 * low) + largest / 2) / spacing
+    # A pair's terms fall off twice as fast around its midpoint, which lies among the points.
+    margin = reach / math.sqrt(2)
+    origin, end = np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0))
+    sides = np.ceil((end - origin) / spacing + 2 * margin) + 1
+    least_cost = _MULTIPLY_COST * (len(x) + len(y)) * np.minimum(sides, 2 * reach).prod()
+    if least_cost > budget or sides.prod() > min(budget / 4, 1e6 + 50 * (len(x) + len(y))):
+        return None
+    counts = tuple(map(int, sides))
+    rows = Boxes((x - origin) / spacing + margin, points.row_minima / (2 * spacing**2), counts, reach)
+    factors = Gridding(rows, Boxes((y - origin) / spacing + margin, np.zeros(len(y)), counts, reach), spacing)
+    return factors if factors.cost < budget else None
