@@ -42,7 +42,8 @@ def plane(name: str, cells: int) -> lc.Problem:
 
 
 def cube() -> lc.Problem:
-    units = [np.linspace(-5.5, 5.5, size) for size in (96, 80, 64)]
+    # Each axis holds 0, which water-filling sends for a coordinate that gets no rate.
+    units = [np.linspace(-5.5, 5.5, size, endpoint=False) for size in (96, 80, 64)]
     axes = [unit * deviation for unit, deviation in zip(units, CUBE_VARIANCES**0.5, strict=True)]
     return lc.Problem.from_grid(np.einsum("i,j,k", *map(stats.norm.pdf, units)), axes)
 

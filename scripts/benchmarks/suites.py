@@ -77,7 +77,8 @@ def planes(options: Namespace) -> Rows:
 
 def large(options: Namespace) -> Rows:
     cases = [("96 x 80 x 64 Gaussians", sources.cube, distortion) for distortion in (0.3, 2.0)]
-    cases.append(("100,000 scattered points", partial(sources.scattered, 100_000), 3e-6))
+    cases.append(("2,048 x 2,048 ring", partial(sources.plane, "ring", 2048), 0.8))
+    cases += [("100,000 scattered points", partial(sources.scattered, 100_000), d) for d in (3e-6, 1e-3)]
     rows = []
     for name, build, distortion in cases:
         one, several = (isolated(ours, build, distortion, "cpu", threads) for threads in (1, available_cores()))
@@ -97,7 +98,9 @@ def scaling(options: Namespace) -> Rows:
         ("uniform", "squared", 0.01),
         ("laplace", "absolute", 0.5),
     ]:
-        timings = np.array([isolated(ours, partial(sources.line, name, size, metric), distortion) for size in sizes])
+        builds = [partial(sources.line, name, size, metric) for size in sizes]
+        # A ratio of two single runs is mostly the machine's noise, so each is the best of three.
+        timings = np.min([[isolated(ours, build, distortion) for build in builds] for _ in range(3)], axis=0)
         time_ax.loglog(sizes, timings[:, 0], "o-", label=f"{name}, {metric} error")
         memory_ax.loglog(sizes, timings[:, 1], "o-")
         growth = (timings[1:] / timings[:-1]).max(axis=0)
