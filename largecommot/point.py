@@ -84,9 +84,10 @@ class Point:
         return point
 
     def check(self) -> None:
-        solved = self.status in (CONVERGED, ITERATION_LIMIT, STALLED)
+        if self.status not in (CONVERGED, ITERATION_LIMIT, STALLED, FAILED):
+            raise ValueError(f"the point at distortion {self.distortion} has the unknown status {self.status[:40]!r}")
         sound = (
             math.isfinite(self.distortion + self.lower + self.upper) and self.lower <= self.upper and self.slope >= 0
         )
-        if self.status != FAILED and not (solved and sound):
-            raise ValueError(f"the point at distortion {self.distortion} has impossible bounds, slope or status")
+        if self.status != FAILED and not sound:
+            raise ValueError(f"the point at distortion {self.distortion} has impossible bounds or slope")

@@ -231,3 +231,9 @@ def test_sparse_files_keep_their_zeros_and_are_checked(tmp_path):
     sparse.save_npz(path, matrix)
     with pytest.raises(lc.InputError, match="damaged"):
         read_matrix(path, None, TextOptions())
+
+
+def test_a_closing_total_is_not_a_sample(samples):
+    with pytest.raises(lc.InputError, match=r"line 5.*sum of the rows above"):
+        samples("name;value\na;1,5\nb;-0,25\nc;3\nTotal:;4,25\n")
+    assert samples("name,value\nfirst,1.5\nsecond,-0.25\ntotal,3\n") == COLUMN

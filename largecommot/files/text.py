@@ -19,6 +19,7 @@ from largecommot.files.dialect import (
 
 _MISSING = re.compile(r"|na|n/a|nan|null|none|missing|-+|\?|\.|#[a-z/0]+[!?]?", re.IGNORECASE)
 _INDEX_NAME = re.compile(r"|unnamed: ?0", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 # A word that starts like a number and has no letter to spare is a mistyped value, not a column's name.
 _MISTYPED = re.compile(r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*")
 _MOST_TITLE_LINES = 100
@@ -64,7 +65,17 @@ class TextTable:
                 f"{self.path}, line {self.line_numbers[row]}, column {self.label(chosen[place])}: {cell!r} {cause}. "
                 f"Correct or delete it, or use {'--skip-rows for a title, or ' * (row == 0)}{flags}."
             )
+        self._refuse_total(values)
         return values
+
+    def _refuse_total(self, values: np.ndarray) -> None:
+        """A spreadsheet's closing sum would pass for one more sample. Its label and its value must both say so."""
+        label = next((column[-1] for column in self.columns if _TOTAL.fullmatch(column[-1])), None)
+        if label and len(values) > 2 and np.isclose(values[-1], values[:-1].sum(axis=0), rtol=1e-2, atol=0).any():
+            raise InputError(
+                f"{self.path}, line {self.line_numbers[-1]}: the row {label!r} holds the sum of the rows above it. "
+                "Delete it or put # before it. If it is data, give it another label."
+            )
 
 
 def read_text(path: Path, options: TextOptions) -> TextTable:
