@@ -12,12 +12,14 @@ from largecommot.kernels.tiles import KEPT_ENTRIES, TILE_ENTRIES, Tile, Tiling
 from largecommot.problems.geometry import csr_from_counts, keep_entries, require_pairs
 from largecommot.problems.line import Line, expand_ranges
 from largecommot.problems.metrics import Metric
-from largecommot.resources import available_memory
+from largecommot.resources import available_memory, fits_in_memory
 
 # The cost of visiting a tile, counted in entries.
 _TILE_OVERHEAD = 2000
 # A matrix product is slow on fewer rows than this.
 _BATCHED_ROWS = 64
+# A Newton step passes over its kernel four times, so it keeps a larger one.
+_NEWTON_ENTRIES = 12_000_000
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,14 @@ class Band:
             start = end
         return tiles
 
-    def _tiling(self, batched: bool) -> Tiling:
+    def _tiling(self, batched: bool, newton: bool = False) -> Tiling:
         # A wide band cannot be factored under max_error, so its entries are worth keeping.
         kept = self.metric.limited and self.pairs > KEPT_ENTRIES and 16 * self.pairs < min(2e9, available_memory())
-        tiles = self._tiles(batched)
-        return Tiling(self.shape, tiles, self._block, math.exp(-CUT), 1 if kept else None, self._by_recurrence)
+        tiles, keep = self._tiles(batched), 1 if kept else None
+        entries = sum(tile.size for tile in tiles)
+        if newton and entries <= _NEWTON_ENTRIES and fits_in_memory(60 * entries):
+            keep = 2
+        return Tiling(self.shape, tiles, self._block, math.exp(-CUT), keep, self._by_recurrence)
 
     def _block(self, tile: Tile) -> np.ndarray:
         x, y = self.x[tile.rows], self.y[tile.columns]
@@ -123,12 +128,12 @@ class Band:
         pairs = csr_from_counts(counts, columns, values, len(self.y))
         return SparsePairs(keep_entries(pairs, values < np.inf) if self.metric.limited else pairs, math.exp(-CUT))
 
-    def family(self, batch: int = 1) -> Family:
+    def family(self, batch: int = 1, newton: bool = False) -> Family:
         """Return the kernels of this band on the CPU, for products with `batch` vectors at a time."""
         longest = max(self.shape)
         if longest > 8192 and self.pairs < 12 * longest:
             return self._sparse()
-        tiling = self._tiling(batch > 16)
+        tiling = self._tiling(batch > 16, newton)
         if batch > 16:
             tiling.transposed = self.transposed()._tiling(batched=True)
         return tiling

@@ -86,7 +86,7 @@ def _line_family(line: Line, device: Device, newton: bool, batch: int) -> Family
         return Recursion(line, device, fused.Scan if device.is_gpu else HostScan)
 
     def of_band(band: Band) -> Family:
-        return fused.Windows(band, device) if device.is_gpu else band.family(batch)
+        return fused.Windows(band, device) if device.is_gpu else band.family(batch, newton)
 
     def build(slope: float) -> tuple[Family, float, float]:
         low, high = slope / _SLOPE_MARGIN, slope * _SLOPE_MARGIN

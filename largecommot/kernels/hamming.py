@@ -17,7 +17,7 @@ class Matches:
 
     def __init__(self, line: Line, device: Device) -> None:
         place = np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1)
-        self.shape = line.shape
+        self.shape, self.aligned = line.shape, np.array_equal(line.x, line.y)
         self.place = device.upload(place)
         self.matched = device.upload((line.y[place] == line.x).astype(np.float64))
 
@@ -44,14 +44,16 @@ class HammingKernel(Kernel):
         self.miss, self.extra = math.exp(-slope), -math.expm1(-slope)
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
-        place, matched = self.matches.place, along(self.matches.matched, values)
-        if adjoint:
-            hit = scatter(place, values * matched, self.shape[1])
-            missed = self.miss * _others(hit)
-            total = hit + missed + (values * (1 - matched)).sum(axis=0)
-        else:
-            missed = self.miss * _others(values)[place] * matched
-            total = values[place] * matched + missed + values.sum(axis=0) * (1 - matched)
+        place, matched, aligned = self.matches.place, along(self.matches.matched, values), self.matches.aligned
+        hit = scatter(place, values * matched, self.shape[1]) if adjoint and not aligned else values
+        whole = hit.sum(axis=0)
+        total = self.extra * hit
+        total += self.miss * whole
+        missed = self.miss * _others(hit) if order else total
+        if adjoint and not aligned:
+            total += (values * (1 - matched)).sum(axis=0)
+        elif not aligned:
+            total, missed = total[place] * matched + whole * (1 - matched), missed[place] * matched
         return [total, *(missed.copy() for _ in range(order))]
 
     def newton_solver(
