@@ -21,6 +21,7 @@ from largecommot.problems.geometry import (
 )
 from largecommot.problems.line import Line
 from largecommot.problems.metrics import Metric
+from largecommot.resources import thread_count
 
 # Below this many pairs, looking at all of them is quicker than building a tree.
 _TREE_PAIRS = 100_000
@@ -119,9 +120,10 @@ class Points(Geometry):
         if estimate > len(self.x) * len(self.y) / 8:
             return super().within(ceiling)
         radius, norm = self._balls(ceiling)
+        threads = thread_count()
 
         def piece(rows: slice) -> sparse.csr_array:
-            found = self._tree.query_ball_point(self.x[rows], radius[rows], p=norm, return_sorted=True)
+            found = self._tree.query_ball_point(self.x[rows], radius[rows], p=norm, workers=threads, return_sorted=True)
             counts = np.fromiter(map(len, found), np.int64, len(found))
             columns = np.fromiter(itertools.chain.from_iterable(found), np.int64, counts.sum())
             owners = np.repeat(np.arange(rows.start, rows.stop), counts)

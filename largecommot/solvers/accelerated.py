@@ -10,7 +10,7 @@ from largecommot.certificate import fit_slope, repaired_dual, slope_factor
 from largecommot.kernels.model import Model
 from largecommot.problems.grid import Grid
 from largecommot.solvers.coarsening import coarse_grid
-from largecommot.solvers.run import Run
+from largecommot.solvers.run import Run, slope_guess
 
 # Blahut-Arimoto's step has length 1. With momentum, the iteration is stable up to 4 / 3.
 _STEP = 1.25
@@ -82,7 +82,9 @@ class _SlopeTracker:
 
 def accelerated(run: Run) -> None:
     start, slope, allowance = run.start, run.slope, run.tol
-    while (coarse := coarse_grid(run.model, slope, allowance)) and allowance > run.tol / 100:
+    # At low rates the kernel is wider than the marginal's features, and the high-rate slope is the safer measure.
+    steepest = slope if run.target.excess is None else slope_guess(run.model, run.target.excess)
+    while allowance > run.tol / 100 and (coarse := coarse_grid(run.model, max(steepest, slope), allowance)):
         target = run.target.lowered(coarse.model.floor - run.model.floor)
         if target.excess is not None and run.target.excess is not None and target.excess < run.target.excess / 2:
             break

@@ -19,8 +19,8 @@ from largecommot.solvers.options import Options
 from largecommot.solvers.run import Run, slope_guess
 
 # How far, as a factor in distortion, an earlier solution's slope and marginal still help. An optimal marginal is
-# spiky, and beyond a few percent its spikes are in the wrong places and take longer to move than to grow.
-_SLOPE_REACH, _MARGINAL_REACH = 4.0, 1.05
+# spiky, and beyond one percent its spikes are in the wrong places and take longer to move than to grow.
+_SLOPE_REACH, _MARGINAL_REACH = 4.0, 1.01
 
 
 class PointSolver:

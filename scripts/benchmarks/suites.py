@@ -124,6 +124,10 @@ def _verdict(verdict: peers.Verdict | None) -> str:
     return f"{certified} / {verdict.right:.3g}".replace("inf", "never")
 
 
+def _ratios(values: np.ndarray) -> str:
+    return " / ".join(f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in values)
+
+
 def others(options: Namespace) -> Rows:
     needs = {"Clarabel": "cvxpy", "dit": "dit"}
     solvers = [name for name in peers.SOLVERS if find_spec(needs.get(name, "numpy"))]
@@ -137,8 +141,8 @@ def others(options: Namespace) -> Rows:
             times = np.minimum([verdict[:2] if verdict else (limit, limit) for verdict in verdicts], limit)
             totals += [times[0], times[1:].min(axis=0)]
             row = {"Source": source[0], "Cells": cells} | dict(zip(solvers, map(_verdict, verdicts), strict=True))
-            rows.append(row | {"Ratio to the best peer": "{:.3g} / {:.3g}".format(*times[1:].min(axis=0) / times[0])})
-        ratio = "{:.3g} / {:.3g}".format(*totals[1] / totals[0]) + f" (target {target})"
+            rows.append(row | {"Ratio to the best peer": _ratios(times[1:].min(axis=0) / times[0])})
+        ratio = _ratios(totals[1] / totals[0]) + f" (target {target})"
         rows.append(
             dict.fromkeys(rows[-1], "") | {"Source": "all three", "Cells": cells, "Ratio to the best peer": ratio}
         )

@@ -41,14 +41,14 @@ def warm_start_rows() -> list[dict[str, object]]:
     threadpool_limits(1)
     rows = []
     for name, problem in [("ring, 200 x 200", plane("ring", 200)), ("laplace, 65,536", line("laplace", 65_536))]:
-        distortions, began = np.geomspace(0.6, 0.9, 25), time.perf_counter()
+        distortions, began = 0.6 * 1.004 ** np.arange(25), time.perf_counter()
         for distortion in distortions:
             lc.solve(problem, distortion=distortion, device="cpu")
         cold, began = time.perf_counter() - began, time.perf_counter()
         lc.sweep(problem, distortions=distortions, device="cpu")
         rows.append(
             {
-                "25 points, 1.7% apart": name,
+                "25 points, 0.4% apart": name,
                 "Each alone, s": f"{cold:.1f}",
                 "Swept, s": f"{time.perf_counter() - began:.1f}",
             }
