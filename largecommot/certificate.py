@@ -32,6 +32,12 @@ class Target:
         """Return the same target for a model whose least distortion is higher by `amount`."""
         return self if self.excess is None else Target(self.excess - amount)
 
+    def for_stand_in(self, shift: float, least_share: float) -> "Target | None":
+        """Return the target lowered by `shift`, or None if that leaves less than this share of its excess."""
+        if self.excess is not None and self.excess - shift < least_share * self.excess:
+            return None
+        return self.lowered(shift)
+
 
 @dataclass(frozen=True)
 class Channel:

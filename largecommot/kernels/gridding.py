@@ -11,7 +11,7 @@ import numpy as np
 
 from largecommot.backend import Array
 from largecommot.kernels.base import CUT, Kernel
-from largecommot.kernels.lattice import LatticeKernel, node_spacing
+from largecommot.kernels.lattice import LatticeKernel, node_spacing, node_weight
 from largecommot.kernels.tiles import gibbs
 from largecommot.problems.geometry import row_blocks
 from largecommot.problems.points import Points
@@ -122,7 +122,7 @@ class Gridding:
         self.keep = 8 * (rows.entries + columns.entries) < min(_KEPT_BYTES, available_memory() / 3)
 
     def __call__(self, slope: float) -> LatticeKernel:
-        axes, scale = len(self.rows.counts), self.spacing * math.sqrt(4 * slope / math.pi)
+        axes, scale = len(self.rows.counts), node_weight(self.spacing, slope)
         rows, columns = (BoxKernel(boxes, self.spacing, 2 * slope, self.keep) for boxes in (self.rows, self.columns))
         return LatticeKernel(rows, columns, scale**axes, slope, axes)
 

@@ -17,7 +17,7 @@ class Matches:
 
     def __init__(self, line: Line, device: Device) -> None:
         place = np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1)
-        self.shape, self.aligned = line.shape, np.array_equal(line.x, line.y)
+        self.shape, self.aligned = line.shape, line.aligned
         self.place = device.upload(place)
         self.matched = device.upload((line.y[place] == line.x).astype(np.float64))
 
@@ -43,18 +43,26 @@ class HammingKernel(Kernel):
         self.matches, self.shape = matches, matches.shape
         self.miss, self.extra = math.exp(-slope), -math.expm1(-slope)
 
-    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
-        place, matched, aligned = self.matches.place, along(self.matches.matched, values), self.matches.aligned
-        hit = scatter(place, values * matched, self.shape[1]) if adjoint and not aligned else values
-        whole = hit.sum(axis=0)
-        total = self.extra * hit
-        total += self.miss * whole
-        missed = self.miss * _others(hit) if order else total
-        if adjoint and not aligned:
-            total += (values * (1 - matched)).sum(axis=0)
-        elif not aligned:
-            total, missed = total[place] * matched + whole * (1 - matched), missed[place] * matched
+    def _column_moments(self, values: Array, order: int) -> list[Array]:
+        """Apply the kernel between the columns and themselves."""
+        total = self.extra * values
+        total += self.miss * values.sum(axis=0)
+        if order == 0:
+            return [total]
+        missed = self.miss * _others(values)
         return [total, *(missed.copy() for _ in range(order))]
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        if self.matches.aligned:
+            return self._column_moments(values, order)
+        place, matched = self.matches.place, along(self.matches.matched, values)
+        if adjoint:
+            moments = self._column_moments(scatter(place, values * matched, self.shape[1]), order)
+            moments[0] += (values * (1 - matched)).sum(axis=0)
+        else:
+            moments = [moment[place] * matched for moment in self._column_moments(values, order)]
+            moments[0] += values.sum(axis=0) * (1 - matched)
+        return moments
 
     def newton_solver(
         self, weights: Array, partition: Array, marginal: Array, slack: Array

@@ -26,6 +26,11 @@ def node_spacing(slope: float) -> float:
     return math.ldexp(math.floor(fraction * 128) / 128, exponent)
 
 
+def node_weight(spacing: float, slope: float) -> float:
+    """Return the factor that makes the sum over one axis's nodes equal the kernel."""
+    return spacing * math.sqrt(4 * slope / math.pi)
+
+
 def nodes_per_point(low: float, high: float) -> float:
     return 2 * math.sqrt(CUT / (2 * low)) / node_spacing(high)
 
@@ -61,7 +66,7 @@ class Lattice:
         self.columns = build(replace(line_band(nodes, allowance).transposed(), node_spacing=self.spacing))
 
     def __call__(self, slope: float) -> "LatticeKernel":
-        scale = self.spacing * math.sqrt(4 * slope / math.pi)
+        scale = node_weight(self.spacing, slope)
         return LatticeKernel(self.rows(2 * slope), self.columns(2 * slope), scale, slope)
 
 

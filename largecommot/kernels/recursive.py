@@ -58,7 +58,7 @@ class Recursion:
     def __init__(self, line: Line, device: Device, scan: Callable[[Array], Any] = HostScan) -> None:
         self.shape, self.scan = line.shape, scan
         self.gaps = device.upload(np.diff(line.y))
-        self.aligned = np.array_equal(line.x, line.y)
+        self.aligned = line.aligned
         self.places, self.distances, self.present = [], [], []
         if not self.aligned:
             after = np.searchsorted(line.y, line.x, side="right")

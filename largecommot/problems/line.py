@@ -46,6 +46,11 @@ class Line(Geometry):
     def shape(self) -> tuple[int, int]:
         return len(self.x), len(self.y)
 
+    @property
+    def aligned(self) -> bool:
+        """Whether row i and column i are the same point."""
+        return np.array_equal(self.x, self.y)
+
     @cached_property
     def _column_order(self) -> np.ndarray | slice:
         return sorting_order(self.y)

@@ -85,8 +85,8 @@ def accelerated(run: Run) -> None:
     # At low rates the kernel is wider than the marginal's features, and the high-rate slope is the safer measure.
     steepest = slope if run.target.excess is None else slope_guess(run.model, run.target.excess)
     while allowance > run.tol / 100 and (coarse := coarse_grid(run.model, max(steepest, slope), allowance)):
-        target = run.target.lowered(coarse.model.floor - run.model.floor)
-        if target.excess is not None and run.target.excess is not None and target.excess < run.target.excess / 2:
+        target = run.target.for_stand_in(coarse.model.floor - run.model.floor, 1 / 2)
+        if target is None:
             break
         # The coarse problem need not be convex, so it is not trusted with all the steps.
         steps = min(run.max_iter, run.iterations + int(_COARSE_STEPS / math.sqrt(run.tol)))

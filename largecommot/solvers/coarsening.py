@@ -5,7 +5,7 @@ by polynomial interpolation. Some of them come out negative. That is harmless: n
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,9 +49,12 @@ class CoarseGrid:
     fine: Grid
     kept: list[np.ndarray]
 
-    def _by_axis(self, build: Callable[[np.ndarray, np.ndarray], sparse.sparray], values: np.ndarray) -> np.ndarray:
-        moved = along_axes([build(axis.y, kept) for axis, kept in zip(self.fine.axes, self.kept, strict=True)], values)
-        return normalised(moved)
+    def _tents(self) -> Iterator[sparse.csr_array]:
+        """Yield each axis's linear interpolation from the kept columns to the fine ones between them."""
+        for axis, kept in zip(self.fine.axes, self.kept, strict=True):
+            y = axis.y
+            inside = (y[kept[0]] <= y) & (y <= y[kept[-1]])
+            yield interpolation(y, y[kept], min(2, len(kept))) * inside[:, None]
 
     def spread(self, marginal: np.ndarray) -> np.ndarray:
         """Return the same marginal on the fine grid, with zeros between."""
@@ -61,15 +64,10 @@ class CoarseGrid:
 
     def refined(self, marginal: np.ndarray) -> np.ndarray:
         """Share each column's mass with its fine neighbours, so that a solver can move it to them."""
-        return self._by_axis(lambda y, kept: _tents(y, kept) / _tents(y, kept).sum(axis=0), marginal)
+        return normalised(along_axes([tents / tents.sum(axis=0) for tents in self._tents()], marginal))
 
     def gathered(self, marginal: np.ndarray) -> np.ndarray:
-        return self._by_axis(lambda y, kept: _tents(y, kept).T, marginal)
-
-
-def _tents(y: np.ndarray, kept: np.ndarray) -> sparse.csr_array:
-    inside = (y[kept[0]] <= y) & (y <= y[kept[-1]])
-    return interpolation(y, y[kept], min(2, len(kept))) * inside[:, None]
+        return normalised(along_axes([tents.T for tents in self._tents()], marginal))
 
 
 def coarse_grid(model: Model, slope: float, tol: float) -> CoarseGrid | None:

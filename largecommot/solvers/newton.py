@@ -93,7 +93,7 @@ def _columns_from_first_order(run: Run) -> Columns:
 
 def _absolute_columns(line: Line, width: float, tol: float) -> np.ndarray:
     """Under absolute error c is convex between source points, so only their neighbours can be wanted."""
-    if np.array_equal(line.x, line.y):
+    if line.aligned:
         wanted = np.arange(len(line.y))
     else:
         before = (np.searchsorted(line.y, line.x, side="right") - 1).clip(min=0)
@@ -155,8 +155,8 @@ def _solve_surrogate(run: Run, line: Line, columns: Columns, width: float, least
     elif 2 * len(pool) > len(line.y):
         return False
     surrogate = Model(weights, Line(x, line.y[pool], line.metric), model.device)
-    target = run.target.lowered(surrogate.floor - model.floor)
-    if target.excess is not None and run.target.excess is not None and target.excess < run.target.excess / 4:
+    target = run.target.for_stand_in(surrogate.floor - model.floor, 1 / 4)
+    if target is None:
         return False
     inner = replace(columns, active=np.searchsorted(pool, columns.active), base=np.searchsorted(pool, columns.base))
     solve_columns(run, surrogate, target, inner, 0.8 * run.tol, least_slope)

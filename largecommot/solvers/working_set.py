@@ -99,8 +99,8 @@ def _condensed(part: Model, target: Target, width: float) -> tuple[Model, Target
         return part, target
     weights, x = compress_rows(part.weights, upload(line.x), width, 2, upload(line.y))
     condensed = Model(weights, Line(x, line.y, line.metric), part.device, newton=True)
-    shift = condensed.floor - part.floor
-    return (part, target) if shift > (target.excess or math.inf) / 2 else (condensed, target.lowered(shift))
+    lowered = target.for_stand_in(condensed.floor - part.floor, 1 / 2)
+    return (part, target) if lowered is None else (condensed, lowered)
 
 
 def solve_columns(run: Run, model: Model, target: Target, columns: Columns, tol: float, least_slope: float = 0) -> None:
