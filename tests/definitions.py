@@ -8,6 +8,7 @@ from scipy.special import logsumexp, xlogy
 import largecommot as lc
 
 METHODS = ["newton", "accelerated", "sinkhorn", "blahut-arimoto"]
+COIN = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
 
 
 def binary_entropy(p):

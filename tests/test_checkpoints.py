@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from definitions import COIN
 
 import largecommot as lc
 from largecommot.sweeps.job import Job
-
-COIN = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
 
 
 @pytest.fixture

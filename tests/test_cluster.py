@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from conftest import require
-from definitions import binary_entropy
+from definitions import COIN, binary_entropy
 from distributed import Client, LocalCluster, Security
 from scipy import stats
 
@@ -20,7 +20,6 @@ import largecommot as lc
 from largecommot.sweeps import dashboard, dispatch
 from largecommot.sweeps.clusters import local_client
 
-COIN = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
 LOOPBACK = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
 
 

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from definitions import METHODS, binary_entropy, check_by_definition, distortion_matrix, mesh
+from definitions import COIN, METHODS, binary_entropy, check_by_definition, distortion_matrix, mesh
 from scipy import sparse, stats
 
 import largecommot as lc
@@ -13,8 +13,6 @@ from largecommot.device import CPU
 from largecommot.kernels.lattice import LatticeKernel
 from largecommot.kernels.model import model_of
 from largecommot.solvers import coarsening
-
-COIN = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from definitions import binary_entropy
+from definitions import COIN, binary_entropy
 from scipy import stats
 
 import largecommot as lc
 
 DATA = Path(__file__).with_name("data")
-COIN = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
 
 
 def exact(distortion):
