@@ -1,0 +1,107 @@
+"""What a release stored and offered. `python tests/released.py`, with that release installed, records it."""
+
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import typer
+from scipy import sparse
+
+import largecommot as lc
+from largecommot.cli.main import app
+
+DATA = Path(__file__).with_name("data")
+
+
+def cubed_error(a, b):
+    difference = np.abs(a - b.T)
+    return difference * difference * difference
+
+
+def problems():
+    """One of each geometry, from exact arithmetic, so that every machine computes the same hashes."""
+    x = np.arange(40.0)
+    weights = 1 + x * (39 - x)
+    cloud = np.stack([x % 7, x * x % 11], axis=1)
+    rows = np.repeat(np.arange(40), 3)
+    steps = np.tile([0, 1, 2], 40)
+    ring = sparse.coo_array((1.0 * steps, (rows, (rows + steps) % 40)))
+    return {
+        "matrix": lc.Problem.from_matrix(weights[:5], (x[:5, None] * x[1:8] + 1) % 5),
+        "sparse": lc.Problem.from_sparse(weights, ring),
+        "line": lc.Problem.from_points(weights, x / 8),
+        "absolute": lc.Problem.from_points(weights, x, x[::3] + 0.5, metric="absolute", max_error=6),
+        "hamming": lc.Problem.from_points(weights, x, metric="hamming"),
+        "grid": lc.Problem.from_grid(weights.reshape(8, 5), [x[:8], x[:5] / 2]),
+        "cloud": lc.Problem.from_points(weights, cloud),
+        "function": lc.Problem.from_points(weights, x / 8, metric=cubed_error),
+        "samples": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16, cells=64),
+        "default cells": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16),
+        "whole samples": lc.Problem.from_samples(np.arange(3000) ** 2 % 53),
+    }
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [[each.name, each.kind.name, None if each.default is each.empty else repr(each.default)] for each in found]
+
+
+def interface():
+    """Return every public name with its parameters, and every command with its flags."""
+    coin = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
+    curve = lc.sweep(coin, points=3)
+    examples = [coin, curve, lc.solve(coin, distortion=0.1), lc.compare(curve, rate_bits=1, distortion=0.1)]
+    names = {}
+    for name in lc.__all__:
+        item = getattr(lc, name)
+        is_error = isinstance(item, type) and issubclass(item, Exception)
+        names[name] = parameters(item) if callable(item) and not is_error else []
+        if is_error:
+            names |= {f"{name} is {base.__name__}": [] for base in item.__mro__}
+        elif isinstance(item, type):
+            owner = next((example for example in examples if type(example) is item), item)
+            for member in dir(owner):
+                if not member.startswith("_"):
+                    method = getattr(item, member, None)
+                    is_method = inspect.isfunction(method) or inspect.ismethod(method)
+                    names[f"{name}.{member}"] = parameters(method) if is_method else []
+    commands = typer.main.get_command(app).commands
+    flags = {
+        name: sorted(flag for each in command.params for flag in (*each.opts, *each.secondary_opts))
+        for name, command in commands.items()
+    }
+    return {"names": names, "flags": flags}
+
+
+def record(folder):
+    folder.mkdir()
+    kept = {}
+    for name, problem in problems().items():
+        curve = lc.sweep(problem, points=3, checkpoint=folder / name, keep_solutions=problem.shape[0] < 100)
+        curve.save(folder / f"{name}.json")
+        (folder / name / "lock").unlink(missing_ok=True)
+        if curve.solutions:
+            # The comparison leaves the curve's cached bounds in the pickle too.
+            comparison = lc.compare(curve, rate_bits=3, distortion=curve.distortion[1])
+            kept[name] = {"problem": problem, "solution": curve.solutions[1], "curve": curve, "comparison": comparison}
+    seen = []
+    try:
+        lc.solve(problems()["line"], distortion=0.1, method="sinkhorn", max_iter=2, callback=seen.append)
+    except lc.ConvergenceError as error:
+        kept["others"] = {"error": error, "progress": seen[-1], "refusal": lc.InputError("no")}
+    (folder / "objects.pickle").write_bytes(pickle.dumps(kept, protocol=4))
+    listed = interface()
+    lines = (
+        ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
+        for part in listed.values()
+    )
+    (folder / "interface.json").write_text('{{"names": {{\n{}\n}}, "flags": {{\n{}\n}}}}\n'.format(*lines))
+
+
+if __name__ == "__main__":
+    import released
+
+    # Through the import, the metric function is pickled under the name by which the tests know it.
+    released.record(DATA / f"release-{lc.__version__}")

@@ -1,0 +1,63 @@
+"""Programs written against a release keep working, and what it stored still opens."""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import released
+
+import largecommot as lc
+
+RELEASES = pytest.mark.parametrize("release", sorted(released.DATA.glob("release-*")), ids=lambda path: path.name)
+PROBLEMS = released.problems()
+
+
+@RELEASES
+def test_no_public_name_parameter_or_flag_has_gone(release):
+    then, now = json.loads((release / "interface.json").read_text()), released.interface()
+    for command, flags in then["flags"].items():
+        assert set(flags) <= set(now["flags"][command])
+    for name, before in then["names"].items():
+        after = now["names"][name]
+        assert all(parameter in after for parameter in before), name
+        by_position = [parameter for parameter in before if parameter[1].startswith("POSITIONAL")]
+        assert after[: len(by_position)] == by_position, name
+        assert all(
+            default or kind.startswith("VAR") for _, kind, default in (new for new in after if new not in before)
+        )
+
+
+@RELEASES
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_curves_open_and_checkpoints_resume(release, name, tmp_path):
+    stored, steps = lc.Curve.load(release / f"{name}.json"), []
+    assert stored.problem["hash"] == PROBLEMS[name].fingerprint
+    assert stored.to_document()["points"] == json.loads((release / f"{name}.json").read_text())["points"]
+    folder = shutil.copytree(release / name, tmp_path / "kept")
+    resumed = lc.sweep(PROBLEMS[name], points=3, checkpoint=folder, callback=steps.append)
+    assert steps == [] and [point.seconds for point in resumed.points] == [point.seconds for point in stored.points]
+    fresh = lc.sweep(PROBLEMS[name], points=5, checkpoint=folder)
+    assert fresh.converged and len((folder / "points.jsonl").read_text().splitlines()) == 5
+    assert lc.sweep(PROBLEMS[name], points=3).rate == pytest.approx(stored.rate, abs=1e-6)
+
+
+@RELEASES
+def test_pickles_open_whole(release):
+    kept = pickle.loads((release / "objects.pickle").read_bytes())
+    others = kept.pop("others")
+    assert isinstance(others["error"], lc.ConvergenceError) and others["error"].solution.iterations == 2
+    assert isinstance(others["progress"], lc.Progress) and others["progress"].residuals.psi > 0
+    assert isinstance(others["refusal"], lc.InputError) and len(kept) == 10
+    for name, objects in kept.items():
+        problem, solution, curve, comparison = objects.values()
+        assert [type(each) for each in objects.values()] == [lc.Problem, lc.Solution, lc.Curve, lc.Comparison]
+        assert (problem.fingerprint, problem.description) == (PROBLEMS[name].fingerprint, PROBLEMS[name].description)
+        again = lc.solve(problem, distortion=solution.distortion, start=solution)
+        assert again.rate == pytest.approx(solution.rate, abs=1e-6)
+        np.testing.assert_allclose(solution.channel().sum(axis=1), 1)
+        assert curve.bounds(solution.distortion) == pytest.approx((solution.lower, solution.upper), abs=1e-12)
+        assert comparison.gap_bits == pytest.approx(3 - solution.rate_bits, abs=2e-6)
+        assert "converged" in repr(curve) + repr(solution) and all(map(str, solution.cautions + curve.cautions))
+        assert pickle.loads(pickle.dumps(problem)).fingerprint == problem.fingerprint
