@@ -1,14 +1,17 @@
 """Rate-distortion functions with true lower and upper bounds."""
 
-from largecommot.cautions import Caution
-from largecommot.comparison import Comparison, compare
-from largecommot.curve import Curve
-from largecommot.errors import ConvergenceError, DeviceError, InputError, LargecommotError, TooLargeError
+from largecommot.base.errors import ConvergenceError, DeviceError, InputError, LargecommotError, TooLargeError
+from largecommot.curves.comparison import Comparison, compare
+from largecommot.curves.curve import Curve
+from largecommot.moved import keep_old_names
+from largecommot.problems.cautions import Caution
 from largecommot.problems.problem import Problem
-from largecommot.solution import Progress, Solution
+from largecommot.solvers.solution import Progress, Solution
 from largecommot.solvers.solve import solve
 from largecommot.sweeps.sweep import sweep
 from largecommot.version import __version__
+
+keep_old_names()
 
 __all__ = [
     "Caution",

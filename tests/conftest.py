@@ -5,13 +5,13 @@ import shutil
 import sys
 import types
 
+import emulator
 import numpy as np
 import pytest
-import standin
 from hypothesis import settings
 
+from largecommot.base.device import Device
 from largecommot.cli.main import run
-from largecommot.device import Device
 from largecommot.solvers.choose import gpu_fault
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -32,18 +32,18 @@ def rng():
 @pytest.fixture
 def fake_cupy(monkeypatch):
     require(sys.platform == "linux" and shutil.which("g++"), "needs g++ on Linux, to run the CUDA sources on the CPU")
-    cupy = standin.make_cupy()
+    cupy = emulator.make_cupy()
     monkeypatch.setitem(sys.modules, "cupy", cupy)
     gpu_fault.cache_clear()
     yield cupy
     gpu_fault.cache_clear()
-    standin.Ledger.memory_limit = None
+    emulator.Ledger.memory_limit = None
 
 
-@pytest.fixture(params=["cpu", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["cpu", "emulator", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
-    """The suites that take this run on the CPU, on the stand-in and, where there is one, on a real GPU."""
-    if request.param == "stand-in":
+    """The suites that take this run on the CPU, on the emulator and, where there is one, on a real GPU."""
+    if request.param == "emulator":
         request.getfixturevalue("fake_cupy")
     elif request.param == "gpu" and (fault := gpu_fault(Device(0))):
         pytest.skip(fault)

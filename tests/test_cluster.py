@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, Security
 from scipy import stats
 
 import largecommot as lc
+from largecommot.base.resources import available_cores
 from largecommot.sweeps import dashboard, dispatch
 from largecommot.sweeps.clusters import local_client
 
@@ -62,11 +63,11 @@ def test_the_problem_travels_once_and_only_scalars_return(client):
 
 def test_workers_limit_their_threads(client):
     def report(progress):
-        from largecommot.resources import thread_count
+        from largecommot.base.resources import thread_count
 
         raise RuntimeError(thread_count())
 
-    share = max(1, lc.resources.available_cores() // 2)
+    share = max(1, available_cores() // 2)
     curve = lc.sweep(COIN, distortions=[0.1], method="sinkhorn", client=client, callback=report)
     assert curve.reason.tolist() == [f"RuntimeError: {share}"]
 

@@ -9,13 +9,13 @@ import re
 import sys
 from pathlib import Path
 
+import emulator
 import numpy as np
 import pytest
-import standin
 from conftest import require
 from definitions import METHODS
+from emulator import Ledger
 from scipy import stats
-from standin import Ledger
 
 import largecommot as lc
 from largecommot.kernels.cuda import launch
@@ -91,7 +91,7 @@ def test_every_array_method_exists_in_cupy(real_cupy, fake_cupy, rng):
     assert {"sum", "astype"} <= Ledger.methods <= set(dir(real_cupy.ndarray))
 
 
-def test_the_stand_in_refuses_mixing_and_implicit_transfers(fake_cupy):
+def test_the_emulator_refuses_mixing_and_implicit_transfers(fake_cupy):
     array = fake_cupy.ones(3)
     for misuse in (
         np.asarray,
@@ -170,7 +170,7 @@ def test_cuda_names_what_is_missing(fake_cupy, monkeypatch):
         return str(caught.value)
 
     def no_driver():
-        raise standin.CUDARuntimeError("cudaErrorInsufficientDriver")
+        raise emulator.CUDARuntimeError("cudaErrorInsufficientDriver")
 
     assert "no device cuda:3" in refusal("cuda:3")
     fake_cupy.cuda.runtime.getDeviceCount = no_driver
@@ -192,7 +192,7 @@ def test_running_out_of_device_memory_costs_one_point(fake_cupy):
     [(None, ["0", "1"]), ("5,2", ["5", "2"]), ("GPU-8f2c, MIG-77e1,-1,3", ["GPU-8f2c", "MIG-77e1"])],
 )
 def test_each_worker_gets_its_own_gpu(visible, pinned, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", standin.make_cupy(count=2))
+    monkeypatch.setitem(sys.modules, "cupy", emulator.make_cupy(count=2))
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     if visible:
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
@@ -203,5 +203,5 @@ def test_each_worker_gets_its_own_gpu(visible, pinned, monkeypatch):
 
 def test_doctor_reports_the_self_check(fake_cupy, cli):
     assert re.search(
-        r"BLAS.*Memory.*Stand-in, 8 GB. Self-check: passed.*will use: cuda:0", cli("doctor").out, re.DOTALL
+        r"BLAS.*Memory.*Emulator, 8 GB. Self-check: passed.*will use: cuda:0", cli("doctor").out, re.DOTALL
     )

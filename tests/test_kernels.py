@@ -6,13 +6,13 @@ from definitions import distortion_matrix, mesh
 from scipy import sparse
 
 import largecommot as lc
-from largecommot.backend import to_host
-from largecommot.device import CPU
-from largecommot.kernels.base import NewtonKernel
+from largecommot.base.backend import to_host
+from largecommot.base.device import CPU
 from largecommot.kernels.choose import kernel_family
 from largecommot.kernels.cuda.fused import StoredPairs
 from largecommot.kernels.gridding import gridding
 from largecommot.kernels.hamming import HammingKernel
+from largecommot.kernels.kernel import NewtonKernel
 from largecommot.kernels.lattice import LatticeKernel
 from largecommot.kernels.recursive import RecursiveKernel
 from largecommot.kernels.separable import SeparableKernel

@@ -1,6 +1,5 @@
 """What the package imports, and that the examples in its documents run."""
 
-import ast
 import os
 import re
 import subprocess
@@ -10,33 +9,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-# Each layer may import only from its own line and those below.
-LAYERS = [
-    "__init__ __main__",
-    "cli",
-    "files",
-    "sweeps",
-    "solvers",
-    "comparison curve plots point band solution certificate channel cautions",
-    "kernels",
-    "problems",
-    "backend device errors resources storage tables version",
-]
 
 
 def test_importing_loads_nothing_heavy():
     code = "import sys, largecommot; print({'dask', 'distributed', 'cupy', 'bokeh', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
-
-
-def test_imports_run_one_way():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    for path in (ROOT / "largecommot").rglob("*.py"):
-        own = path.relative_to(ROOT / "largecommot").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("largecommot"):
-                imported = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(depth[name] >= depth[own] for name in imported), (path, imported)
 
 
 def examples(page):

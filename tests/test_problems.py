@@ -10,7 +10,8 @@ from definitions import KINDS, random_problem
 from scipy import sparse, stats
 
 import largecommot as lc
-from largecommot import Problem, resources
+from largecommot import Problem
+from largecommot.base import resources
 
 
 @pytest.mark.parametrize("kind", KINDS)

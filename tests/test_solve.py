@@ -9,7 +9,7 @@ from definitions import COIN, METHODS, binary_entropy, check_by_definition, dist
 from scipy import sparse, stats
 
 import largecommot as lc
-from largecommot.device import CPU
+from largecommot.base.device import CPU
 from largecommot.kernels.lattice import LatticeKernel
 from largecommot.kernels.model import model_of
 from largecommot.solvers import coarsening

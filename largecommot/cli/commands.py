@@ -6,26 +6,26 @@ from typing import Annotated, Any
 
 import typer
 
-from largecommot import comparison
+from largecommot.base.display import Display, note
+from largecommot.base.errors import InputError
+from largecommot.base.storage import atomic_write
+from largecommot.base.tables import csv_text, nats_per
 from largecommot.cli import doctor as diagnosis
 from largecommot.cli import flags as f
 from largecommot.cli.output import Output, print_table
-from largecommot.cli.request import ProblemFlags, solver_options
+from largecommot.cli.problem_flags import ProblemFlags, solver_options
 from largecommot.cli.running import check_placement, run_sweep, uninterrupted
-from largecommot.curve import Curve, describe_problem
-from largecommot.errors import InputError
+from largecommot.curves import comparison
+from largecommot.curves.curve import Curve, describe_problem
+from largecommot.curves.plots import save_plot
+from largecommot.curves.point import Point, Request
 from largecommot.files.dialect import TextOptions
 from largecommot.files.exports import SOLUTION_SUFFIXES, save_solution
 from largecommot.files.inputs import read_codecs, read_curve
-from largecommot.plots import save_plot
-from largecommot.point import Point, Request
 from largecommot.problems.problem import Problem
-from largecommot.solution import Progress, Solution
 from largecommot.solvers.options import Options
+from largecommot.solvers.solution import Progress, Solution
 from largecommot.solvers.solve import explain_miss, solve_target
-from largecommot.storage import atomic_write
-from largecommot.sweeps.progress import Display, note
-from largecommot.tables import csv_text, nats_per
 from largecommot.version import __version__
 
 MISSED_TOLERANCE = 3
@@ -64,7 +64,7 @@ def curve(
     accuracy: Annotated[float | None, f.flag(f.TARGETS, "Add points until the whole band is this narrow.")] = None,
     key: f.Key = None,
     matrix_key: f.MatrixKey = None,
-    columns: f.Columns = None,
+    columns: f.Table = None,
     weights_column: f.WeightsColumn = None,
     flatten: f.Flatten = False,
     delimiter: f.Delimiter = None,
@@ -117,7 +117,7 @@ def solve(
     ] = None,
     key: f.Key = None,
     matrix_key: f.MatrixKey = None,
-    columns: f.Columns = None,
+    columns: f.Table = None,
     weights_column: f.WeightsColumn = None,
     flatten: f.Flatten = False,
     delimiter: f.Delimiter = None,

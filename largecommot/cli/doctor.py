@@ -4,9 +4,9 @@ import platform
 from collections.abc import Iterator
 from importlib import metadata
 
-from largecommot.device import Device, gpu_count, import_cupy
-from largecommot.errors import DeviceError
-from largecommot.resources import available_cores, available_memory, blas_libraries, format_bytes, thread_count
+from largecommot.base.device import Device, gpu_count, import_cupy
+from largecommot.base.errors import DeviceError
+from largecommot.base.resources import available_cores, available_memory, blas_libraries, format_bytes, thread_count
 from largecommot.solvers.choose import GPU_CELLS, GPU_PAIRS, gpu_fault
 from largecommot.version import __version__
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from largecommot.errors import InputError
+from largecommot.base.errors import InputError
 
 PROBLEM, FILES, TARGETS, SOLVER, WHERE, OUTPUT = "Problem", "Files", "Targets", "Solver", "Where it runs", "Output"
 
@@ -29,7 +29,7 @@ Matrix = Annotated[Path | None, flag(PROBLEM, "A file of distortions: a row per 
 Rewards = Annotated[bool, flag(PROBLEM, "The matrix holds rewards. Distortion is minus the reward.", "--rewards")]
 Key = Annotated[str | None, flag(FILES, "The array to use, in a file that holds several.")]
 MatrixKey = Annotated[str | None, flag(FILES, "The same, for --matrix.")]
-Columns = Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")]
+Table = Annotated[str | None, flag(FILES, "Table to use: names, or numbers from 0, with commas between.")]
 WeightsColumn = Annotated[str | None, flag(FILES, "The column of counts or probabilities.")]
 Flatten = Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")]
 Delimiter = Annotated[str | None, flag(FILES, "For ambiguous text: comma, semicolon, tab or space.")]

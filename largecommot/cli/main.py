@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import typer
 
+from largecommot.base.display import note
+from largecommot.base.errors import LargecommotError
 from largecommot.cli.commands import app
-from largecommot.errors import LargecommotError
-from largecommot.sweeps.progress import note
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

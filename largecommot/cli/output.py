@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from largecommot.curve import Curve
-from largecommot.errors import InputError
-from largecommot.plots import PLOT_SUFFIXES, save_plot
-from largecommot.solution import CONVERGED, FAILED
-from largecommot.storage import checked_suffix, require_writable
-from largecommot.sweeps.progress import note
-from largecommot.tables import Columns, csv_text, nats_per, plain_table
+from largecommot.base.display import note
+from largecommot.base.errors import InputError
+from largecommot.base.storage import checked_suffix, require_writable
+from largecommot.base.tables import Table, csv_text, nats_per, plain_table
+from largecommot.curves.curve import Curve
+from largecommot.curves.plots import PLOT_SUFFIXES, save_plot
+from largecommot.solvers.solution import CONVERGED, FAILED
 
 _MOST_REASONS = 5
 
 
-def print_table(columns: Columns) -> None:
+def print_table(columns: Table) -> None:
     try:
         if sys.stdout.isatty():
             # Reasons are long, and go to standard error.

@@ -5,15 +5,15 @@ import signal
 from collections.abc import Iterator
 from typing import Any
 
+from largecommot.base.display import note
+from largecommot.base.errors import InputError
 from largecommot.cli.output import Output
-from largecommot.curve import Curve
-from largecommot.errors import InputError
+from largecommot.curves.curve import Curve
 from largecommot.problems.discretise import BYTES_PER_CELL
 from largecommot.problems.problem import Problem
 from largecommot.solvers.choose import choose_device
 from largecommot.sweeps import clusters
 from largecommot.sweeps.dashboard import page_address
-from largecommot.sweeps.progress import note
 from largecommot.sweeps.sweep import Sweep
 
 

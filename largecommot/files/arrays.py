@@ -9,8 +9,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from largecommot.errors import InputError, LargecommotError
-from largecommot.resources import require_memory
+from largecommot.base.errors import InputError, LargecommotError
+from largecommot.base.resources import require_memory
 
 # The array itself, its float64 copy, and the cell number of each sample.
 _WORKING_BYTES = 32

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from largecommot.errors import InputError
-from largecommot.resources import require_memory
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +21,7 @@ _OPEN_QUOTE = re.compile(r'^(?:[^"]*[,;\t])?"[^"]*$')
 _BYTES_PER_CHARACTER = 30
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
@@ -45,19 +45,19 @@ def _decode(path: Path) -> str:
     return text.rstrip("\x1a").replace("\ufeff", "").replace("\u2212", "-")
 
 
-def read_lines(path: Path, skip: int) -> tuple[list[Line], Line | None]:
+def read_lines(path: Path, skip: int) -> tuple[list[TextLine], TextLine | None]:
     """Return the lines that are neither empty nor comments, and the last comment before them, which may be a header."""
-    lines: list[Line] = []
+    lines: list[TextLine] = []
     comment = None
     for number, text in enumerate(_decode(path).replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
         if number <= skip:
             continue
         if lines and '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(lines[-1].text):
             # A quoted name can hold a line break.
-            lines[-1] = Line(lines[-1].number, f"{lines[-1].text} {text}")
+            lines[-1] = TextLine(lines[-1].number, f"{lines[-1].text} {text}")
         elif "#" in text and _COMMENT.match(text):
-            comment = comment if lines else Line(number, text.lstrip(" \t#"))
+            comment = comment if lines else TextLine(number, text.lstrip(" \t#"))
         # A lone "" is how pandas writes a missing value in a single column.
         elif text.strip(' \t,;|"\xa0\f') or text == '""':
-            lines.append(Line(number, text))
+            lines.append(TextLine(number, text))
     return lines, comment

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from largecommot.errors import InputError
-from largecommot.files.decoding import SHEET_ERRORS, Line
+from largecommot.base.errors import InputError
+from largecommot.files.decoding import SHEET_ERRORS, TextLine
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
 _QUOTED = re.compile(r'"[^"]*"')
@@ -47,7 +47,7 @@ def without_comment(text: str) -> str:
     return _TRAILING_COMMENT.sub("", text) if "#" in text else text
 
 
-def split_fields(path: Path, line: Line, delimiter: str) -> list[str]:
+def split_fields(path: Path, line: TextLine, delimiter: str) -> list[str]:
     text = without_comment(line.text)
     if '"' not in text:
         return text.split() if delimiter == " " else [field.strip() for field in text.split(delimiter)]
@@ -58,7 +58,7 @@ def split_fields(path: Path, line: Line, delimiter: str) -> list[str]:
         raise InputError(f"{path}, line {line.number}: {error}. Check its quotes.") from None
 
 
-def find_delimiter(path: Path, lines: list[Line], options: TextOptions) -> str:
+def find_delimiter(path: Path, lines: list[TextLine], options: TextOptions) -> str:
     if options.delimiter:
         return options.delimiter
     sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
@@ -96,7 +96,7 @@ def _only_pads(texts: list[str], delimiter: str) -> bool:
     )
 
 
-def _two_columns(path: Path, lines: list[Line], options: TextOptions) -> bool:
+def _two_columns(path: Path, lines: list[TextLine], options: TextOptions) -> bool:
     """Decide whether lines such as 12,5 hold two whole numbers or one decimal."""
     data = [line for line in lines if re.fullmatch(_COMMA_NUMBER, without_comment(line.text).strip())]
     texts = [without_comment(line.text).strip() for line in data]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.curve import Curve
-from largecommot.errors import TooLargeError
-from largecommot.problems.geometry import require_pairs
-from largecommot.solution import Solution
-from largecommot.storage import PathLike, atomic_write, checked_suffix
-from largecommot.tables import to_json
+from largecommot.base.errors import TooLargeError
+from largecommot.base.storage import PathLike, atomic_write, checked_suffix
+from largecommot.base.tables import to_json
+from largecommot.curves.curve import Curve
+from largecommot.geometry.geometry import require_pairs
+from largecommot.solvers.solution import Solution
 
 SOLUTION_SUFFIXES = (".npz", ".mat", ".json", ".csv")
 _MOST_JSON_ENTRIES = 2_000_000

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from largecommot.curve import Curve
-from largecommot.errors import InputError
+from largecommot.base.checks import first_index
+from largecommot.base.errors import InputError
+from largecommot.base.tables import nats_per
+from largecommot.curves.curve import Curve
+from largecommot.curves.point import Point, Request
 from largecommot.files.arrays import binary_format, read_array
 from largecommot.files.dialect import TextOptions
 from largecommot.files.text import TextTable, read_text
-from largecommot.point import Point, Request
-from largecommot.problems.checks import first_index
-from largecommot.solution import FAILED
-from largecommot.tables import nats_per
+from largecommot.solvers.solution import FAILED
 
 
 class Loaded(NamedTuple):

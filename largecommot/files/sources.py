@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from largecommot.errors import InputError
+from largecommot.base.errors import InputError
 
 _ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from largecommot.errors import InputError
-from largecommot.files.decoding import Line, read_lines
+from largecommot.base.errors import InputError
+from largecommot.files.decoding import TextLine, read_lines
 from largecommot.files.dialect import (
     TextOptions,
     find_decimal,
@@ -137,7 +137,7 @@ def _names(row: list[str], width: int, *, exact: bool = False) -> list[str]:
     return row[:width] if count <= width <= len(row) and (count > 1 or width <= 2) else []
 
 
-def _first_data_row(path: Path, lines: list[Line], rows: list[list[str]], options: TextOptions) -> int:
+def _first_data_row(path: Path, lines: list[TextLine], rows: list[list[str]], options: TextOptions) -> int:
     tail = rows[len(rows) // 2 :][:200]
     width = max(map(_filled, tail))
     numeric = [
@@ -191,7 +191,9 @@ def _first_data_row(path: Path, lines: list[Line], rows: list[list[str]], option
     )
 
 
-def _is_numbered_header(path: Path, line: Line, rows: list[list[str]], has_header: bool, options: TextOptions) -> bool:
+def _is_numbered_header(
+    path: Path, line: TextLine, rows: list[list[str]], has_header: bool, options: TextOptions
+) -> bool:
     """Recognise column labels that are numbers, as pandas writes them for an array."""
     first, below = rows[0], rows[1:1000]
     if not below or len(first) != len(below[0]):

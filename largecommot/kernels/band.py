@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from largecommot.kernels.base import CUT, DEEP, Family
+from largecommot.base.resources import available_memory, fits_in_memory
+from largecommot.geometry.geometry import csr_from_counts, keep_entries, require_pairs
+from largecommot.geometry.line import Line, expand_ranges
+from largecommot.geometry.metrics import Metric
+from largecommot.kernels.kernel import CUT, DEEP, Family
 from largecommot.kernels.sparse import SparsePairs
 from largecommot.kernels.tiles import KEPT_ENTRIES, TILE_ENTRIES, Tile, Tiling
-from largecommot.problems.geometry import csr_from_counts, keep_entries, require_pairs
-from largecommot.problems.line import Line, expand_ranges
-from largecommot.problems.metrics import Metric
-from largecommot.resources import available_memory, fits_in_memory
 
 # The cost of visiting a tile, counted in entries.
 _TILE_OVERHEAD = 2000

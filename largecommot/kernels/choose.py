@@ -5,23 +5,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largecommot.device import Device
+from largecommot.base.device import Device
+from largecommot.base.resources import available_memory
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.geometry import BYTES_PER_PAIR, Geometry
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
+from largecommot.geometry.matrices import SparseMatrix
 from largecommot.kernels.band import Band, line_band
-from largecommot.kernels.base import CUT, DEEP, Family, Kernel
 from largecommot.kernels.cuda import fused
 from largecommot.kernels.gridding import gridding
 from largecommot.kernels.hamming import Matches
+from largecommot.kernels.kernel import CUT, DEEP, Family, Kernel
 from largecommot.kernels.lattice import Lattice, lattice_suits, nodes_per_point
 from largecommot.kernels.recursive import HostScan, Recursion
 from largecommot.kernels.separable import grid_kernel
 from largecommot.kernels.sparse import SparsePairs, shifted
 from largecommot.kernels.tiles import KEPT_ENTRIES, dense_tiling
-from largecommot.problems.geometry import BYTES_PER_PAIR, Geometry
-from largecommot.problems.grid import Grid
-from largecommot.problems.line import Line
-from largecommot.problems.matrices import SparseMatrix
-from largecommot.problems.points import Points
-from largecommot.resources import available_memory
 
 # Up to this many pairs, one dense product beats any structure.
 SMALL_PAIRS = 1 << 15
@@ -62,7 +62,7 @@ def kernel_family(geometry: Geometry, device: Device, *, newton: bool = False, b
         cells = max(geometry.shape)
         axes = [kernel_family(axis, device, batch=max(2, cells // max(axis.shape))) for axis in geometry.axes]
         return lambda slope: grid_kernel([axis(slope) for axis in axes])
-    if isinstance(geometry, Points):
+    if isinstance(geometry, Cloud):
         return _points_family(geometry, device, newton)
     return dense_tiling(geometry, device)
 
@@ -99,7 +99,7 @@ def _line_family(line: Line, device: Device, newton: bool, batch: int) -> Family
     return Rebuilt(build)
 
 
-def _points_family(points: Points, device: Device, newton: bool) -> Family:
+def _points_family(points: Cloud, device: Device, newton: bool) -> Family:
     def all_pairs() -> Family:
         fusable = device.is_gpu and points.metric.function is None
         return fused.PointBlocks(points, device) if fusable else dense_tiling(points, device)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.backend import Array
-from largecommot.kernels.base import CUT, Kernel
+from largecommot.base.backend import Array
+from largecommot.base.resources import available_memory, threaded_map
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.geometry import row_blocks
+from largecommot.kernels.kernel import CUT, Kernel
 from largecommot.kernels.lattice import LatticeKernel, node_spacing, node_weight
 from largecommot.kernels.tiles import gibbs
-from largecommot.problems.geometry import row_blocks
-from largecommot.problems.points import Points
-from largecommot.resources import available_memory, threaded_map
 
 # A box's side in nodes, by dimension. Larger boxes mean fewer products, with more entries that do not matter.
 _BOX_SIDES = {2: 24, 3: 12}
@@ -127,7 +127,7 @@ class Gridding:
         return LatticeKernel(rows, columns, scale**axes, slope, axes)
 
 
-def gridding(points: Points, low: float, high: float, budget: float) -> Gridding | None:
+def gridding(points: Cloud, low: float, high: float, budget: float) -> Gridding | None:
     """Return the factors for slopes from `low` to `high`, if a product costs less than `budget` dense entries."""
     x, y, largest = points.x, points.y, float(points.row_minima.max())
     if points.metric.name != "squared" or points.metric.limited or x.shape[1] not in _BOX_SIDES:

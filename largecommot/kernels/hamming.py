@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largecommot.backend import Array, array_module
-from largecommot.device import Device
-from largecommot.kernels.base import Kernel
+from largecommot.base.backend import Array, array_module
+from largecommot.base.device import Device
+from largecommot.geometry.line import Line
+from largecommot.kernels.kernel import Kernel
 from largecommot.kernels.recursive import along, scatter
-from largecommot.problems.line import Line
 
 
 class Matches:

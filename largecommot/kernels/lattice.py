@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from largecommot.backend import Array
+from largecommot.base.backend import Array
+from largecommot.geometry.line import Line, expand_ranges
 from largecommot.kernels.band import Band, line_band, monotone, nonzero_shift
-from largecommot.kernels.base import CUT, Family, Kernel, compose
-from largecommot.problems.line import Line, expand_ranges
+from largecommot.kernels.kernel import CUT, Family, Kernel, compose
 
 # The relative error of an entry is 2 exp(-ALIASING).
 _ALIASING = 35.0

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from largecommot.backend import Array
-from largecommot.device import CPU, Device
-from largecommot.kernels.base import Family, Kernel
+from largecommot.base.backend import Array
+from largecommot.base.device import CPU, Device
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.matrices import SparseMatrix
 from largecommot.kernels.choose import kernel_family
-from largecommot.problems.geometry import Geometry
-from largecommot.problems.matrices import SparseMatrix
+from largecommot.kernels.kernel import Family, Kernel
 from largecommot.problems.problem import Problem
 
 

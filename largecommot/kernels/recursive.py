@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from largecommot.backend import Array, array_module, to_host
-from largecommot.device import Device
-from largecommot.kernels.base import DEEP, Kernel
-from largecommot.problems.line import Line
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.device import Device
+from largecommot.geometry.line import Line
+from largecommot.kernels.kernel import DEEP, Kernel
 
 
 class HostScan:

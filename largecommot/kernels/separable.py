@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from largecommot.backend import Array
-from largecommot.kernels.base import Kernel, compose
+from largecommot.base.backend import Array
+from largecommot.kernels.kernel import Kernel, compose
 from largecommot.kernels.lattice import LatticeKernel
 
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from largecommot.backend import Array
-from largecommot.kernels.base import Kernel
+from largecommot.base.backend import Array
+from largecommot.base.resources import require_memory, threaded_map
+from largecommot.geometry.geometry import entry_rows, reduce_rows
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
+from largecommot.kernels.kernel import Kernel
 from largecommot.kernels.tiles import gibbs
-from largecommot.problems.geometry import entry_rows, reduce_rows
-from largecommot.resources import require_memory, threaded_map
 
 _PIECE_ENTRIES = 1 << 21
 # Beyond this many operations for a banded factor, a general sparse one is the better bet.

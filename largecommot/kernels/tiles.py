@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.backend import Array, array_module, to_host
-from largecommot.device import CPU, Device
-from largecommot.kernels.base import DEEP, Kernel
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.device import CPU, Device
+from largecommot.base.resources import fits_in_memory, require_memory, threaded_map
+from largecommot.geometry.geometry import Geometry, row_blocks
+from largecommot.geometry.matrices import DenseMatrix
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
-from largecommot.problems.geometry import Geometry, row_blocks
-from largecommot.problems.matrices import DenseMatrix
-from largecommot.resources import fits_in_memory, require_memory, threaded_map
+from largecommot.kernels.kernel import DEEP, Kernel
 
 # Small enough that a tile and its temporaries stay in the processor's cache.
 TILE_ENTRIES = 1 << 16

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largecommot.errors import InputError
-from largecommot.problems.checks import finite_array, real_number, whole_number
-from largecommot.resources import require_memory
+from largecommot.base.checks import finite_array, real_number, whole_number
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
 
 # Peak use of a solve, measured on lines and grids, with a margin.
 BYTES_PER_CELL = 160
@@ -32,7 +32,7 @@ class Origin:
     lost_spread: float = 0.0
 
 
-class Table(NamedTuple):
+class Tabulation(NamedTuple):
     """Weights on a grid of axes, or on the rows of `points`."""
 
     weights: np.ndarray

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.errors import InputError
+from largecommot.base.errors import InputError
+from largecommot.geometry.geometry import row_blocks
+from largecommot.geometry.grid import grid_points
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
     Origin,
-    Table,
+    Tabulation,
     cell_centres,
     cells_under_max_error,
     checked_bounds,
@@ -18,8 +20,6 @@ from largecommot.problems.discretise import (
     require_cells,
     spread_ratio,
 )
-from largecommot.problems.geometry import row_blocks
-from largecommot.problems.grid import grid_points
 
 # Default bounds leave this much probability in each tail.
 _TAIL = 1e-9
@@ -28,7 +28,7 @@ _TAIL_PER_AXIS = 1e-7
 _WIDEST_RANGE = 2000
 
 
-def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any) -> Table:
+def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any) -> Tabulation:
     name = _name(distribution)
     try:
         # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
@@ -99,7 +99,7 @@ def _require_mass(weights: np.ndarray, name: str) -> None:
         raise InputError(f"{name} has no mass that can be computed within the bounds. Choose bounds around its centre.")
 
 
-def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) -> Table:
+def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) -> Tabulation:
     low, high = source.default_bounds() if bounds is None else checked_bounds(bounds, 1)[0]
     width = 0.0
     if source.discrete:
@@ -117,7 +117,7 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) ->
     _require_mass(weights, source.name)
     lost = max(0.0, 1 - float(weights.sum()))
     spread = spread_ratio(float(source.variance()), weights, values) if bounds is not None and lost > 1e-12 else 0.0
-    return Table(weights, [values], Origin(source.name, (width,), None, lost, spread))
+    return Tabulation(weights, [values], Origin(source.name, (width,), None, lost, spread))
 
 
 def _discrete_values(source: _Univariate, low: float, high: float) -> np.ndarray:
@@ -130,7 +130,7 @@ def _discrete_values(source: _Univariate, low: float, high: float) -> np.ndarray
     return source.median + np.arange(math.ceil(low - source.median), math.floor(high - source.median) + 1)
 
 
-def _multivariate(distribution: Any, name: str, bounds: Any, cells: Any) -> Table:
+def _multivariate(distribution: Any, name: str, bounds: Any, cells: Any) -> Tabulation:
     from scipy import stats
 
     draws = np.asarray(distribution.rvs(size=4096, random_state=0)).reshape(4096, -1)
@@ -152,7 +152,7 @@ def _multivariate(distribution: Any, name: str, bounds: Any, cells: Any) -> Tabl
     _require_mass(weights, name)
     inside = ((draws >= limits[:, 0]) & (draws <= limits[:, 1])).all(axis=1)
     spread = float(np.log(draws.std(axis=0) / draws[inside].std(axis=0)).sum()) if inside.sum() > 1 else 0.0
-    return Table(weights, axes, Origin(name, tuple(map(float, widths)), None, 1 - float(inside.mean()), spread))
+    return Tabulation(weights, axes, Origin(name, tuple(map(float, widths)), None, 1 - float(inside.mean()), spread))
 
 
 def _integrate_cells(
@@ -175,7 +175,7 @@ def _integrate_cells(
     return weights
 
 
-def _multivariate_counts(distribution: Any, name: str, bounds: Any, cells: Any) -> Table:
+def _multivariate_counts(distribution: Any, name: str, bounds: Any, cells: Any) -> Tabulation:
     """Tabulate a distribution of counts with a fixed total, such as the multinomial."""
     draws = np.asarray(distribution.rvs(size=2, random_state=0)).reshape(2, -1)
     if cells is not None or bounds is not None:
@@ -188,4 +188,4 @@ def _multivariate_counts(distribution: Any, name: str, bounds: Any, cells: Any) 
     weights = np.zeros(len(points))
     weights[possible] = distribution.pmf(points[possible])
     _require_mass(weights, name)
-    return Table(weights.reshape([total + 1] * dimensions), axes, Origin(name))
+    return Tabulation(weights.reshape([total + 1] * dimensions), axes, Origin(name))

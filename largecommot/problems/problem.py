@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largecommot.errors import InputError
-from largecommot.problems.checks import coordinates, normalised_weights
-from largecommot.problems.discretise import Origin, Table, require_cells
+from largecommot.base.checks import coordinates, normalised_weights
+from largecommot.base.errors import InputError
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.grid import Grid, grid_points
+from largecommot.geometry.line import Line
+from largecommot.geometry.matrices import checked_dense, checked_sparse
+from largecommot.geometry.metrics import Metric, MetricFunction, checked_metric
+from largecommot.problems.discretise import Origin, Tabulation, require_cells
 from largecommot.problems.distributions import tabulate_distribution
-from largecommot.problems.geometry import Geometry
-from largecommot.problems.grid import Grid, grid_points
-from largecommot.problems.line import Line
-from largecommot.problems.matrices import checked_dense, checked_sparse
-from largecommot.problems.metrics import Metric, MetricFunction, checked_metric
-from largecommot.problems.points import Points
 from largecommot.problems.samples import tabulate_samples
 
 
@@ -103,7 +103,7 @@ class Problem:
         mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
         measure = checked_metric(metric, max_error, *sources, *outputs)
         if measure.function is not None:
-            return cls(mass, Points(grid_points(sources), grid_points(outputs), measure))
+            return cls(mass, Cloud(grid_points(sources), grid_points(outputs), measure))
         lines = [Line(x, y, measure) for x, y in zip(sources, outputs, strict=True)]
         return cls(mass, lines[0] if len(lines) == 1 else Grid(lines))
 
@@ -139,7 +139,7 @@ class Problem:
         return cls._from_table(tabulate_samples(samples, bounds, cells, max_error, weights), metric, max_error)
 
     @classmethod
-    def _from_table(cls, table: Table, metric: str | MetricFunction, max_error: float | None) -> "Problem":
+    def _from_table(cls, table: Tabulation, metric: str | MetricFunction, max_error: float | None) -> "Problem":
         if table.points is None:
             bare = cls.from_grid(table.weights, table.axes, metric=metric, max_error=max_error)
         else:
@@ -153,14 +153,14 @@ class Problem:
     @property
     def metric(self) -> str:
         """The metric's name, "function", or "matrix" where the distortions were listed."""
-        return self.geometry.metric.name if isinstance(self.geometry, Line | Grid | Points) else "matrix"
+        return self.geometry.metric.name if isinstance(self.geometry, Line | Grid | Cloud) else "matrix"
 
     @property
     def dimensions(self) -> int:
         """The number of coordinates of a letter."""
         if isinstance(self.geometry, Grid):
             return len(self.geometry.axes)
-        return self.geometry.x.shape[1] if isinstance(self.geometry, Points) else 1
+        return self.geometry.x.shape[1] if isinstance(self.geometry, Cloud) else 1
 
     def source_points(self) -> np.ndarray | None:
         """Return the letters' coordinates (M, k), or None where the distortions were listed."""
@@ -173,7 +173,7 @@ class Problem:
     def _points(self, side: str) -> np.ndarray | None:
         if isinstance(self.geometry, Grid):
             return grid_points([getattr(axis, side) for axis in self.geometry.axes])
-        if isinstance(self.geometry, Line | Points):
+        if isinstance(self.geometry, Line | Cloud):
             return getattr(self.geometry, side).reshape(-1, self.dimensions).copy()
         return None
 
@@ -215,7 +215,7 @@ class Problem:
     @property
     def description(self) -> str:
         parts = [self.origin.name, self.geometry.describe()]
-        if isinstance(self.geometry, Line | Grid | Points):
+        if isinstance(self.geometry, Line | Grid | Cloud):
             metric = self.geometry.metric
             parts.append({"hamming": "Hamming distortion", "function": "own metric"}.get(metric.name, ""))
             parts.append(f"{metric.name} error" if metric.name in ("squared", "absolute") else "")
@@ -236,7 +236,7 @@ def _restore(weights: np.ndarray, geometry: Geometry, origin: Origin) -> Problem
 
 def _point_geometry(x: np.ndarray, y: np.ndarray, metric: Metric) -> Geometry:
     if x.shape[1] > 1 or metric.function is not None:
-        return Points(x, y, metric)
+        return Cloud(x, y, metric)
     sources = x.ravel()
     return Line(sources, sources if y is x else y.ravel(), metric)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.errors import InputError
-from largecommot.problems.checks import coordinates, finite_array, normalised_weights
+from largecommot.base.checks import coordinates, finite_array, normalised_weights
+from largecommot.base.errors import InputError
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
     Origin,
-    Table,
+    Tabulation,
     cell_centres,
     cells_under_max_error,
     checked_bounds,
@@ -25,7 +25,7 @@ _CELLS_IN_BODY = 1024
 _MOST_DEFAULT_CELLS = 1 << 20
 
 
-def tabulate_samples(samples: Any, bounds: Any, cells: Any, max_error: Any, weights: Any) -> Table:
+def tabulate_samples(samples: Any, bounds: Any, cells: Any, max_error: Any, weights: Any) -> Tabulation:
     data = coordinates("samples", samples)
     count, dimensions = data.shape
     effective = count
@@ -53,13 +53,13 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, max_error: Any, weig
             limits = np.stack([data.min(axis=0), data.max(axis=0)], axis=1)
         counts = checked_cells(_default_cells(data, limits, max_error) if cells is None else cells, dimensions)
         table, axes, widths = _histogram(data, weights, limits, counts)
-        return Table(table, axes, origin(widths))
+        return Tabulation(table, axes, origin(widths))
     own_axes = _whole_axes(data) if dimensions <= 3 else None
     if own_axes is not None:
         places = [np.searchsorted(axis, column) for axis, column in zip(own_axes, data.T, strict=True)]
-        return Table(_count(places, weights, [len(axis) for axis in own_axes]), own_axes, origin([]))
+        return Tabulation(_count(places, weights, [len(axis) for axis in own_axes]), own_axes, origin([]))
     points, place = np.unique(data, axis=0, return_inverse=True)
-    return Table(np.bincount(place.ravel(), weights), [], origin([]), points)
+    return Tabulation(np.bincount(place.ravel(), weights), [], origin([]), points)
 
 
 def _cut(

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from largecommot.backend import Array, array_module, scalars
-from largecommot.certificate import fit_slope, repaired_dual, slope_factor
+from largecommot.base.backend import Array, array_module, scalars
+from largecommot.geometry.grid import Grid
 from largecommot.kernels.model import Model
-from largecommot.problems.grid import Grid
+from largecommot.solvers.certificate import fit_slope, repaired_dual, slope_factor
 from largecommot.solvers.coarsening import coarse_grid
 from largecommot.solvers.run import Run, slope_guess
 

@@ -2,8 +2,8 @@
 
 import math
 
-from largecommot.backend import Array
-from largecommot.certificate import FLOOR, measure
+from largecommot.base.backend import Array
+from largecommot.solvers.certificate import FLOOR, measure
 from largecommot.solvers.run import Run, Schedule, normalised
 
 # The paper's limit on the iterations of one trial slope.

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.backend import to_host
-from largecommot.device import CPU, INSTALL_ADVICE, Device, gpu_count, last_line, parse_device
-from largecommot.errors import DeviceError, TooLargeError
+from largecommot.base.backend import to_host
+from largecommot.base.device import CPU, INSTALL_ADVICE, Device, gpu_count, last_line, parse_device
+from largecommot.base.errors import DeviceError, TooLargeError
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
+from largecommot.geometry.matrices import SparseMatrix
+from largecommot.geometry.metrics import Metric
 from largecommot.kernels.choose import kernel_family
 from largecommot.kernels.model import Model, model_of
-from largecommot.problems.grid import Grid
-from largecommot.problems.line import Line
-from largecommot.problems.matrices import SparseMatrix
-from largecommot.problems.metrics import Metric
 from largecommot.problems.problem import Problem
 from largecommot.solvers.accelerated import accelerated
 from largecommot.solvers.blahut_arimoto import blahut_arimoto

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from largecommot.geometry.grid import Grid, flat_indices
+from largecommot.geometry.line import Line, spaced
 from largecommot.kernels.model import Model
-from largecommot.problems.grid import Grid, flat_indices
-from largecommot.problems.line import Line, spaced
 from largecommot.solvers.run import normalised
 
 _STENCIL = 6

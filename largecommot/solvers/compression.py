@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from largecommot.backend import Array, array_module, to_host
-from largecommot.problems.geometry import row_blocks
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.geometry.geometry import row_blocks
 
 # A run of n nodes keeps its first 2 n - 1 moments.
 NODES = 5

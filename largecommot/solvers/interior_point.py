@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from largecommot.backend import Array, array_module, scalars
-from largecommot.certificate import FLOOR, Target, fit_slope, measure
-from largecommot.kernels.base import NewtonKernel
+from largecommot.base.backend import Array, array_module, scalars
+from largecommot.kernels.kernel import NewtonKernel
 from largecommot.kernels.model import Model
+from largecommot.solvers.certificate import FLOOR, Target, fit_slope, measure
 
 _TO_BOUNDARY = 0.99
 _CORRECTIONS = 3

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from largecommot.backend import to_host
+from largecommot.base.backend import to_host
+from largecommot.base.resources import require_memory
+from largecommot.geometry.line import Line, spaced
+from largecommot.geometry.matrices import SparseMatrix
 from largecommot.kernels.choose import SMALL_PAIRS
 from largecommot.kernels.model import Model
 from largecommot.kernels.sparse import bandwidth
-from largecommot.problems.line import Line, spaced
-from largecommot.problems.matrices import SparseMatrix
-from largecommot.resources import require_memory
 from largecommot.solvers.accelerated import accelerated
 from largecommot.solvers.compression import NODES, compress_rows
 from largecommot.solvers.run import Run

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from largecommot.device import parse_device
-from largecommot.errors import InputError
-from largecommot.problems.checks import positive_number, whole_number
+from largecommot.base.checks import positive_number, whole_number
+from largecommot.base.device import parse_device
+from largecommot.base.errors import InputError
 from largecommot.problems.problem import Problem
-from largecommot.solution import Progress, Solution
+from largecommot.solvers.solution import Progress, Solution
 
-METHODS = ("auto", "sinkhorn", "blahut-arimoto", "newton", "accelerated")
+METHOD_NAMES = ("auto", "sinkhorn", "blahut-arimoto", "newton", "accelerated")
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Options:
     callback: Callable[[Progress], object] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, str) or self.method not in METHODS:
-            raise InputError(f"method is {self.method!r}. Use one of: {', '.join(METHODS)}.")
+        if not isinstance(self.method, str) or self.method not in METHOD_NAMES:
+            raise InputError(f"method is {self.method!r}. Use one of: {', '.join(METHOD_NAMES)}.")
         if self.tol is not None:
             object.__setattr__(self, "tol", positive_number("tol", self.tol))
         if self.max_iter is not None:

@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
-from largecommot.errors import InputError
-from largecommot.solution import STALLED, Solution
-from largecommot.solvers.points import PointSolver
+from largecommot.base.errors import InputError
+from largecommot.base.tables import NATS_PER_BIT
 from largecommot.solvers.run import slope_guess
-from largecommot.tables import NATS_PER_BIT
+from largecommot.solvers.solution import STALLED, Solution
+from largecommot.solvers.targets import PointSolver
 
 _MOST_SOLVES = 100
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from largecommot.backend import Array, array_module
-from largecommot.certificate import FLOOR, Certificate, Target, certify, repair
+from largecommot.base.backend import Array, array_module
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
 from largecommot.kernels.model import Model
-from largecommot.problems.grid import Grid
-from largecommot.problems.line import Line
-from largecommot.problems.points import Points
-from largecommot.solution import Progress, Residuals
+from largecommot.solvers.certificate import FLOOR, Certificate, Target, certify, repair
+from largecommot.solvers.solution import Progress, Residuals
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Schedule:
 def slope_guess(model: Model, excess: float) -> float:
     """Return the slope of the Shannon lower bound, which is right at high rates."""
     geometry = model.geometry
-    if not isinstance(geometry, Line | Grid | Points) or geometry.metric.function is not None:
+    if not isinstance(geometry, Line | Grid | Cloud) or geometry.metric.function is not None:
         return 1 / excess
     if geometry.metric.name == "hamming":
         return max(math.log(model.shape[1] / excess), 1.0)

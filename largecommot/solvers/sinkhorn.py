@@ -7,11 +7,11 @@ distortion m, so `phi` here is the paper's times exp(-slope m), and the slope's 
 import math
 from typing import NamedTuple
 
-from largecommot.backend import Array, array_module, scalars
-from largecommot.certificate import FLOOR
+from largecommot.base.backend import Array, array_module, scalars
 from largecommot.kernels.model import Model
-from largecommot.solution import Residuals
+from largecommot.solvers.certificate import FLOOR
 from largecommot.solvers.run import Run, Schedule
+from largecommot.solvers.solution import Residuals
 
 # Newton's method squares its error, so after a step this small the root is exact to rounding.
 _LAST_STEP = 1e-8

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from largecommot.errors import ConvergenceError, InputError
-from largecommot.problems.checks import real_number
+from largecommot.base.checks import real_number
+from largecommot.base.errors import ConvergenceError, InputError
 from largecommot.problems.problem import Problem
-from largecommot.solution import ITERATION_LIMIT, Progress, Solution
 from largecommot.solvers.options import Options, require_problem
-from largecommot.solvers.points import PointSolver
 from largecommot.solvers.rate_search import at_rate
+from largecommot.solvers.solution import ITERATION_LIMIT, Progress, Solution
+from largecommot.solvers.targets import PointSolver
 
 TARGETS = ("distortion", "rate", "slope")
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from largecommot.backend import to_host
-from largecommot.certificate import Certificate, Target, certify
-from largecommot.device import CPU
+from largecommot.base.backend import to_host
+from largecommot.base.device import CPU
+from largecommot.base.resources import blas_libraries
+from largecommot.geometry.line import Line, spaced
+from largecommot.geometry.matrices import DenseMatrix
 from largecommot.kernels.model import Model
-from largecommot.problems.line import Line, spaced
-from largecommot.problems.matrices import DenseMatrix
-from largecommot.resources import blas_libraries
+from largecommot.solvers.certificate import Certificate, Target, certify
 from largecommot.solvers.compression import compress_rows
 from largecommot.solvers.interior_point import InteriorPoint, warm_up
 from largecommot.solvers.run import Run

@@ -13,10 +13,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from largecommot.errors import InputError
-from largecommot.point import Point
-from largecommot.storage import PathLike, atomic_write
-from largecommot.tables import to_json
+from largecommot.base.errors import InputError
+from largecommot.base.storage import PathLike, atomic_write
+from largecommot.base.tables import to_json
+from largecommot.curves.point import Point
 from largecommot.version import __version__
 
 FORMAT_VERSION = 1

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from largecommot.device import gpu_count
-from largecommot.errors import DeviceError, InputError
-from largecommot.resources import available_cores, available_memory, require_memory
-from largecommot.sweeps.progress import note
+from largecommot.base.device import gpu_count
+from largecommot.base.display import note
+from largecommot.base.errors import DeviceError, InputError
+from largecommot.base.resources import available_cores, available_memory, require_memory
 
 LOOPBACK = "127.0.0.1"
 _WORKER_BYTES = 200e6

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.band import Band
-from largecommot.solution import CONVERGED, FAILED
+from largecommot.base.display import note
+from largecommot.base.tables import NATS_PER_BIT, to_json
+from largecommot.curves.envelope import Envelope
+from largecommot.solvers.solution import CONVERGED, FAILED
 from largecommot.sweeps.plans import Plan
-from largecommot.sweeps.progress import note
-from largecommot.tables import NATS_PER_BIT, to_json
 
 ROUTE = "largecommot"
 _MOST_SHOWN = 400
@@ -94,7 +94,7 @@ class Dashboard:
             "band": [],
         }
         if shown:
-            band = Band(*np.array([(point.distortion, point.lower, point.upper, point.slope) for point in shown]).T)
+            band = Envelope(*np.array([(point.distortion, point.lower, point.upper, point.slope) for point in shown]).T)
             low, high = band.distortion[[0, -1]]
             state["logarithmic"] = bool(low > 0 and high > 50 * low)
             at = np.union1d((np.geomspace if state["logarithmic"] else np.linspace)(low, high, 300), band.distortion)

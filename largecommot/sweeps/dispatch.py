@@ -12,14 +12,14 @@ from typing import Any
 import cloudpickle
 import distributed
 
-from largecommot.errors import InputError, LargecommotError
-from largecommot.point import Point, Request
-from largecommot.resources import available_cores, blas_libraries
-from largecommot.solution import Solution
+from largecommot.base.display import note
+from largecommot.base.errors import InputError, LargecommotError
+from largecommot.base.resources import available_cores, blas_libraries
+from largecommot.curves.point import Point, Request
+from largecommot.solvers.solution import Solution
 from largecommot.sweeps.dashboard import Dashboard
 from largecommot.sweeps.job import Job
 from largecommot.sweeps.plans import Plan
-from largecommot.sweeps.progress import note
 from largecommot.sweeps.remote import job_carrier, point_task, version_probe
 from largecommot.version import __version__
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 
-from largecommot.errors import LargecommotError
-from largecommot.point import Point, Request
+from largecommot.base.errors import LargecommotError
+from largecommot.curves.point import Point, Request
 from largecommot.problems.problem import Problem
-from largecommot.solution import Solution
 from largecommot.solvers.options import Options
+from largecommot.solvers.solution import Solution
 from largecommot.solvers.solve import explain_miss, solve_target
 
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from largecommot.band import interval_widths
-from largecommot.cautions import near_bias
-from largecommot.errors import InputError
-from largecommot.point import Point, Request
-from largecommot.problems.checks import finite_array
+from largecommot.base.checks import finite_array
+from largecommot.base.errors import InputError
+from largecommot.curves.envelope import interval_widths
+from largecommot.curves.point import Point, Request
+from largecommot.problems.cautions import near_bias
 from largecommot.problems.problem import Problem
-from largecommot.solution import FAILED
+from largecommot.solvers.solution import FAILED
 
 MOST_POINTS = 100_000
 # Alphabets up to this size are swept evenly from end to end. Larger ones spend most of their rate near D = 0.

@@ -11,8 +11,8 @@ from typing import Any
 
 from distributed import WorkerPlugin
 
-from largecommot.point import Request
-from largecommot.resources import available_cores, blas_libraries
+from largecommot.base.resources import available_cores, blas_libraries
+from largecommot.curves.point import Request
 from largecommot.sweeps.job import Job
 
 

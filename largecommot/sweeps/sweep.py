@@ -9,17 +9,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from largecommot.cautions import find_cautions
-from largecommot.curve import Curve, describe_problem
-from largecommot.errors import InputError
-from largecommot.point import Point, Request
-from largecommot.problems.checks import positive_number, real_array, whole_number
+from largecommot.base.checks import positive_number, real_array, whole_number
+from largecommot.base.errors import InputError
+from largecommot.base.storage import PathLike
+from largecommot.curves.curve import Curve, describe_problem
+from largecommot.curves.point import Point, Request
+from largecommot.problems.cautions import find_cautions
 from largecommot.problems.problem import Problem
-from largecommot.solution import FAILED, Solution
 from largecommot.solvers.choose import choose_device, default_tolerance
 from largecommot.solvers.options import Options, require_problem
+from largecommot.solvers.solution import FAILED, Solution
 from largecommot.solvers.solve import TARGETS, checked_target, solve_target
-from largecommot.storage import PathLike
 from largecommot.sweeps.job import Job
 from largecommot.sweeps.plans import MOST_POINTS, AccuracyPlan, Plan, spread_distortions
 
@@ -104,7 +104,7 @@ class Sweep:
         self._held.close()
 
     def run(self, client: Any, *, progress: bool) -> None:
-        from largecommot.sweeps.progress import Display
+        from largecommot.base.display import Display
 
         plan, resumed = self.plan, len(self.plan.points)
         with Display(progress) as display:

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import largecommot as lc
 from benchmarks import peers, sources
 from benchmarks.measure import isolated, ours, prototype
-from largecommot.resources import available_cores
+from largecommot.base.resources import available_cores
 
 Rows = list[dict[str, object]]
 Case = tuple[str, Callable[[], lc.Problem], float]

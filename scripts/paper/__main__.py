@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from reporting import markdown
 from threadpoolctl import threadpool_limits
 
-from largecommot.tables import csv_text
+from largecommot.base.tables import csv_text
 from paper import figures
 from paper.table import table_rows
 

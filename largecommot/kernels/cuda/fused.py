@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
-from largecommot.backend import Array, array_module
-from largecommot.device import Device
+from largecommot.base.backend import Array, array_module
+from largecommot.base.device import Device
+from largecommot.geometry.cloud import Cloud
 from largecommot.kernels.band import Band
-from largecommot.kernels.base import CUT, DEEP, Kernel
 from largecommot.kernels.cuda.launch import lanes_for, launch
-from largecommot.problems.points import Points
+from largecommot.kernels.kernel import CUT, DEEP, Kernel
 
 _SCAN_CHUNK = 64
 
@@ -92,7 +92,7 @@ class StoredPairs(Uploaded):
 class PointBlocks(Uploaded):
     leak = math.exp(-DEEP)
 
-    def __init__(self, points: Points, device: Device) -> None:
+    def __init__(self, points: Cloud, device: Device) -> None:
         self.shape, self.metric, self.dimensions = points.shape, points.metric, points.x.shape[1]
         self.points = [_upload(device, points.x.T), _upload(device, points.y.T)]
         self.shifts = [_upload(device, points.row_minima), device.xp.zeros(points.shape[1])]

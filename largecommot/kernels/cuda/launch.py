@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.device import import_cupy
+from largecommot.base.device import import_cupy
 
 # Threads per block, as in common.cuh.
 BLOCK = 256
 KERNEL_FILES = {
     "window_moments": "window.cu",
     "csr_moments": "csr.cu",
-    "point_moments": "points.cu",
+    "point_moments": "cloud.cu",
     "scan_chunks": "scan.cu",
 }
 # A fused multiply-add rounds a distortion differently from the row minimum that is subtracted from it. At steep

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.backend import Array, to_host
-from largecommot.certificate import Certificate, Target, certify, repair
-from largecommot.errors import InputError
+from largecommot.base.backend import Array, to_host
+from largecommot.base.errors import InputError
+from largecommot.geometry.geometry import ROUNDING
 from largecommot.kernels.model import Model, model_of
 from largecommot.problems.discretise import require_cells
-from largecommot.problems.geometry import ROUNDING
 from largecommot.problems.problem import Problem
-from largecommot.solution import CONVERGED, ITERATION_LIMIT, STALLED, Solution
+from largecommot.solvers.certificate import Certificate, Target, certify, repair
 from largecommot.solvers.choose import Method, choose_device, choose_methods
 from largecommot.solvers.options import Options
 from largecommot.solvers.run import Run, slope_guess
+from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT, STALLED, Solution
 
 # How far, as a factor in distortion, an earlier solution's slope and marginal still help. An optimal marginal is
 # spiky, and beyond one percent its spikes are in the wrong places and take longer to move than to grow.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from largecommot.cautions import Caution, find_cautions
-from largecommot.channel import build_channel, checked_rows
+from largecommot.base.tables import NATS_PER_BIT
+from largecommot.problems.cautions import Caution, find_cautions
 from largecommot.problems.problem import Problem
-from largecommot.tables import NATS_PER_BIT
+from largecommot.solvers.channel import build_channel, checked_rows
 
 CONVERGED, ITERATION_LIMIT, STALLED, FAILED = "converged", "iteration_limit", "stalled", "failed"
 

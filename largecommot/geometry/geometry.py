@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from largecommot.backend import EPSILON
-from largecommot.resources import require_memory
+from largecommot.base.backend import EPSILON
+from largecommot.base.resources import require_memory
 
 # Distortions this close, relative to their size, are the same number rounded differently.
 ROUNDING = 8 * EPSILON

@@ -11,7 +11,7 @@ Distortions here are the excess over each row's least one, which changes neither
 import math
 from dataclasses import dataclass, replace
 
-from largecommot.backend import Array, array_module, scalars
+from largecommot.base.backend import Array, array_module, scalars
 from largecommot.kernels.model import Model
 
 # No marginal entry in use falls below this, so that p / z stays finite.

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largecommot import plots
-from largecommot.band import Band
-from largecommot.cautions import Caution
-from largecommot.errors import InputError
-from largecommot.point import Point
-from largecommot.problems.checks import real_array
+from largecommot.base.checks import real_array
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
+from largecommot.base.storage import PathLike, atomic_write, checked_suffix
+from largecommot.base.tables import NATS_PER_BIT, csv_text, from_json, nats_per, plain_table, to_json
+from largecommot.curves import plots
+from largecommot.curves.envelope import Envelope
+from largecommot.curves.point import Point
+from largecommot.problems.cautions import Caution
 from largecommot.problems.problem import Problem
-from largecommot.resources import require_memory
-from largecommot.solution import CONVERGED, FAILED, Solution, snr_db
-from largecommot.storage import PathLike, atomic_write, checked_suffix
-from largecommot.tables import NATS_PER_BIT, csv_text, from_json, nats_per, plain_table, to_json
+from largecommot.solvers.solution import CONVERGED, FAILED, Solution, snr_db
 from largecommot.version import __version__
 
 FORMAT_VERSION = 1
@@ -83,11 +83,11 @@ class Curve:
         )
 
     @cached_property
-    def band(self) -> Band:
+    def band(self) -> Envelope:
         solved = self.status != FAILED
         if not solved.any():
             raise InputError("No point of this curve was solved, so it has no bounds. See its `reason`.")
-        return Band(self.distortion[solved], self.lower[solved], self.upper[solved], self.slope[solved])
+        return Envelope(self.distortion[solved], self.lower[solved], self.upper[solved], self.slope[solved])
 
     def bounds(self, distortion: ArrayLike) -> tuple[Any, Any]:
         """Return (lower, upper) in nats, true at any distortion from the first solved point to the last."""

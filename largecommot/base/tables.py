@@ -7,10 +7,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from largecommot.errors import InputError
+from largecommot.base.errors import InputError
 
 NATS_PER_BIT = math.log(2)
-Columns = Mapping[str, Sequence[Any] | Any]
+Table = Mapping[str, Sequence[Any] | Any]
 
 
 def nats_per(unit: str) -> float:
@@ -33,7 +33,7 @@ def _cell(value: Any) -> str:
     return repr(float(value)) if isinstance(value, float) else str(value)
 
 
-def csv_text(columns: Columns) -> str:
+def csv_text(columns: Table) -> str:
     """Return CSV with numbers at full precision."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -46,7 +46,7 @@ def short(value: Any) -> str:
     return f"{value:.8g}" if isinstance(value, float) else printable(str(value))
 
 
-def plain_table(columns: Columns, most_rows: int = 30) -> str:
+def plain_table(columns: Table, most_rows: int = 30) -> str:
     cells = [[name, *map(short, values)] for name, values in columns.items()]
     if len(cells[0]) > most_rows + 1:
         cells = [[*column[: most_rows // 2 + 1], "...", *column[-most_rows // 2 :]] for column in cells]

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.errors import InputError
-from largecommot.problems.checks import real_array, refuse_bad_distortion
-from largecommot.problems.geometry import Geometry, entry_rows, keep_entries, reduce_rows
-from largecommot.resources import require_memory
+from largecommot.base.checks import real_array, refuse_bad_distortion
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
+from largecommot.geometry.geometry import Geometry, entry_rows, keep_entries, reduce_rows
 
 
 class DenseMatrix(Geometry):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.backend import EPSILON
-from largecommot.errors import InputError
-from largecommot.problems.checks import real_number
+from largecommot.base.backend import EPSILON
+from largecommot.base.checks import real_number
+from largecommot.base.errors import InputError
 
 # Each named metric is the sum over coordinates of |x - y| to this power, with 0 ** 0 = 0.
 POWERS = {"hamming": 0, "absolute": 1, "squared": 2}

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
-from largecommot.backend import Array
+from largecommot.base.backend import Array
 
 # Truncated kernels drop entries below exp(-CUT) of their row's largest.
 CUT = 40.0

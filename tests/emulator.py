@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy. Arrays refuse implicit transfers, and RawKernels run the real `.cu` code through g++."""
+"""A strict emulator of CuPy. Arrays refuse implicit transfers, and RawKernels run the real `.cu` code through g++."""
 
 import contextlib
 import ctypes
@@ -139,7 +139,7 @@ def make_cupy(count=1):
 
     vars(cupy).update(
         __getattr__=function,
-        __version__="stand-in",
+        __version__="emulator",
         asarray=_asarray,
         # NaN shows any entry that a kernel fails to write.
         empty=lambda shape: wrap(np.full(shape, np.nan)),
@@ -152,7 +152,7 @@ def make_cupy(count=1):
             runtime=space(
                 CUDARuntimeError=CUDARuntimeError,
                 getDeviceCount=lambda: count,
-                getDeviceProperties=lambda index: {"name": b"Stand-in", "totalGlobalMem": 8e9},
+                getDeviceProperties=lambda index: {"name": b"Emulator", "totalGlobalMem": 8e9},
                 memGetInfo=lambda: (8e9, 8e9),
             ),
         ),

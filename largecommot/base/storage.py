@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from largecommot.errors import InputError
+from largecommot.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -7,7 +7,7 @@ from types import TracebackType
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from largecommot.tables import printable
+from largecommot.base.tables import printable
 
 _SECONDS_BETWEEN_LINES = 5.0
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largecommot import plots
-from largecommot.curve import Curve
-from largecommot.errors import InputError
-from largecommot.problems.checks import finite_array, positive_number
-from largecommot.storage import PathLike, atomic_write, checked_suffix
-from largecommot.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
+from largecommot.base.checks import finite_array, positive_number
+from largecommot.base.errors import InputError
+from largecommot.base.storage import PathLike, atomic_write, checked_suffix
+from largecommot.base.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
+from largecommot.curves import plots
+from largecommot.curves.curve import Curve
 
 _BELOW = (
     "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it, "

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.backend import Array
-from largecommot.errors import DeviceError, InputError, TooLargeError
-from largecommot.resources import available_memory
+from largecommot.base.backend import Array
+from largecommot.base.errors import DeviceError, InputError, TooLargeError
+from largecommot.base.resources import available_memory
 
 INSTALL_ADVICE = (
     'Install the extra that suits your driver from the source folder: pip install ".[cuda12]" or ".[cuda13]".'

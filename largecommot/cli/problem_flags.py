@@ -7,14 +7,14 @@ from typing import Any
 
 from scipy import sparse
 
-from largecommot.errors import InputError
+from largecommot.base.checks import positive_number
+from largecommot.base.errors import InputError
+from largecommot.base.tables import nats_per
 from largecommot.files.dialect import TextOptions
 from largecommot.files.inputs import Selection, read_matrix, read_samples, read_weights
 from largecommot.files.sources import names_a_file, parse_distribution
-from largecommot.problems.checks import positive_number
 from largecommot.problems.problem import Problem
 from largecommot.solvers.options import Options
-from largecommot.tables import nats_per
 
 
 @dataclass(frozen=True)

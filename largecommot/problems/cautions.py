@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.problems.grid import Grid
-from largecommot.problems.line import Line
+from largecommot.base.tables import nats_per
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
 from largecommot.problems.problem import Problem
-from largecommot.tables import nats_per
 
 # Effects below this many nats are not worth a message. Any sample has some bias, so that bar is higher.
 NOTICEABLE, NOTICEABLE_BIAS = 0.01, 0.015

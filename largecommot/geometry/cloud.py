@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from largecommot.problems.checks import refuse_bad_distortion
-from largecommot.problems.geometry import (
+from largecommot.base.checks import refuse_bad_distortion
+from largecommot.base.resources import thread_count
+from largecommot.geometry.geometry import (
     BLOCK_ENTRIES,
     Geometry,
     Reduction,
@@ -19,16 +20,15 @@ from largecommot.problems.geometry import (
     row_blocks,
     stack_rows,
 )
-from largecommot.problems.line import Line
-from largecommot.problems.metrics import Metric
-from largecommot.resources import thread_count
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Metric
 
 # Below this many pairs, looking at all of them is quicker than building a tree.
 _TREE_PAIRS = 100_000
 _SAMPLED_ROWS = 256
 
 
-class Points(Geometry):
+class Cloud(Geometry):
     """Source points x (M, k) and reproduction points y (N, k)."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
@@ -59,8 +59,8 @@ class Points(Geometry):
             raise refuse_bad_distortion("metric(x, y)", np.arange(len(self.x))[rows][row], column, block[row, column])
         return block
 
-    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Points":
-        return Points(self.x[rows], self.y[columns], self.metric)
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Cloud":
+        return Cloud(self.x[rows], self.y[columns], self.metric)
 
     def reduced(self, weights: np.ndarray) -> Reduction:
         rows = np.flatnonzero(weights)

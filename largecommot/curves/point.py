@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from largecommot.solution import CONVERGED, FAILED, ITERATION_LIMIT, STALLED, Solution
-from largecommot.tables import NATS_PER_BIT, from_json, to_json
+from largecommot.base.tables import NATS_PER_BIT, from_json, to_json
+from largecommot.solvers.solution import CONVERGED, FAILED, ITERATION_LIMIT, STALLED, Solution
 
 
 class Request(NamedTuple):

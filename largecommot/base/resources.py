@@ -11,7 +11,7 @@ from typing import TypeVar
 import psutil
 from threadpoolctl import ThreadpoolController
 
-from largecommot.errors import TooLargeError
+from largecommot.base.errors import TooLargeError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.errors import InputError
-from largecommot.resources import require_memory
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
 
 # Squared differences, and the squares of those, must stay finite.
 LARGEST_COORDINATE = 1e70

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.problems.geometry import (
+from largecommot.geometry.geometry import (
     ROUNDING,
     Geometry,
     Reduction,
@@ -15,7 +15,7 @@ from largecommot.problems.geometry import (
     require_pairs,
     weighted_rows,
 )
-from largecommot.problems.metrics import Metric
+from largecommot.geometry.metrics import Metric
 
 
 def sorting_order(values: np.ndarray) -> np.ndarray | slice:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.errors import InputError
-from largecommot.kernels.base import CUT
-from largecommot.problems.geometry import Geometry, entry_rows, keep_entries, reduce_rows, stack_rows
+from largecommot.base.errors import InputError
+from largecommot.geometry.geometry import Geometry, entry_rows, keep_entries, reduce_rows, stack_rows
+from largecommot.kernels.kernel import CUT
 
 
 def checked_rows(rows: Any, count: int) -> np.ndarray:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.problems.geometry import Geometry, Reduction, require_pairs
-from largecommot.problems.line import Line
-from largecommot.problems.points import Points
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.geometry import Geometry, Reduction, require_pairs
+from largecommot.geometry.line import Line
 
 
 def grid_points(axes: Sequence[np.ndarray], chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -46,9 +46,9 @@ class Grid(Geometry):
     def block(self, rows: np.ndarray | slice) -> np.ndarray:
         return self.select(rows, slice(None)).block(slice(None))
 
-    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Points:
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Cloud:
         x = grid_points([axis.x for axis in self.axes], rows)
-        return Points(x, grid_points([axis.y for axis in self.axes], columns), self.metric)
+        return Cloud(x, grid_points([axis.y for axis in self.axes], columns), self.metric)
 
     def marginals(self, weights: np.ndarray) -> list[np.ndarray]:
         table, every = weights.reshape(self.source_shape), set(range(len(self.axes)))

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.band import Band
-from largecommot.solution import CONVERGED
-from largecommot.storage import PathLike, atomic_write, checked_suffix
-from largecommot.tables import nats_per, printable
+from largecommot.base.storage import PathLike, atomic_write, checked_suffix
+from largecommot.base.tables import nats_per, printable
+from largecommot.curves.envelope import Envelope
+from largecommot.solvers.solution import CONVERGED
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _DISTORTION_LABELS = {
@@ -24,7 +24,7 @@ _AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 def draw_curve(
-    ax: Any, band: Band, status: np.ndarray, problem: Mapping[str, Any], unit: str, per_coordinate: bool
+    ax: Any, band: Envelope, status: np.ndarray, problem: Mapping[str, Any], unit: str, per_coordinate: bool
 ) -> Any:
     if ax is None:
         from matplotlib import pyplot

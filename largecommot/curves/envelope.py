@@ -17,7 +17,7 @@ def _lower_hull(x: np.ndarray, y: np.ndarray) -> list[int]:
     return hull
 
 
-class Band:
+class Envelope:
     """R is convex and never rises: it lies under the chords of `upper`, and over each point's supporting line."""
 
     def __init__(self, distortion: np.ndarray, lower: np.ndarray, upper: np.ndarray, slope: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""Errors, array modules, devices, memory, checks, units, tables and atomic writes."""

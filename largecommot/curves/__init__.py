@@ -1,0 +1,1 @@
+"""A curve, the bounds between its points, comparison with codecs, and plots."""
