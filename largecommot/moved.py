@@ -13,9 +13,18 @@ from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix, SparseMatrix
-from largecommot.geometry.metrics import Metric
+from largecommot.geometry.metrics import NAMED_METRICS, OwnMetric, Squared
 from largecommot.problems.cautions import Caution
 from largecommot.solvers.solution import Progress, Residuals, Solution
+
+
+class _MetricOfAnyName(Squared):
+    """That release had one class for all metrics. An instance becomes the class that its name stands for."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "name" and value is not None})
+        object.__setattr__(self, "__class__", NAMED_METRICS.get(state["name"], OwnMetric))
+
 
 _MOVED: dict[str, dict[str, Any]] = {
     "band": {"Band": Envelope},
@@ -28,7 +37,7 @@ _MOVED: dict[str, dict[str, Any]] = {
     "problems.grid": {"Grid": Grid},
     "problems.line": {"Line": Line},
     "problems.matrices": {"DenseMatrix": DenseMatrix, "SparseMatrix": SparseMatrix},
-    "problems.metrics": {"Metric": Metric},
+    "problems.metrics": {"Metric": _MetricOfAnyName},
     "problems.points": {"Points": Cloud},
 }
 

@@ -1,5 +1,6 @@
 """NumPy or CuPy: the data picks the array module, and every transfer is explicit."""
 
+import math
 import sys
 from typing import Any
 
@@ -23,3 +24,15 @@ def scalars(*values: Array) -> list[float]:
     """Fetch several reductions with one wait for the device."""
     xp = array_module(values[0])
     return [float(value) for value in (values if xp is np else xp.stack(values).get())]
+
+
+def exact_dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Return the dot product rounded once, however much its terms cancel."""
+
+    def halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Numbers of 26 bits each, whose products are exact.
+        fraction, exponent = np.frexp(values)
+        high = np.ldexp(np.rint(np.ldexp(fraction, 26)), exponent - 26)
+        return high, values - high
+
+    return math.fsum(np.concatenate([a * b for a in halves(left) for b in halves(right)]))

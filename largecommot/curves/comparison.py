@@ -14,6 +14,7 @@ from largecommot.base.storage import PathLike, atomic_write, checked_suffix
 from largecommot.base.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
 from largecommot.curves import plots
 from largecommot.curves.curve import Curve
+from largecommot.geometry.metrics import metric_named
 
 _BELOW = (
     "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it, "
@@ -130,7 +131,7 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
         least, most = curve.band.distortions_at(rate)
         below |= distortion < least
         if min(least, distortion) > 0:
-            per_decade = 20 if curve.problem.get("metric") == "absolute" else 10
+            per_decade = 20 / (metric_named(curve.problem.get("metric")).power or 2)
             small, large = (per_decade * math.log10(distortion / bound) for bound in (most, least))
             gaps[2:] = (small + large) / 2, (large - small) / 2
         else:

@@ -11,14 +11,10 @@ import numpy as np
 from largecommot.base.storage import PathLike, atomic_write, checked_suffix
 from largecommot.base.tables import nats_per, printable
 from largecommot.curves.envelope import Envelope
+from largecommot.geometry.metrics import metric_named
 from largecommot.solvers.solution import CONVERGED
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
-_DISTORTION_LABELS = {
-    "squared": "mean squared error (source units²)",
-    "absolute": "mean absolute error (source units)",
-    "hamming": "mean Hamming distortion (errors)",
-}
 # Users' text is drawn as it stands, never as mathtext or TeX.
 _AS_TEXT = {"parse_math": False, "usetex": False}
 
@@ -50,7 +46,7 @@ def draw_curve(
         ax.plot(positive / count, gaussian, "--", color="0.4", linewidth=1, label="Gaussian of the same variance")
     ax.set_xscale("log" if logarithmic else "linear")
     each = "coordinate" if count > 1 else "sample"
-    label = _DISTORTION_LABELS.get(str(problem.get("metric")), "mean distortion (units of the distortion)")
+    label = metric_named(problem.get("metric")).axis_label
     ax.set_xlabel(f"Distortion D: {label}" + f" per {each}" * (dimensions > 1))
     ax.set_ylabel(f"Rate R ({unit} per {each})")
     title = textwrap.wrap(printable(str(problem.get("description", ""))), 80, max_lines=2)

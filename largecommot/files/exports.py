@@ -10,7 +10,7 @@ from largecommot.base.errors import TooLargeError
 from largecommot.base.storage import PathLike, atomic_write, checked_suffix
 from largecommot.base.tables import to_json
 from largecommot.curves.curve import Curve
-from largecommot.geometry.geometry import require_pairs
+from largecommot.geometry.pairs import require_pairs
 from largecommot.solvers.solution import Solution
 
 SOLUTION_SUFFIXES = (".npz", ".mat", ".json", ".csv")

@@ -1,6 +1,7 @@
 """Scattered points in several dimensions, or under a metric that the user supplies."""
 
 import itertools
+import math
 from functools import cached_property
 from typing import Any
 
@@ -10,26 +11,28 @@ from scipy.spatial import KDTree
 
 from largecommot.base.checks import refuse_bad_distortion
 from largecommot.base.resources import thread_count
-from largecommot.geometry.geometry import (
+from largecommot.geometry.geometry import Geometry, Reduction
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Metric, NamedMetric
+from largecommot.geometry.pairs import (
     BLOCK_ENTRIES,
-    Geometry,
-    Reduction,
     csr_from_counts,
     keep_entries,
     require_pairs,
     row_blocks,
     stack_rows,
 )
-from largecommot.geometry.line import Line
-from largecommot.geometry.metrics import Metric
 
 # Below this many pairs, looking at all of them is quicker than building a tree.
 _TREE_PAIRS = 100_000
 _SAMPLED_ROWS = 256
+_PRIMES = np.array([2, 3, 5, 7])
 
 
 class Cloud(Geometry):
     """Source points x (M, k) and reproduction points y (N, k)."""
+
+    metric: Metric
 
     def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
         self.x, self.y, self.metric = x, y, metric
@@ -46,7 +49,7 @@ class Cloud(Geometry):
 
     @property
     def _is_distance(self) -> bool:
-        return self.metric.name in ("squared", "absolute")
+        return self.metric.power > 0
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -54,13 +57,30 @@ class Cloud(Geometry):
 
     def block(self, rows: np.ndarray | slice) -> np.ndarray:
         block = self.metric.between(self.x[rows], self.y)
-        if self.metric.function is not None and not block.min() > -np.inf:
+        if not isinstance(self.metric, NamedMetric) and not block.min() > -np.inf:
             row, column = divmod(int(np.argmin(block > -np.inf)), len(self.y))
             raise refuse_bad_distortion("metric(x, y)", np.arange(len(self.x))[rows][row], column, block[row, column])
         return block
 
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Cloud":
         return Cloud(self.x[rows], self.y[columns], self.metric)
+
+    @property
+    def dimensions(self) -> int:
+        return self.x.shape[1]
+
+    def source_points(self) -> np.ndarray:
+        return self.x
+
+    def reproduction_points(self) -> np.ndarray:
+        return self.y
+
+    def rescaled(self, exponent: int) -> "Cloud":
+        metric, x, y = self.metric.rescaled(exponent, self.x, self.y)
+        return Cloud(x, x if self.y is self.x else y, metric)
+
+    def _span(self) -> float:
+        return self.metric.largest(self.x, self.y) if isinstance(self.metric, NamedMetric) else super()._span()
 
     def reduced(self, weights: np.ndarray) -> Reduction:
         rows = np.flatnonzero(weights)
@@ -74,13 +94,14 @@ class Cloud(Geometry):
 
     def _paired(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
         """Return the distortion of each (row, column), summed in the same order as `block` sums it."""
+        assert isinstance(self.metric, NamedMetric)
         total = np.zeros(len(columns))
         for axis in range(self.x.shape[1]):
             total += self.metric.of_difference(self.x[rows, axis] - self.y[columns, axis])
         return total
 
     def _row_minima(self) -> np.ndarray:
-        if self.x is self.y and self.metric.function is None:
+        if self.x is self.y and isinstance(self.metric, NamedMetric):
             return np.zeros(len(self.x))
         if not (self.searchable and self._is_distance):
             return super()._row_minima()
@@ -92,14 +113,14 @@ class Cloud(Geometry):
         return minima
 
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
-        if self.metric.function is not None:
+        if not isinstance(self.metric, NamedMetric):
             return super().column_costs(weights)
         lines = (Line(x, y, self.metric) for x, y in zip(self.x.T, self.y.T, strict=True))
         return np.sum([line.column_costs(weights) for line in lines], axis=0)
 
     def _balls(self, ceiling: np.ndarray) -> tuple[np.ndarray, float]:
         """Return radii and a norm whose balls hold all pairs up to the ceilings."""
-        if self._is_distance:
+        if isinstance(self.metric, NamedMetric) and self._is_distance:
             radius = self.metric.radius(ceiling)
             if not self.metric.limited or np.median(radius) < self.metric.limit:
                 return radius * (1 + 1e-12), self.metric.power
@@ -127,7 +148,7 @@ class Cloud(Geometry):
             counts = np.fromiter(map(len, found), np.int64, len(found))
             columns = np.fromiter(itertools.chain.from_iterable(found), np.int64, counts.sum())
             owners = np.repeat(np.arange(rows.start, rows.stop), counts)
-            if self.metric.function is None:
+            if isinstance(self.metric, NamedMetric):
                 values = self._paired(owners, columns)
             else:
                 needed, place = np.unique(columns, return_inverse=True)
@@ -136,17 +157,35 @@ class Cloud(Geometry):
             return keep_entries(pairs, (values <= ceiling[owners]) & (values < np.inf))
 
         # A function sees whole blocks, so its pieces are kept small.
-        width = int(estimate / len(self.x)) if self.metric.function is None else BLOCK_ENTRIES // 64
+        width = int(estimate / len(self.x)) if isinstance(self.metric, NamedMetric) else BLOCK_ENTRIES // 64
         return stack_rows(map(piece, row_blocks(len(self.x), width)))
 
     def identity(self) -> list[Any]:
         defining = ["points", self.metric.name, self.metric.limit, self.x, self.y]
-        if self.metric.function is not None:
-            # A function has no stable hash, so it is known by its values, rounded to survive a change of machine.
-            costs = self.column_costs(np.full(len(self.x), 1 / len(self.x)))
-            defining += [self.row_minima.astype(np.float32), costs.astype(np.float32)]
-            defining += [self.block(slice(None, None, max(1, len(self.x) // 16))).astype(np.float32)]
+        if not isinstance(self.metric, NamedMetric):
+            # A function has no stable hash, so it is known by some of its values. `sketch` covers the rest.
+            share = np.full(len(self.x), 1 / len(self.x))
+            costs = sum(share[rows] @ self.block(rows) for rows in row_blocks(*self.shape))
+            sample = self.block(slice(None, None, max(1, len(self.x) // 16)))
+            with np.errstate(over="ignore"):
+                defining += [np.asarray(part, np.float32) for part in (self.row_minima, costs, sample)]
         return defining
+
+    def sketch(self) -> list[float] | None:
+        """Project the logarithms of all of a function's values. Unlike a hash, that survives a change of machine."""
+        if isinstance(self.metric, NamedMetric):
+            return None
+        left, right = (
+            np.modf(np.sqrt(np.arange(2.0, size + 2)[:, None] * _PRIMES) * 64)[0] - 0.5 for size in self.shape
+        )
+        total = np.zeros(len(_PRIMES))
+        for rows in row_blocks(*self.shape):
+            block = self.block(rows)
+            fraction, exponent = np.frexp(np.minimum(block, np.finfo(float).max))
+            # A logarithm that is linear between powers of two, takes the sign, and is 0 at 0.
+            logarithm = np.sign(block) * (exponent + 1100.0) + 2 * fraction
+            total += (left[rows] * (logarithm @ right)).sum(axis=0)
+        return (total / math.sqrt(len(self.x) * len(self.y))).tolist()
 
     def describe(self) -> str:
         return f"{len(self.x):,} points with {self.x.shape[1]} coordinate{'s' * (self.x.shape[1] > 1)}"

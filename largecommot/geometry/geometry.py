@@ -1,7 +1,6 @@
 """What every kind of distortion can answer about itself, without a kernel or a slope."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.backend import EPSILON
-from largecommot.base.resources import require_memory
+from largecommot.geometry.metrics import Metric
+from largecommot.geometry.pairs import csr_from_counts, row_blocks, stack_rows, weighted_rows
 
 # Distortions this close, relative to their size, are the same number rounded differently.
 ROUNDING = 8 * EPSILON
-BLOCK_ENTRIES = 1 << 18
-BYTES_PER_PAIR = 48
 
 
 class Reduction(NamedTuple):
@@ -25,59 +23,13 @@ class Reduction(NamedTuple):
     columns: np.ndarray | slice
 
 
-def row_blocks(rows: int, columns: int, entries: int = BLOCK_ENTRIES) -> Iterator[slice]:
-    step = max(1, entries // max(columns, 1))
-    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
-
-
-def weighted_rows(weights: np.ndarray) -> np.ndarray | slice:
-    return slice(None) if weights.all() else np.flatnonzero(weights)
-
-
-def require_pairs(count: float) -> None:
-    require_memory(
-        BYTES_PER_PAIR * count, f"A sparse matrix of {count:.3g} pairs", "Use fewer points, or fewer rows at a time."
-    )
-
-
-def csr_from_counts(counts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_array:
-    """Build a CSR array that keeps its zeros: they are allowed pairs."""
-    index = np.int32 if max(len(values), width) < 2**31 else np.int64
-    pointers = np.concatenate([[0], np.cumsum(counts)]).astype(index)
-    return sparse.csr_array((values, columns.astype(index, copy=False), pointers), shape=(len(counts), width))
-
-
-def entry_rows(matrix: sparse.csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def keep_entries(matrix: sparse.csr_array, kept: np.ndarray) -> sparse.csr_array:
-    counts = np.diff(np.concatenate([[0], np.cumsum(kept)])[matrix.indptr])
-    return csr_from_counts(counts, matrix.indices[kept], matrix.data[kept], matrix.shape[1])
-
-
-def reduce_rows(operation: np.ufunc, matrix: sparse.csr_array, empty: float) -> np.ndarray:
-    """Reduce each row's stored entries; SciPy's own reductions count the unstored ones as zeros."""
-    result = np.full(matrix.shape[0], empty, dtype=np.float64)
-    filled = np.diff(matrix.indptr) > 0
-    result[filled] = operation.reduceat(matrix.data, matrix.indptr[:-1][filled])
-    return result
-
-
-def stack_rows(pieces: Iterable[sparse.csr_array]) -> sparse.csr_array:
-    """Stack CSR pieces, and refuse as soon as the result is seen not to fit."""
-    kept, entries, checked = [], 0, 0
-    for piece in pieces:
-        kept.append(piece)
-        entries += piece.nnz
-        if entries > 1.2 * checked:
-            require_pairs(entries)
-            checked = entries
-    return kept[0] if len(kept) == 1 else sparse.vstack(kept, format="csr")
-
-
 class Geometry(ABC):
-    """An M x N distortion. Forbidden pairs are +inf in dense blocks and unstored in sparse ones."""
+    """An M x N distortion. Forbidden pairs are +inf in dense blocks and unstored in sparse ones.
+
+    A new geometry needs only the abstract methods. The others then work through `block`, at the cost of every pair.
+    """
+
+    metric: Metric | None = None
 
     @property
     @abstractmethod
@@ -97,6 +49,25 @@ class Geometry(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    @property
+    def dimensions(self) -> int:
+        return 1
+
+    def source_points(self) -> np.ndarray | None:
+        """Return the coordinates (M, k) of the rows, if they have any. The caller must not change them."""
+        return None
+
+    def reproduction_points(self) -> np.ndarray | None:
+        return None
+
+    def sketch(self) -> list[float] | None:
+        """Return numbers that tell this distortion from others with the same `identity`, if there can be any."""
+        return None
+
+    def rescaled(self, exponent: int) -> "Geometry":
+        """Return the geometry whose distortions are exactly 2 ** exponent times these. The exponent is even."""
+        return Rescaled(self, exponent)
+
     def reduced(self, weights: np.ndarray) -> Reduction:
         rows = weighted_rows(weights)
         return Reduction(self if isinstance(rows, slice) else self.select(rows, slice(None)), rows, slice(None))
@@ -108,12 +79,26 @@ class Geometry(ABC):
     def _row_minima(self) -> np.ndarray:
         return np.concatenate([self.block(rows).min(axis=1) for rows in row_blocks(*self.shape)])
 
+    @cached_property
+    def span(self) -> float:
+        """A bound, of the right order, on how far a finite distortion exceeds its row's least."""
+        return self._span()
+
+    def _span(self) -> float:
+        blocks = (self.excesses(rows) for rows in row_blocks(*self.shape))
+        return max(float(block.max(initial=0, where=block < np.inf)) for block in blocks)
+
+    def excesses(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Return whole rows, each less its least distortion."""
+        minima = self.row_minima[rows]
+        return self.block(rows) - np.where(minima < np.inf, minima, 0)[:, None]
+
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
-        """Return the mean distortion of always sending each column."""
+        """Return the mean distortion of always sending each column, up to a constant."""
         costs = np.zeros(self.shape[1])
         for rows in row_blocks(*self.shape):
             used = weights[rows] > 0
-            costs += weights[rows][used] @ self.block(rows)[used]
+            costs += weights[rows][used] @ self.excesses(rows)[used]
         return costs
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:
@@ -128,8 +113,34 @@ class Geometry(ABC):
 
     def nearest(self) -> sparse.csr_array:
         """Return the pairs that attain their row's least distortion."""
-        return self.within(self.row_minima + ROUNDING * np.abs(self.row_minima))
+        rounding = ROUNDING * np.abs(self.row_minima)
+        # On top of a large offset, a few units in the last place can be all the distortion that there is.
+        return self.within(self.row_minima + (np.minimum(rounding, 1e-9 * self.span) if rounding.any() else 0))
 
     def __getstate__(self) -> dict[str, Any]:
         # What can be recomputed does not travel.
-        return {name: value for name, value in vars(self).items() if not hasattr(type(self), name)}
+        recomputed = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in recomputed}
+
+
+class Rescaled(Geometry):
+    """Any geometry in other units."""
+
+    def __init__(self, plain: Geometry, exponent: int) -> None:
+        self.plain, self.exponent = plain, exponent
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plain.shape
+
+    def block(self, rows: np.ndarray | slice) -> np.ndarray:
+        return np.ldexp(self.plain.block(rows), self.exponent)
+
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Rescaled":
+        return Rescaled(self.plain.select(rows, columns), self.exponent)
+
+    def identity(self) -> list[Any]:
+        return [*self.plain.identity(), self.exponent]
+
+    def describe(self) -> str:
+        return self.plain.describe()

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.geometry import Geometry, Reduction, require_pairs
+from largecommot.geometry.geometry import Geometry, Reduction
 from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import NamedMetric
+from largecommot.geometry.pairs import require_pairs
 
 
 def grid_points(axes: Sequence[np.ndarray], chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -33,6 +35,8 @@ def _outer_sum(terms: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class Grid(Geometry):
+    metric: NamedMetric
+
     def __init__(self, axes: Sequence[Line]) -> None:
         self.axes = tuple(axes)
         self.metric = axes[0].metric
@@ -49,6 +53,22 @@ class Grid(Geometry):
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Cloud:
         x = grid_points([axis.x for axis in self.axes], rows)
         return Cloud(x, grid_points([axis.y for axis in self.axes], columns), self.metric)
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.axes)
+
+    def source_points(self) -> np.ndarray:
+        return grid_points([axis.x for axis in self.axes])
+
+    def reproduction_points(self) -> np.ndarray:
+        return grid_points([axis.y for axis in self.axes])
+
+    def rescaled(self, exponent: int) -> "Grid":
+        return Grid([axis.rescaled(exponent) for axis in self.axes])
+
+    def _span(self) -> float:
+        return sum(axis.span for axis in self.axes)
 
     def marginals(self, weights: np.ndarray) -> list[np.ndarray]:
         table, every = weights.reshape(self.source_shape), set(range(len(self.axes)))

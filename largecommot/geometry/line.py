@@ -6,40 +6,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from largecommot.geometry.geometry import (
-    ROUNDING,
-    Geometry,
-    Reduction,
+from largecommot.geometry.geometry import ROUNDING, Geometry, Reduction
+from largecommot.geometry.metrics import NamedMetric
+from largecommot.geometry.pairs import (
     csr_from_counts,
+    expand_ranges,
     keep_entries,
     require_pairs,
+    sorting_order,
     weighted_rows,
 )
-from largecommot.geometry.metrics import Metric
-
-
-def sorting_order(values: np.ndarray) -> np.ndarray | slice:
-    return slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values, kind="stable")
-
-
-def expand_ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """Concatenate arange(first[i], stop[i]) over i."""
-    counts = stop - first
-    return np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)
-
-
-def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
-    """Return the first of the sorted points in each interval of this length, and the last point."""
-    if not points[-1] - points[0] < spacing * 2**50:
-        return np.arange(len(points))
-    cell = np.floor((points - points[0]) / spacing)
-    return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
 
 
 class Line(Geometry):
     """Source points x (M,) and reproduction points y (N,), in any order."""
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
+    metric: NamedMetric
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, metric: NamedMetric) -> None:
         self.x, self.y, self.metric = x, y, metric
 
     @property
@@ -49,7 +33,7 @@ class Line(Geometry):
     @property
     def aligned(self) -> bool:
         """Whether row i and column i are the same point."""
-        return np.array_equal(self.x, self.y)
+        return self.x is self.y or np.array_equal(self.x, self.y)
 
     @cached_property
     def _column_order(self) -> np.ndarray | slice:
@@ -60,6 +44,19 @@ class Line(Geometry):
 
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Line":
         return Line(self.x[rows], self.y[columns], self.metric)
+
+    def source_points(self) -> np.ndarray:
+        return self.x[:, None]
+
+    def reproduction_points(self) -> np.ndarray:
+        return self.y[:, None]
+
+    def rescaled(self, exponent: int) -> "Line":
+        metric, x, y = self.metric.rescaled(exponent, self.x, self.y)
+        return Line(x, x if self.y is self.x else y, metric)
+
+    def _span(self) -> float:
+        return self.metric.largest(self.source_points(), self.reproduction_points())
 
     def reduced(self, weights: np.ndarray) -> Reduction:
         """Sort both sides, and drop rows without weight and repeated columns."""
@@ -81,22 +78,7 @@ class Line(Geometry):
         return self.metric.of_difference(distance)
 
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
-        # Centring keeps the digits of data that sit far from zero.
-        centre = weights @ self.x
-        if self.metric.name == "squared":
-            x, y = self.x - centre, self.y - centre
-            costs = weights @ x**2 + y * (y - 2 * (weights @ x))
-        else:
-            order = sorting_order(self.x)
-            x, mass = self.x[order], weights[order]
-            below = np.searchsorted(x, self.y)
-            if self.metric.name == "absolute":
-                count = np.concatenate([[0], np.cumsum(mass)])
-                total = np.concatenate([[0], np.cumsum(mass * (x - centre))])
-                costs = (self.y - centre) * (2 * count[below] - count[-1]) + total[-1] - 2 * total[below]
-            else:
-                at = below.clip(max=len(x) - 1)
-                costs = 1 - np.bincount(np.searchsorted(x, x), mass, len(x))[at] * (x[at] == self.y)
+        costs = self.metric.mean_distortions(weights, self.x, self.y)
         if self.metric.limited:
             used = self.x[weights > 0]
             costs[np.maximum(used.max() - self.y, self.y - used.min()) > self.metric.limit] = np.inf

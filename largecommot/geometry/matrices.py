@@ -8,7 +8,8 @@ from scipy import sparse
 from largecommot.base.checks import real_array, refuse_bad_distortion
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
-from largecommot.geometry.geometry import Geometry, entry_rows, keep_entries, reduce_rows
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.pairs import entry_rows, keep_entries, reduce_rows, shifted, with_values
 
 
 class DenseMatrix(Geometry):
@@ -56,10 +57,16 @@ class SparseMatrix(Geometry):
     def _row_minima(self) -> np.ndarray:
         return reduce_rows(np.minimum, self.distortion, np.inf)
 
+    def rescaled(self, exponent: int) -> "SparseMatrix":
+        return SparseMatrix(with_values(self.distortion, np.ldexp(self.distortion.data, exponent)))
+
+    def _span(self) -> float:
+        return float(shifted(self.distortion, self.row_minima).data.max(initial=0))
+
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
         used = self.distortion[weights > 0]
         complete = np.bincount(used.indices, minlength=self.shape[1]) == used.shape[0]
-        return np.where(complete, weights @ self.distortion, np.inf)
+        return np.where(complete, weights @ shifted(self.distortion, self.row_minima), np.inf)
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:
         return keep_entries(self.distortion, self.distortion.data <= ceiling[entry_rows(self.distortion)])

@@ -1,64 +1,174 @@
-"""Distortion between coordinates."""
+"""Distortion between coordinates: a class per metric."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from largecommot.base.backend import EPSILON
 from largecommot.base.checks import real_number
 from largecommot.base.errors import InputError
-
-# Each named metric is the sum over coordinates of |x - y| to this power, with 0 ** 0 = 0.
-POWERS = {"hamming": 0, "absolute": 1, "squared": 2}
+from largecommot.geometry.pairs import sorting_order
 
 MetricFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Metric:
-    """A named metric or a user's function, with the largest difference allowed in a coordinate."""
+class Metric(ABC):
+    """`limit` is the largest difference allowed in a coordinate."""
 
-    name: str
     limit: float = math.inf
-    function: MetricFunction | None = None
-
-    @property
-    def power(self) -> int:
-        return POWERS[self.name]
+    name: ClassVar[str]
+    description: ClassVar[str]
+    axis_label: ClassVar[str] = "mean distortion (units of the distortion)"
+    # Stretching the coordinates by s multiplies the distortion by s to this power. 0 where it does no such thing.
+    power: ClassVar[int] = 0
 
     @property
     def limited(self) -> bool:
         return self.limit < math.inf
 
+    @abstractmethod
+    def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the (m, n) distortions between points (m, k) and (n, k)."""
+
+    def rescaled(self, exponent: int, *points: np.ndarray) -> tuple[Any, ...]:
+        """Return the metric and the points whose distortions are 2 ** exponent times these."""
+        stretch = exponent // self.power
+        return replace(self, limit=float(np.ldexp(self.limit, stretch))), *(np.ldexp(part, stretch) for part in points)
+
+    def slope_guess(self, excess: float, dimensions: int, outputs: int) -> float:
+        """Return the slope of the Shannon lower bound, which is right at high rates."""
+        return dimensions / (self.power * excess) if self.power else 1 / excess
+
+    def grid_effect(self, size: float) -> float:
+        """Return how much more entropy an error of this size, in cells, can have on a grid than on the real line."""
+        return 0.0
+
+    def resolution(self, distortion: float) -> float:
+        """Return the width of the bins whose entropy has the same sampling bias as the rate at this distortion."""
+        return 0.0
+
+
+class NamedMetric(Metric):
+    """The sum over coordinates of |x - y| ** power, with 0 ** 0 = 0."""
+
+    @abstractmethod
+    def _overwrite(self, difference: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def radius(self, distortion: np.ndarray) -> np.ndarray:
+        """Return the largest distance at which a pair can have this distortion."""
+
+    @abstractmethod
+    def mean_distortions(self, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the mean distortion between the points x of a line and each y, ignoring the limit."""
+
     def of_difference(self, difference: np.ndarray) -> np.ndarray:
-        """Return one coordinate's distortion. It may overwrite `difference`."""
+        """Return one coordinate's distortion. It overwrites `difference`."""
         forbidden = np.abs(difference) > self.limit if self.limited else None
-        if self.name == "squared":
-            np.square(difference, out=difference)
-        elif self.name == "absolute":
-            np.abs(difference, out=difference)
-        else:
-            np.not_equal(difference, 0, out=difference)
+        self._overwrite(difference)
         if forbidden is not None:
             difference[forbidden] = np.inf
         return difference
 
+    def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        block = self.of_difference(x[:, :1] - y[:, 0])
+        for axis in range(1, x.shape[1]):
+            block += self.of_difference(x[:, axis, None] - y[:, axis])
+        return block
+
+    def largest(self, x: np.ndarray, y: np.ndarray) -> float:
+        """Return a bound on the finite distortions between points (m, k) and (n, k)."""
+        extent = np.maximum(x.max(axis=0) - y.min(axis=0), y.max(axis=0) - x.min(axis=0))
+        return float(self.of_difference(np.minimum(extent, self.limit)).sum())
+
+
+class Squared(NamedMetric):
+    name, description, power = "squared", "squared error", 2
+    axis_label = "mean squared error (source units²)"
+
+    def _overwrite(self, difference: np.ndarray) -> None:
+        np.square(difference, out=difference)
+
     def radius(self, distortion: np.ndarray) -> np.ndarray:
-        """Return the largest distance at which a pair can have this distortion."""
-        if self.name == "hamming":
-            return np.where(distortion < 1, 0.0, np.inf)
-        return np.sqrt(distortion) if self.name == "squared" else distortion
+        return np.sqrt(distortion)
+
+    def mean_distortions(self, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # Centring keeps the digits of data that sit far from zero.
+        centre = weights @ x
+        x, y = x - centre, y - centre
+        return weights @ x**2 + y * (y - 2 * (weights @ x))
+
+    def grid_effect(self, size: float) -> float:
+        if size > 1:
+            return 0.0
+        slopes, steps = np.geomspace(0.4, 40, 400), np.arange(-8, 9)
+        entropy = (slopes * size + np.log(np.exp(-np.outer(slopes, steps**2)).sum(axis=1))).min()
+        return max(0.0, float(entropy) - 0.5 * math.log(2 * math.pi * math.e * size))
+
+    def resolution(self, distortion: float) -> float:
+        # This factor, and that of absolute error, match the bias measured on Gaussian, Laplacian and uniform samples.
+        return 1.5 * math.sqrt(distortion)
+
+
+class Absolute(NamedMetric):
+    name, description, power = "absolute", "absolute error", 1
+    axis_label = "mean absolute error (source units)"
+
+    def _overwrite(self, difference: np.ndarray) -> None:
+        np.abs(difference, out=difference)
+
+    def radius(self, distortion: np.ndarray) -> np.ndarray:
+        return distortion
+
+    def mean_distortions(self, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        centre, order = weights @ x, sorting_order(x)
+        x, mass = x[order], weights[order]
+        below = np.searchsorted(x, y)
+        count = np.concatenate([[0], np.cumsum(mass)])
+        total = np.concatenate([[0], np.cumsum(mass * (x - centre))])
+        return (y - centre) * (2 * count[below] - count[-1]) + total[-1] - 2 * total[below]
+
+    def grid_effect(self, size: float) -> float:
+        return math.asinh(size) + size * math.asinh(1 / size) - math.log(2 * math.e * size)
+
+    def resolution(self, distortion: float) -> float:
+        return 1.1 * distortion
+
+
+class Hamming(NamedMetric):
+    name, description = "hamming", "Hamming distortion"
+    axis_label = "mean Hamming distortion (errors)"
+
+    def _overwrite(self, difference: np.ndarray) -> None:
+        np.not_equal(difference, 0, out=difference)
+
+    def radius(self, distortion: np.ndarray) -> np.ndarray:
+        return np.where(distortion < 1, 0.0, np.inf)
+
+    def mean_distortions(self, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        order = sorting_order(x)
+        x, mass = x[order], weights[order]
+        at = np.searchsorted(x, y).clip(max=len(x) - 1)
+        return 1 - np.bincount(np.searchsorted(x, x), mass, len(x))[at] * (x[at] == y)
+
+    def slope_guess(self, excess: float, dimensions: int, outputs: int) -> float:
+        return max(math.log(outputs) - math.log(excess), 1.0)
+
+
+@dataclass(frozen=True)
+class OwnMetric(Metric):
+    """The user's function, times 2 ** exponent."""
+
+    function: MetricFunction = field(kw_only=True)
+    exponent: int = 0
+    name, description = "function", "own metric"
 
     def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the (m, n) distortions between points (m, k) and (n, k)."""
-        if self.function is None:
-            block = self.of_difference(x[:, :1] - y[:, 0])
-            for axis in range(1, x.shape[1]):
-                block += self.of_difference(x[:, axis, None] - y[:, axis])
-            return block
         block = np.asarray(self.function(x.copy(), y.copy()))
         if block.shape != (len(x), len(y)) or block.dtype.kind not in "biuf":
             raise InputError(
@@ -68,17 +178,32 @@ class Metric:
         block = block.astype(np.float64)
         for axis in range(x.shape[1] if self.limited else 0):
             block[np.abs(x[:, axis, None] - y[:, axis]) > self.limit] = np.inf
-        return block
+        return np.ldexp(block, self.exponent) if self.exponent else block
+
+    def rescaled(self, exponent: int, *points: np.ndarray) -> tuple[Any, ...]:
+        return replace(self, exponent=self.exponent + exponent), *points
+
+
+NAMED_METRICS: dict[str, type[NamedMetric]] = {kind.name: kind for kind in (Squared, Absolute, Hamming)}
+# A distortion below this has lost digits to underflow, or soon will.
+_SMALLEST_DISTORTION = 1e-280
+
+
+def metric_named(name: object) -> type[Metric]:
+    """Return the class behind a stored curve's `metric`. A matrix or a function has only the defaults."""
+    return NAMED_METRICS.get(str(name), Metric)
 
 
 def checked_metric(metric: Any, max_error: Any, *points: np.ndarray) -> Metric:
-    limit = math.inf
+    limit, size = math.inf, max(max(float(array.max()), -float(array.min())) for array in points)
     if max_error is not None:
         limit = real_number("max_error", max_error, least=0)
         # Neighbours on a grid of step 0.1 differ by 0.1 only to rounding, and max_error=0.1 means to allow them.
-        limit += min(4 * EPSILON * max(float(np.abs(array).max()) for array in points), 1e-6 * limit)
+        limit += min(4 * EPSILON * size, 1e-6 * limit)
     if callable(metric):
-        return Metric("function", limit, metric)
-    if not isinstance(metric, str) or metric not in POWERS:
+        return OwnMetric(limit, function=metric)
+    if not isinstance(metric, str) or metric not in NAMED_METRICS:
         raise InputError(f"metric is {metric!r}. Use 'squared', 'absolute', 'hamming' or, from Python, a function.")
-    return Metric(metric, limit)
+    if size > 0 and size ** NAMED_METRICS[metric].power < _SMALLEST_DISTORTION:
+        raise InputError(f"No coordinate exceeds {size:.3g}, so float64 cannot hold the {metric} errors. Rescale them.")
+    return NAMED_METRICS[metric](limit)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from largecommot.base.resources import available_memory, fits_in_memory
-from largecommot.geometry.geometry import csr_from_counts, keep_entries, require_pairs
-from largecommot.geometry.line import Line, expand_ranges
-from largecommot.geometry.metrics import Metric
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import NamedMetric
+from largecommot.geometry.pairs import csr_from_counts, expand_ranges, keep_entries, require_pairs
 from largecommot.kernels.kernel import CUT, DEEP, Family
 from largecommot.kernels.sparse import SparsePairs
 from largecommot.kernels.tiles import KEPT_ENTRIES, TILE_ENTRIES, Tile, Tiling
@@ -32,7 +32,7 @@ class Band:
 
     x: np.ndarray
     y: np.ndarray
-    metric: Metric
+    metric: NamedMetric
     first: np.ndarray
     stop: np.ndarray
     row_shift: np.ndarray | None = None

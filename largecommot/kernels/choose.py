@@ -8,10 +8,12 @@ import numpy as np
 from largecommot.base.device import Device
 from largecommot.base.resources import available_memory
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.geometry import BYTES_PER_PAIR, Geometry
+from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import SparseMatrix
+from largecommot.geometry.metrics import NamedMetric
+from largecommot.geometry.pairs import BYTES_PER_PAIR, shifted
 from largecommot.kernels.band import Band, line_band
 from largecommot.kernels.cuda import fused
 from largecommot.kernels.gridding import gridding
@@ -20,7 +22,7 @@ from largecommot.kernels.kernel import CUT, DEEP, Family, Kernel
 from largecommot.kernels.lattice import Lattice, lattice_suits, nodes_per_point
 from largecommot.kernels.recursive import HostScan, Recursion
 from largecommot.kernels.separable import grid_kernel
-from largecommot.kernels.sparse import SparsePairs, shifted
+from largecommot.kernels.sparse import SparsePairs
 from largecommot.kernels.tiles import KEPT_ENTRIES, dense_tiling
 
 # Up to this many pairs, one dense product beats any structure.
@@ -101,7 +103,7 @@ def _line_family(line: Line, device: Device, newton: bool, batch: int) -> Family
 
 def _points_family(points: Cloud, device: Device, newton: bool) -> Family:
     def all_pairs() -> Family:
-        fusable = device.is_gpu and points.metric.function is None
+        fusable = device.is_gpu and isinstance(points.metric, NamedMetric)
         return fused.PointBlocks(points, device) if fusable else dense_tiling(points, device)
 
     if not points.searchable:

@@ -12,7 +12,7 @@ import numpy as np
 from largecommot.base.backend import Array
 from largecommot.base.resources import available_memory, threaded_map
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.geometry import row_blocks
+from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.kernel import CUT, Kernel
 from largecommot.kernels.lattice import LatticeKernel, node_spacing, node_weight
 from largecommot.kernels.tiles import gibbs

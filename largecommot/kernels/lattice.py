@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from largecommot.base.backend import Array
-from largecommot.geometry.line import Line, expand_ranges
+from largecommot.geometry.line import Line
+from largecommot.geometry.pairs import expand_ranges
 from largecommot.kernels.band import Band, line_band, monotone, nonzero_shift
 from largecommot.kernels.kernel import CUT, Family, Kernel, compose
 

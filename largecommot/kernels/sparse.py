@@ -9,7 +9,7 @@ from scipy import sparse
 
 from largecommot.base.backend import Array
 from largecommot.base.resources import require_memory, threaded_map
-from largecommot.geometry.geometry import entry_rows, reduce_rows
+from largecommot.geometry.pairs import entry_rows, reduce_rows, with_values
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
 from largecommot.kernels.kernel import Kernel
 from largecommot.kernels.tiles import gibbs
@@ -17,14 +17,6 @@ from largecommot.kernels.tiles import gibbs
 _PIECE_ENTRIES = 1 << 21
 # Beyond this many operations for a banded factor, a general sparse one is the better bet.
 _BANDED_WORK = 3e10
-
-
-def with_values(pattern: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
-
-
-def shifted(pairs: sparse.csr_array, minima: np.ndarray) -> sparse.csr_array:
-    return with_values(pairs, pairs.data - np.repeat(minima, np.diff(pairs.indptr)))
 
 
 def bandwidth(pairs: sparse.csr_array) -> int:

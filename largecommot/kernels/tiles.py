@@ -10,8 +10,9 @@ import numpy as np
 from largecommot.base.backend import Array, array_module, to_host
 from largecommot.base.device import CPU, Device
 from largecommot.base.resources import fits_in_memory, require_memory, threaded_map
-from largecommot.geometry.geometry import Geometry, row_blocks
+from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.matrices import DenseMatrix
+from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
 from largecommot.kernels.kernel import DEEP, Kernel
 

@@ -15,8 +15,6 @@ from largecommot.problems.problem import Problem
 
 # Effects below this many nats are not worth a message. Any sample has some bias, so that bar is higher.
 NOTICEABLE, NOTICEABLE_BIAS = 0.01, 0.015
-# Bin widths that match the bias measured on Gaussian, Laplacian and uniform samples.
-_SQUARED_BIN, _ABSOLUTE_BIN = 1.5, 1.1
 
 
 class Caution(NamedTuple):
@@ -38,33 +36,19 @@ class Caution(NamedTuple):
 def grid_effect(problem: Problem, distortion: float) -> float:
     """Compare the largest entropy of an error of this size on the grid with that on the real line."""
     widths = [width for width in problem.origin.cell_widths if width > 0]
-    if problem.metric not in ("squared", "absolute") or not widths:
+    metric = problem.geometry.metric
+    if metric is None or not metric.power or not widths:
         return 0.0
-    power = 2 if problem.metric == "squared" else 1
-    sizes = [max(distortion / len(widths) / width**power, 1e-12) for width in widths]
-    return sum(map(_squared_excess if power == 2 else _absolute_excess, sizes))
-
-
-def _squared_excess(size: float) -> float:
-    if size > 1:
-        return 0.0
-    slopes, steps = np.geomspace(0.4, 40, 400), np.arange(-8, 9)
-    entropy = (slopes * size + np.log(np.exp(-np.outer(slopes, steps**2)).sum(axis=1))).min()
-    return max(0.0, float(entropy) - 0.5 * math.log(2 * math.pi * math.e * size))
-
-
-def _absolute_excess(size: float) -> float:
-    return math.asinh(size) + size * math.asinh(1 / size) - math.log(2 * math.e * size)
+    return sum(metric.grid_effect(max(distortion / len(widths) / width**metric.power, 1e-12)) for width in widths)
 
 
 def sample_effect(problem: Problem, distortion: float) -> float:
     """Estimate the bias of a plug-in entropy, on bins as wide as the detail that this distortion resolves."""
     count, used = problem.origin.samples, problem.weights > 0
-    points = problem.source_points() if count else None
-    if not count or points is None or distortion >= problem.max_distortion:
+    points, metric = problem.geometry.source_points() if count else None, problem.geometry.metric
+    if not count or points is None or metric is None or distortion >= problem.max_distortion:
         return 0.0
-    share = max(distortion, 0) / problem.dimensions
-    width = {"squared": _SQUARED_BIN * math.sqrt(share), "absolute": _ABSOLUTE_BIN * share}.get(problem.metric, 0.0)
+    width = metric.resolution(max(distortion, 0) / problem.dimensions)
     points = points[used] - problem.weights @ points
     bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() else points
     # A fixed irrational mix tells the bins apart as well as sorting their rows would, and far sooner.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.geometry.geometry import row_blocks
 from largecommot.geometry.grid import grid_points
+from largecommot.geometry.pairs import row_blocks
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
     Origin,

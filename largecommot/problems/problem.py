@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from largecommot.base.backend import exact_dot
 from largecommot.base.checks import coordinates, normalised_weights
 from largecommot.base.errors import InputError
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.geometry import ROUNDING, Geometry
 from largecommot.geometry.grid import Grid, grid_points
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import checked_dense, checked_sparse
-from largecommot.geometry.metrics import Metric, MetricFunction, checked_metric
+from largecommot.geometry.metrics import Metric, MetricFunction, NamedMetric, checked_metric
+from largecommot.geometry.pairs import weighted_rows
 from largecommot.problems.discretise import Origin, Tabulation, require_cells
 from largecommot.problems.distributions import tabulate_distribution
 from largecommot.problems.samples import tabulate_samples
@@ -102,7 +105,7 @@ class Problem:
         require_cells(max(math.prod(lengths), math.prod(map(len, outputs))))
         mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
         measure = checked_metric(metric, max_error, *sources, *outputs)
-        if measure.function is not None:
+        if not isinstance(measure, NamedMetric):
             return cls(mass, Cloud(grid_points(sources), grid_points(outputs), measure))
         lines = [Line(x, y, measure) for x, y in zip(sources, outputs, strict=True)]
         return cls(mass, lines[0] if len(lines) == 1 else Grid(lines))
@@ -153,39 +156,30 @@ class Problem:
     @property
     def metric(self) -> str:
         """The metric's name, "function", or "matrix" where the distortions were listed."""
-        return self.geometry.metric.name if isinstance(self.geometry, Line | Grid | Cloud) else "matrix"
+        return "matrix" if self.geometry.metric is None else self.geometry.metric.name
 
     @property
     def dimensions(self) -> int:
         """The number of coordinates of a letter."""
-        if isinstance(self.geometry, Grid):
-            return len(self.geometry.axes)
-        return self.geometry.x.shape[1] if isinstance(self.geometry, Cloud) else 1
+        return self.geometry.dimensions
 
     def source_points(self) -> np.ndarray | None:
         """Return the letters' coordinates (M, k), or None where the distortions were listed."""
-        return self._points("x")
+        return copy(self.geometry.source_points())
 
     def reproduction_points(self) -> np.ndarray | None:
         """Return the outputs' coordinates (N, k), or None where the distortions were listed."""
-        return self._points("y")
-
-    def _points(self, side: str) -> np.ndarray | None:
-        if isinstance(self.geometry, Grid):
-            return grid_points([getattr(axis, side) for axis in self.geometry.axes])
-        if isinstance(self.geometry, Line | Cloud):
-            return getattr(self.geometry, side).reshape(-1, self.dimensions).copy()
-        return None
+        return copy(self.geometry.reproduction_points())
 
     @cached_property
     def variance(self) -> float | None:
         """The source's variance, summed over coordinates, or None where the distortions were listed."""
-        points = self.source_points()
+        points = self.geometry.source_points()
         return None if points is None else float((self.weights @ (points - self.weights @ points) ** 2).sum())
 
     @cached_property
     def min_distortion(self) -> float:
-        return float(self.weights @ np.where(self.weights > 0, self.geometry.row_minima, 0))
+        return self._mean(self.geometry.row_minima)
 
     @property
     def max_distortion(self) -> float:
@@ -197,8 +191,36 @@ class Problem:
         """The one output with the least mean distortion, and that distortion."""
         column = int(np.argmin(self.geometry.column_costs(self.weights)))
         # The quick formulas that found the column round more than its own sum does.
-        distortion = self.geometry.select(slice(None), np.array([column])).row_minima
-        return column, max(float(self.weights @ np.where(self.weights > 0, distortion, 0)), self.min_distortion)
+        alone = self.geometry.select(slice(None), np.array([column])).row_minima
+        distortion = max(self._mean(alone), self.min_distortion)
+        if self.min_distortion and distortion < math.inf:
+            # Beside a large offset, the nearest float below the curve's end still needs a rate that shows.
+            span = self._mean(alone, self.geometry.row_minima)
+            short = span - self.excess(distortion)
+            if span > 1e-12 * math.ulp(distortion) and short > 1e-12 * span:
+                distortion = math.nextafter(distortion + short, math.inf)
+        return column, distortion
+
+    def _mean(self, values: np.ndarray, less: np.ndarray | None = None) -> float:
+        """Return the mean over the letters that have weight. The others' values may be infinite."""
+        rows = weighted_rows(self.weights)
+        return float(self.weights[rows] @ (values[rows] if less is None else values[rows] - less[rows]))
+
+    @cached_property
+    def distortion_rounding(self) -> float:
+        """How far apart two ways of adding up `min_distortion` may come out."""
+        minima = self.geometry.row_minima
+        return ROUNDING * self._mean(np.abs(minima)) if minima.any() else 0.0
+
+    def excess(self, distortion: float) -> float:
+        """Return distortion - min_distortion, without the rounding of the latter, which can be most of it."""
+        plain = distortion - self.min_distortion
+        if not abs(plain) < 1e11 * self.distortion_rounding:
+            return plain
+        used = self.weights > 0
+        weights = self.weights[used]
+        terms = np.concatenate([np.full(len(weights), distortion), -self.geometry.row_minima[used]])
+        return exact_dot(np.concatenate([weights, weights]), terms)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -215,11 +237,8 @@ class Problem:
     @property
     def description(self) -> str:
         parts = [self.origin.name, self.geometry.describe()]
-        if isinstance(self.geometry, Line | Grid | Cloud):
-            metric = self.geometry.metric
-            parts.append({"hamming": "Hamming distortion", "function": "own metric"}.get(metric.name, ""))
-            parts.append(f"{metric.name} error" if metric.name in ("squared", "absolute") else "")
-            parts.append(f"maximum error {metric.limit:g}" if metric.limited else "")
+        if metric := self.geometry.metric:
+            parts += [metric.description, f"maximum error {metric.limit:g}" if metric.limited else ""]
         return ", ".join(filter(None, parts))
 
     def __repr__(self) -> str:
@@ -235,7 +254,7 @@ def _restore(weights: np.ndarray, geometry: Geometry, origin: Origin) -> Problem
 
 
 def _point_geometry(x: np.ndarray, y: np.ndarray, metric: Metric) -> Geometry:
-    if x.shape[1] > 1 or metric.function is not None:
+    if x.shape[1] > 1 or not isinstance(metric, NamedMetric):
         return Cloud(x, y, metric)
     sources = x.ravel()
     return Line(sources, sources if y is x else y.ravel(), metric)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.errors import InputError
-from largecommot.geometry.geometry import Geometry, entry_rows, keep_entries, reduce_rows, stack_rows
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.pairs import entry_rows, keep_entries, reduce_rows, stack_rows
 from largecommot.kernels.kernel import CUT
 
 

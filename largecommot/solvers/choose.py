@@ -14,7 +14,7 @@ from largecommot.base.errors import DeviceError, TooLargeError
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import SparseMatrix
-from largecommot.geometry.metrics import Metric
+from largecommot.geometry.metrics import Squared
 from largecommot.kernels.choose import kernel_family
 from largecommot.kernels.model import Model, model_of
 from largecommot.problems.problem import Problem
@@ -120,6 +120,6 @@ def _self_check(device: Device) -> float:
     results = []
     for place in (CPU, device):
         uploaded = place.upload(values)
-        product = kernel_family(Line(x, x, Metric("squared")), place)(5000.0).apply(uploaded)
+        product = kernel_family(Line(x, x, Squared()), place)(5000.0).apply(uploaded)
         results.append(to_host(place.xp.stack([product, uploaded]) @ uploaded))
     return float(np.abs(results[1] / results[0] - 1).max())

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.geometry.grid import Grid, flat_indices
-from largecommot.geometry.line import Line, spaced
+from largecommot.geometry.line import Line
+from largecommot.geometry.pairs import spaced
 from largecommot.kernels.model import Model
 from largecommot.solvers.run import normalised
 

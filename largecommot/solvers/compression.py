@@ -3,7 +3,7 @@
 import numpy as np
 
 from largecommot.base.backend import Array, array_module, to_host
-from largecommot.geometry.geometry import row_blocks
+from largecommot.geometry.pairs import row_blocks
 
 # A run of n nodes keeps its first 2 n - 1 moments.
 NODES = 5

@@ -7,15 +7,16 @@ import numpy as np
 
 from largecommot.base.backend import to_host
 from largecommot.base.resources import require_memory
-from largecommot.geometry.line import Line, spaced
+from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import SparseMatrix
+from largecommot.geometry.pairs import merged, spaced
 from largecommot.kernels.choose import SMALL_PAIRS
 from largecommot.kernels.model import Model
 from largecommot.kernels.sparse import bandwidth
 from largecommot.solvers.accelerated import accelerated
 from largecommot.solvers.compression import NODES, compress_rows
 from largecommot.solvers.run import Run
-from largecommot.solvers.working_set import Columns, SlopeFell, merged, solve_columns
+from largecommot.solvers.working_set import Columns, SlopeFell, solve_columns
 
 # Up to this many columns, a dense Newton step is cheaper than the rounds of a working set.
 _FEW_COLUMNS = 400

@@ -5,9 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from largecommot.base.backend import Array, array_module
-from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.grid import Grid
-from largecommot.geometry.line import Line
 from largecommot.kernels.model import Model
 from largecommot.solvers.certificate import FLOOR, Certificate, Target, certify, repair
 from largecommot.solvers.solution import Progress, Residuals
@@ -78,13 +75,8 @@ class Schedule:
 
 def slope_guess(model: Model, excess: float) -> float:
     """Return the slope of the Shannon lower bound, which is right at high rates."""
-    geometry = model.geometry
-    if not isinstance(geometry, Line | Grid | Cloud) or geometry.metric.function is not None:
-        return 1 / excess
-    if geometry.metric.name == "hamming":
-        return max(math.log(model.shape[1] / excess), 1.0)
-    axes = len(geometry.axes) if isinstance(geometry, Grid) else geometry.x.size // len(geometry.x)
-    return axes / (geometry.metric.power * excess)
+    metric = model.geometry.metric
+    return metric.slope_guess(excess, model.geometry.dimensions, model.shape[1]) if metric else 1 / excess
 
 
 def normalised(marginal: Array) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 from largecommot.base.backend import to_host
 from largecommot.base.device import CPU
 from largecommot.base.resources import blas_libraries
-from largecommot.geometry.line import Line, spaced
+from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix
+from largecommot.geometry.pairs import merged, spaced
 from largecommot.kernels.model import Model
 from largecommot.solvers.certificate import Certificate, Target, certify
 from largecommot.solvers.compression import compress_rows
@@ -55,12 +56,6 @@ class Columns:
         marginal = np.zeros(count)
         marginal[self.active] = self.marginal
         return marginal
-
-
-def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the sorted union. NumPy's own hashes its input, which is many times slower on sorted indices."""
-    both = np.sort(np.concatenate([first, second]), kind="stable")
-    return both[np.concatenate([[True], both[1:] != both[:-1]])]
 
 
 def restricted(model: Model, active: np.ndarray) -> Model:

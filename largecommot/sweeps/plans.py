@@ -10,6 +10,7 @@ from largecommot.base.checks import finite_array
 from largecommot.base.errors import InputError
 from largecommot.curves.envelope import interval_widths
 from largecommot.curves.point import Point, Request
+from largecommot.geometry.metrics import metric_named
 from largecommot.problems.cautions import near_bias
 from largecommot.problems.problem import Problem
 from largecommot.solvers.solution import FAILED
@@ -26,7 +27,7 @@ def spread_distortions(
     problem: Problem, count: int, limits: Sequence[float] | None, flat_from: Callable[[], float]
 ) -> list[float]:
     """Return distortions over `limits`, or over the range in which the problem stands for its source."""
-    floor, power = problem.min_distortion, {"squared": 2, "absolute": 1}.get(problem.metric, 0)
+    floor, power = problem.min_distortion, metric_named(problem.metric).power
     fine = power > 0 and (any(problem.origin.cell_widths) or np.count_nonzero(problem.weights) > _SMALL_ALPHABET)
     if limits is not None:
         low, high = _checked_range(problem, limits)

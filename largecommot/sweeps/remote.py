@@ -4,6 +4,7 @@ The plugin and the task are defined inside functions, so that they are pickled b
 package can then pass them on, and a worker without it can answer with a message instead of failing to unpickle.
 """
 
+import importlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,10 +20,9 @@ from largecommot.sweeps.job import Job
 def version_probe() -> Callable[[], str]:
     def installed_version() -> str:
         try:
-            import largecommot
+            return str(getattr(importlib.import_module("largecommot"), "__version__", "of unknown version"))
         except ImportError:
             return ""
-        return str(getattr(largecommot, "__version__", "of unknown version"))
 
     return installed_version
 
