@@ -1,6 +1,13 @@
 """Rate-distortion functions with true lower and upper bounds."""
 
-from largecommot.base.errors import ConvergenceError, DeviceError, InputError, LargecommotError, TooLargeError
+from largecommot.base.errors import (
+    ConvergenceError,
+    DeviceError,
+    InputError,
+    InternalError,
+    LargecommotError,
+    TooLargeError,
+)
 from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
 from largecommot.moved import keep_old_names
@@ -8,7 +15,7 @@ from largecommot.problems.cautions import Caution
 from largecommot.problems.problem import Problem
 from largecommot.solvers.solution import Progress, Solution
 from largecommot.solvers.solve import solve
-from largecommot.sweeps.sweep import sweep
+from largecommot.sweeps.curve_sweep import sweep
 from largecommot.version import __version__
 
 keep_old_names()
@@ -20,6 +27,7 @@ __all__ = [
     "Curve",
     "DeviceError",
     "InputError",
+    "InternalError",
     "LargecommotError",
     "Problem",
     "Progress",

@@ -12,7 +12,7 @@ from hypothesis import settings
 
 from largecommot.base.device import Device
 from largecommot.cli.main import run
-from largecommot.solvers.choose import gpu_fault
+from largecommot.structures.devices import gpu_fault
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -27,6 +27,12 @@ def require(present, reason):
 @pytest.fixture
 def rng():
     return np.random.default_rng(7)
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level("INFO", "largecommot")
+    return caplog
 
 
 @pytest.fixture

@@ -7,14 +7,14 @@ import pytest
 from definitions import COIN
 
 import largecommot as lc
-from largecommot.sweeps.job import Job
+from largecommot.sweeps.point_task import PointTask
 
 
 @pytest.fixture
 def solved(monkeypatch):
     """The targets that were really solved."""
-    seen, solve = [], Job.solve
-    monkeypatch.setattr(Job, "solve", lambda job, request: seen.append(request.value) or solve(job, request))
+    seen, solve = [], PointTask.run
+    monkeypatch.setattr(PointTask, "run", lambda task, request: seen.append(request.value) or solve(task, request))
     return seen
 
 

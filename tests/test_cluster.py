@@ -63,7 +63,7 @@ def test_the_problem_travels_once_and_only_scalars_return(client):
 
 def test_workers_limit_their_threads(client):
     def report(progress):
-        from largecommot.base.resources import thread_count
+        from largecommot.base.threads import thread_count
 
         raise RuntimeError(thread_count())
 

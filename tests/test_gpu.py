@@ -19,7 +19,7 @@ from scipy import stats
 
 import largecommot as lc
 from largecommot.kernels.cuda import launch
-from largecommot.solvers import choose
+from largecommot.structures import devices, structure
 from largecommot.sweeps.clusters import worker_environments
 
 PACKAGE = Path(lc.__file__).parent
@@ -128,17 +128,29 @@ def test_iterations_rarely_wait_and_move_no_vectors(method, target, waits_per_it
     assert uploaded == 0 and downloaded < 100
 
 
-def test_data_is_uploaded_once_per_problem(fake_cupy):
-    problem = line(metric="absolute")
-    lc.solve(problem, slope=2, method="accelerated", device="cuda")
-    Ledger.uploaded_bytes = 0
-    lc.solve(problem, slope=3, method="accelerated", device="cuda")
-    assert Ledger.uploaded_bytes == 0
+def test_data_is_uploaded_once_per_sweep(fake_cupy):
+    def uploaded(slopes):
+        Ledger.uploaded_bytes = 0
+        lc.sweep(line(metric="absolute"), slopes=slopes, method="accelerated", device="cuda")
+        return Ledger.uploaded_bytes
+
+    uploaded([2])
+    # The audit of each point sends the numbers of its few rows and columns.
+    assert 4000 < uploaded([2]) <= uploaded([2, 3, 4]) <= uploaded([2]) + 2 * 80
+
+
+def test_the_device_named_is_where_the_work_was_done(fake_cupy):
+    def device(problem, **options):
+        return lc.solve(problem, device="cuda", **options).device
+
+    assert device(line(), slope=2, method="accelerated") == device(line(metric="absolute"), slope=2) == "cuda:0"
+    assert device(line(), slope=2, method="newton") == "cuda:0+cpu"
+    assert device(line(), rate=0) == "cpu"
 
 
 def test_auto_uses_a_gpu_only_for_large_problems(fake_cupy, monkeypatch):
-    monkeypatch.setattr(choose, "GPU_CELLS", 2000)
-    assert [lc.solve(line(cells), slope=2).device for cells in (100, 3000)] == ["cpu", "cuda:0"]
+    monkeypatch.setattr(structure, "GPU_CELLS", 2000)
+    assert [lc.solve(line(cells), slope=2).device for cells in (100, 3000)] == ["cpu", "cuda:0+cpu"]
 
 
 def wrong_numbers(cupy):
@@ -154,7 +166,7 @@ def missing_library(cupy):
 
 @pytest.mark.parametrize(("damage", "words"), [(wrong_numbers, "self-check"), (missing_library, "libnvrtc.*cuda13")])
 def test_a_broken_gpu_warns_under_auto_and_raises_under_cuda(damage, words, fake_cupy, monkeypatch):
-    monkeypatch.setattr(choose, "GPU_CELLS", 10)
+    monkeypatch.setattr(structure, "GPU_CELLS", 10)
     damage(fake_cupy)
     with pytest.warns(UserWarning, match=words):
         assert lc.solve(line(100), slope=2).device == "cpu"
@@ -164,7 +176,7 @@ def test_a_broken_gpu_warns_under_auto_and_raises_under_cuda(damage, words, fake
 
 def test_cuda_names_what_is_missing(fake_cupy, monkeypatch):
     def refusal(name):
-        choose.gpu_fault.cache_clear()
+        devices.gpu_fault.cache_clear()
         with pytest.raises(lc.DeviceError) as caught:
             lc.sweep(line(10), device=name)
         return str(caught.value)

@@ -8,24 +8,33 @@ from scipy import sparse
 import largecommot as lc
 from largecommot.base.backend import to_host
 from largecommot.base.device import CPU
-from largecommot.kernels.choose import kernel_family
+from largecommot.kernels.budget import Budget
 from largecommot.kernels.cuda.fused import StoredPairs
+from largecommot.kernels.expansion import ExpansionKernel
 from largecommot.kernels.gridding import gridding
 from largecommot.kernels.hamming import HammingKernel
-from largecommot.kernels.kernel import NewtonKernel
+from largecommot.kernels.kernel import Error, Kernel, NewtonKernel
 from largecommot.kernels.lattice import LatticeKernel
 from largecommot.kernels.recursive import RecursiveKernel
 from largecommot.kernels.separable import SeparableKernel
 from largecommot.kernels.sparse import SparseKernel
+from largecommot.kernels.stack import Stack
 from largecommot.kernels.tiles import TileKernel
+from largecommot.structures.registry import structure_of
 
 RNG = np.random.default_rng(1)
 EVEN, UNEVEN, OTHER = np.linspace(-5, 5, 1501), np.sort(RNG.normal(size=777)), np.sort(RNG.uniform(-1, 1, 1003))
 GAPS = np.concatenate([np.linspace(-30, -28, 500), [0.0], np.linspace(20, 21, 600)])
 CLOUD, WHOLE = RNG.random((900, 2)), np.arange(400.0)
 CROWD = np.random.default_rng(2).uniform(-2, 2, (4000, 3))
+LONG = np.arange(30_011.0)
+CLUMPS = np.sort(np.concatenate([CROWD[:, 0], 1e9 + CROWD[:500, 1], [-77.0]]))
 AXES = [np.linspace(0, 1, 131), np.sort(RNG.uniform(0, 3, 11))]
 FINE, CUBE = [np.linspace(0, 1, 331), np.linspace(0, 2, 301)], [np.sort(RNG.random(size)) for size in (9, 7, 5)]
+
+
+def kernel_family(geometry, device, error=1e-12, **options):
+    return structure_of(geometry, Budget(device, error)).kernels(**options)
 
 
 def points(x, y, **options):
@@ -40,9 +49,17 @@ def grid(axes, outputs, **options):
 # The problem, a slope, and the kernel that the CPU is expected to choose.
 CASES = {
     "small": (points(UNEVEN[::20], OTHER[::30]), 3.0, TileKernel),
-    "narrow line": (points(EVEN, EVEN), 2000.0, TileKernel),
-    "very narrow line": (points(np.arange(9001.0), np.arange(9001.0)), 3.0, SparseKernel),
-    "wide line": (points(EVEN, EVEN), 2.0, LatticeKernel),
+    "narrow line": (points(EVEN + 1e-3, EVEN), 2000.0, TileKernel),
+    "very narrow line": (points(np.arange(9001.0) + 0.1, np.arange(9001.0)), 3.0, SparseKernel),
+    "wide line": (points(EVEN + 1e-3, EVEN), 2.0, LatticeKernel),
+    "even, under a cell": (points(LONG[:3001], LONG[:3001]), 3.0, ExpansionKernel),
+    "even, a few cells": (points(LONG[:3001], LONG[:3001]), 0.01, ExpansionKernel),
+    "even, wide": (points(EVEN, EVEN), 2.0, ExpansionKernel),
+    "even, wider than the line": (points(EVEN, EVEN), 1e-4, ExpansionKernel),
+    "even, blocks in pieces": (points(LONG, LONG), 4e-7, ExpansionKernel),
+    "even, with empty and repeated cells": (points(np.sort(RNG.choice(LONG, 900)), LONG), 1e-5, ExpansionKernel),
+    "uneven": (points(CLUMPS, CLUMPS), 30.0, ExpansionKernel),
+    "uneven, some rows": (points(CLUMPS[::3], CLUMPS), 3.0, ExpansionKernel),
     "wide, rows far from the outputs": (points(EVEN, OTHER), 8.0, LatticeKernel),
     "wide, with gaps": (points(np.linspace(-40, 40, 2000), GAPS), 0.3, LatticeKernel),
     "line with max_error": (points(UNEVEN, UNEVEN, max_error=0.2), 5.0, TileKernel),
@@ -98,7 +115,8 @@ def test_products_match_the_dense_kernel_into_the_tails(name, device, rng):
         for power, (dense, product) in enumerate(zip(powers, found, strict=True)):
             unit = slope**-power if slope else 1.0
             allowed = (
-                1e-12 * (dense @ values + unit * (powers[0] @ values)) + kernel.leak * values.sum() * unit * 60**power
+                1e-12 * (dense @ values + unit * (powers[0] @ values))
+                + kernel.error.shortfall * values.sum() * unit * 60**power
             )
             assert (np.abs(to_host(product)[chosen] - dense @ values) <= allowed).all()
 
@@ -116,14 +134,14 @@ def test_adjoint_matches_forward(name, device, rng):
 def test_gridding_in_three_dimensions_at_both_ends_of_its_slopes(slope, rng):
     x, y = 2 * CROWD[:150], 1.5 * CROWD[150:350]
     geometry = lc.Problem.from_points(np.ones(150), x, y).geometry
-    kernel = gridding(geometry, 0.9, 1.1, np.inf)(slope)
+    kernel = gridding(geometry, 0.9, 1.1, np.inf, Budget())(slope)
     powers = dense_powers(distortion_matrix(x, y), geometry.row_minima, slope)
     weights, marginal = map(rng.random, kernel.shape)
     np.testing.assert_allclose(kernel.moments(marginal, 2), [power @ marginal for power in powers], 1e-11, 1e-12)
     np.testing.assert_allclose(kernel.moments(weights, 2, True), [weights @ power for power in powers], 1e-11, 1e-12)
 
 
-@pytest.mark.parametrize("name", ["narrow line", "wide line", "scattered, narrow", "grid"])
+@pytest.mark.parametrize("name", ["narrow line", "wide line", "even, wide", "uneven", "scattered, narrow", "grid"])
 def test_reach_grows_when_the_slope_falls(name, rng):
     geometry, x, y, options, slope, _ = reduced(name)
     family, values = kernel_family(geometry, CPU), rng.random(len(y))
@@ -137,7 +155,8 @@ def test_reach_grows_when_the_slope_falls(name, rng):
 )
 def test_newton_solvers_invert_their_system(name, rng):
     geometry, x, y, options, slope, _ = reduced(name)
-    kernel = kernel_family(geometry, CPU, newton=True)(slope)
+    whole = structure_of(geometry, Budget()).on_columns(np.arange(len(y)), Budget())
+    kernel = whole.kernels(newton=True)(slope)
     assert isinstance(kernel, NewtonKernel)
     weights, marginal, slack = rng.random(len(x)), rng.random(len(y)) + 0.1, rng.random(len(y)) + 0.1
     dense = dense_powers(distortion_matrix(x, y, **options), geometry.row_minima, slope)[0]
@@ -147,11 +166,53 @@ def test_newton_solvers_invert_their_system(name, rng):
     np.testing.assert_allclose(root.T @ (root @ solved) + marginal * slack * solved, right, atol=1e-7)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_the_fused_passes_match_the_plain_products(name, device, rng):
+    geometry, *_, slope, _ = reduced(name)
+    kernel = kernel_family(geometry, device)(slope)
+    weights, marginal = (device.upload(rng.dirichlet(np.ones(size))) for size in kernel.shape)
+    fused, plain = kernel.averages(marginal, weights), Kernel.averages(kernel, marginal, weights)
+    np.testing.assert_allclose(to_host(fused.partition), to_host(plain.partition), rtol=1e-13)
+    assert fused[1:3] == pytest.approx(plain[1:3], rel=1e-11) and fused.variance == pytest.approx(plain.variance, 1e-4)
+    fused, plain = kernel.growth(weights, fused.partition), Kernel.growth(kernel, weights, fused.partition)
+    np.testing.assert_allclose(to_host(fused[0]), to_host(plain[0]), rtol=1e-13)
+    assert fused[1:] == pytest.approx(plain[1:], rel=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "even" in name or "wide" in name or "crowd" in name])
+def test_single_entries_are_within_the_declared_error(name):
+    geometry, x, y, options, slope, _ = reduced(name)
+    kernel = kernel_family(geometry, CPU)(slope)
+    for column in (0, len(y) // 3, len(y) - 1):
+        exact = dense_powers(distortion_matrix(x, y[[column]], **options), geometry.row_minima, slope)[0][:, 0]
+        found = kernel.apply(1.0 * (np.arange(len(y)) == column))
+        # The last term is the rounding of an exponent, in the kernel and in this test.
+        allowed = kernel.error.shortfall + (kernel.error.relative + 2e-13) * exact
+        assert (np.abs(found - exact) <= allowed).all() and found.min() >= 0
+
+
+def test_a_stack_matches_its_band_and_inverts_its_system(rng):
+    x, y = np.sort(rng.standard_t(2, 700)), np.sort(rng.standard_t(2, 300))
+    line = lc.Problem.from_points(np.ones(700), x, y).geometry
+    kernel, powers = Stack(line, 40 / 50)(50.0), dense_powers(distortion_matrix(x, y), line.row_minima, 50.0)
+    weights, marginal, slack, right = (
+        rng.random(700),
+        rng.random(300) + 0.1,
+        rng.random(300) + 0.1,
+        rng.normal(size=300),
+    )
+    np.testing.assert_allclose(kernel.moments(marginal, 2), [power @ marginal for power in powers], 1e-11, 1e-15)
+    np.testing.assert_allclose(kernel.moments(weights, 2, True), [weights @ power for power in powers], 1e-11, 1e-15)
+    root = np.sqrt(weights)[:, None] * powers[0] * marginal / (powers[0] @ marginal)[:, None]
+    solved = kernel.newton_solver(weights, powers[0] @ marginal, marginal, slack)(right)
+    np.testing.assert_allclose(root.T @ (root @ solved) + marginal * slack * solved, right, atol=1e-9)
+
+
 def test_fused_csr_handles_empty_rows_and_columns(fake_cupy, rng):
     matrix = rng.random((300, 257)) * (rng.random((300, 257)) < 0.3)
     matrix[[0, 17, 299]] = matrix[:, [3, 256]] = 0
     gpu = type(CPU)(0)
-    kernel, dense = StoredPairs(sparse.csr_array(matrix), 0.0, gpu)(2.0), np.exp(-2 * matrix) * (matrix > 0)
+    kernel, dense = StoredPairs(sparse.csr_array(matrix), Error(), gpu)(2.0), np.exp(-2 * matrix) * (matrix > 0)
     weights, marginal = rng.random(300), rng.random(257)
     np.testing.assert_allclose(to_host(kernel.apply(gpu.upload(marginal))), dense @ marginal, rtol=1e-12)
     np.testing.assert_allclose(to_host(kernel.apply_adjoint(gpu.upload(weights))), weights @ dense, rtol=1e-12)

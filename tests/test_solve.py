@@ -9,10 +9,7 @@ from definitions import COIN, METHODS, binary_entropy, check_by_definition, dist
 from scipy import sparse, stats
 
 import largecommot as lc
-from largecommot.base.device import CPU
-from largecommot.kernels.lattice import LatticeKernel
-from largecommot.kernels.model import model_of
-from largecommot.solvers import coarsening
+from largecommot.structures import coarsening
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -55,24 +52,26 @@ def test_reverse_water_filling_in_a_cube(distortion, levels, device):
 
 @pytest.mark.parametrize("metric", ["squared", "absolute"])
 @pytest.mark.parametrize("outputs", ["same", "coarse", "narrow"])
-def test_compressed_lines_are_certified_on_every_cell(metric, outputs, rng):
+def test_compressed_lines_are_certified_on_every_cell(metric, outputs, rng, log):
     x = rng.standard_t(3, 2500)
     y = {"same": x, "coarse": np.linspace(-4, 4, 23), "narrow": np.linspace(-1, 1, 1500)}[outputs]
     problem = lc.Problem.from_points(weights := rng.random(2500), x, y, metric=metric)
     for share in (0.02, 0.6):
         target = problem.min_distortion + share * (problem.max_distortion - problem.min_distortion)
         check_by_definition(lc.solve(problem, distortion=target, tol=1e-8), weights, distortion_matrix(x, y, metric))
+    assert metric == "absolute" or "stand-in: quadrature rows" in log.text
 
 
 @pytest.mark.parametrize("target", [{"distortion": 0.5}, {"slope": 3.0}])
-def test_absolute_error_with_many_rows_between_columns(target, rng):
+def test_absolute_error_with_many_rows_between_columns(target, rng, log):
     x, y, weights = rng.laplace(size=30_000).clip(-4, 4), np.linspace(-3, 3, 37), rng.random(30_000)
     solution = lc.solve(lc.Problem.from_points(weights, x, y, metric="absolute"), **target)
     check_by_definition(solution, weights, distortion_matrix(x, y, "absolute"))
+    assert "stand-in: two rows between columns" in log.text
 
 
 @pytest.mark.parametrize("outputs", ["same", "wide", "one column"])
-def test_coarsened_grids_are_certified_on_every_cell(outputs, rng, monkeypatch):
+def test_coarsened_grids_are_certified_on_every_cell(outputs, rng, monkeypatch, log):
     monkeypatch.setattr(coarsening, "_LEAST_CELLS", 0)
     axes = [np.linspace(-1, 1, 61), np.sort(rng.uniform(-1, 1, 47))]
     columns = {"same": axes, "wide": [np.linspace(-3, 2, 90), axes[1][::3]], "one column": [axes[0], [0.3]]}[outputs]
@@ -83,17 +82,18 @@ def test_coarsened_grids_are_certified_on_every_cell(outputs, rng, monkeypatch):
     for options in ({}, {"max_iter": 2, "strict": False}):
         start = lc.solve(problem, distortion=target, method="accelerated", start=start, **options)
         check_by_definition(start, weights, matrix)
+    assert "stand-in: coarse grid" in log.text
 
 
 def test_a_coarse_grid_keeps_the_moments_of_the_source(rng):
     axes = [np.linspace(0, 1, 300), np.sort(rng.uniform(0, 2, 200))]
     problem = lc.Problem.from_grid(rng.random((300, 200)), axes)
-    coarse = coarsening.coarse_grid(model_of(problem, CPU), 20.0, 1e-4).model
-    nodes = mesh([axis.x for axis in coarse.geometry.axes])
+    coarse = coarsening.coarse_grid(problem.geometry, 20.0, 1e-4)
+    nodes = mesh([axis.x for axis in coarse.grid.axes])
     assert 10 * len(nodes) < problem.shape[0]
     for powers in [(0, 0), (1, 2), (5, 5)]:
         exact = problem.weights @ (mesh(axes) ** powers).prod(axis=1)
-        assert coarse.weights @ (nodes**powers).prod(axis=1) == pytest.approx(exact, rel=1e-12)
+        assert coarse.weights(problem.weights) @ (nodes**powers).prod(axis=1) == pytest.approx(exact, rel=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(20, 3000), (3000, 20)])
@@ -110,11 +110,11 @@ def test_scattered_points_and_a_metric_function_agree(rng):
     assert lc.solve(own, distortion=2e-4).rate == pytest.approx(named.rate, abs=1e-4)
 
 
-def test_a_crowd_under_a_wide_kernel(rng):
+def test_a_crowd_under_a_wide_kernel(rng, log):
     x, weights = rng.normal(size=(3000, 2)), rng.random(3000)
     problem = lc.Problem.from_points(weights, x)
     solution = lc.solve(problem, distortion=1.0, tol=1e-3, device="cpu")
-    assert isinstance(model_of(problem, CPU).kernel(solution.slope), LatticeKernel)
+    assert "kernel: LatticeKernel" in log.text
     check_by_definition(solution, weights, distortion_matrix(x, x))
 
 

@@ -12,18 +12,27 @@ Array = Any
 EPSILON = float(np.finfo(np.float64).eps)
 
 
+def on_host(array: Array) -> bool:
+    return isinstance(array, np.ndarray | np.generic | float)
+
+
 def array_module(array: Array) -> Any:
-    return np if isinstance(array, np.ndarray | np.generic) else sys.modules["cupy"]
+    return np if on_host(array) else sys.modules["cupy"]
 
 
 def to_host(array: Array) -> np.ndarray:
-    return array if array_module(array) is np else array.get()
+    return array if on_host(array) else array.get()
 
 
 def scalars(*values: Array) -> list[float]:
     """Fetch several reductions with one wait for the device."""
     xp = array_module(values[0])
     return [float(value) for value in (values if xp is np else xp.stack(values).get())]
+
+
+def log(value: float) -> float:
+    """Return the logarithm as NumPy would, without math.log's ValueError, which a bug's could be mistaken for."""
+    return math.log(value) if value > 0 else -math.inf if value == 0 else math.nan
 
 
 def exact_dot(left: np.ndarray, right: np.ndarray) -> float:

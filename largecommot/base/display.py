@@ -3,9 +3,7 @@
 import sys
 import time
 from types import TracebackType
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from typing import Any
 
 from largecommot.base.tables import printable
 
@@ -16,13 +14,18 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def _live_bar() -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+
 class Display:
     def __init__(self, enabled: bool) -> None:
-        self._console = Console(stderr=True)
-        live = enabled and (sys.stderr.isatty() or self._console.is_jupyter)
-        self._in_lines, self._last_line = enabled and not live, time.monotonic()
-        columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-        self._bar = Progress(*columns, console=self._console, transient=True, redirect_stdout=False) if live else None
+        self._bar = _live_bar() if enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules) else None
+        self.enabled, self._in_lines, self._last_line = enabled, enabled and self._bar is None, time.monotonic()
         self._task = self._bar.add_task("starting", total=None) if self._bar else None
 
     def __enter__(self) -> "Display":

@@ -25,3 +25,7 @@ class DeviceError(LargecommotError):
 
 class TooLargeError(LargecommotError):
     """The job would not fit in the memory that is available."""
+
+
+class InternalError(LargecommotError):
+    """A result failed one of the package's checks on itself, and is withheld. That is a bug, or faulty hardware."""

@@ -2,19 +2,12 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
 
 import psutil
-from threadpoolctl import ThreadpoolController
 
 from largecommot.base.errors import TooLargeError
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
@@ -93,23 +86,3 @@ def available_cores() -> int:
     if granted.isdigit():
         limits.append(int(granted))
     return max(1, min(limits))
-
-
-@cache
-def blas_libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def thread_count() -> int:
-    """Follow the BLAS thread limit, so that one setting governs all of the package's threads."""
-    return min([available_cores(), *(library["num_threads"] for library in blas_libraries().info())])
-
-
-def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Map in order, on all the threads allowed. Each item should be at least a millisecond of NumPy work."""
-    threads = thread_count() if len(items) > 3 else 1
-    if threads == 1:
-        yield from map(function, items)
-        return
-    with blas_libraries().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(function, items)

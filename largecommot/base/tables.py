@@ -7,6 +7,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from largecommot.base.errors import InputError
 
 NATS_PER_BIT = math.log(2)
@@ -65,3 +67,9 @@ def to_json(value: Any) -> Any:
 
 def from_json(number: Any) -> float:
     return math.nan if number is None else float(number)
+
+
+def snr_db(variance: float | None, distortion: Any) -> Any:
+    """Return 10 log10(variance / distortion), which is inf at no distortion."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 10 * np.log10(np.divide(np.nan if variance is None else variance, distortion))

@@ -1,19 +1,38 @@
 """The entry point: one message and an exit status for whatever goes wrong."""
 
 import io
-import logging
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
 from largecommot.base.display import note
-from largecommot.base.errors import LargecommotError
-from largecommot.cli.commands import app
+from largecommot.base.errors import InternalError, LargecommotError
+from largecommot.cli.commands.compare import compare
+from largecommot.cli.commands.curve import curve
+from largecommot.cli.commands.doctor import doctor
+from largecommot.cli.commands.solve import solve
+from largecommot.cli.flags import with_groups
+from largecommot.version import __version__
 
-BAD_INPUT, INTERRUPTED = 2, 130
+INTERNAL_ERROR, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for command in (curve, solve, compare, doctor):
+    app.command()(with_groups(command))
+
+
+@app.callback(invoke_without_command=True)
+def root(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False
+) -> None:
+    """Rate-distortion functions with true lower and upper bounds."""
+    if version or context.invoked_subcommand is None:
+        print(f"largecommot {__version__}" if version else context.get_help())
+        raise typer.Exit
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -25,6 +44,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except LargecommotError as error:
         note(f"Error: {error}")
+        return INTERNAL_ERROR if isinstance(error, InternalError) else BAD_INPUT
     except MemoryError:
         note("Error: The job ran out of memory. Use fewer cells or samples, or more memory.")
     except Exception as error:
@@ -42,6 +62,4 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Piped CSV is UTF-8 like the files, whatever the locale.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    # Dask logs a traceback for each connection that a stopping job cuts. What matters reaches us as an error.
-    logging.disable(logging.ERROR)
     sys.exit(run())

@@ -1,19 +1,25 @@
 """Tables on standard output, notes on standard error, and the files that were asked for."""
 
+import contextlib
+import logging
 import os
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 from largecommot.base.display import note
 from largecommot.base.errors import InputError
+from largecommot.base.log import forwarded
 from largecommot.base.storage import checked_suffix, require_writable
 from largecommot.base.tables import Table, csv_text, nats_per, plain_table
+from largecommot.cli.flags import OUTPUT, flag
 from largecommot.curves.curve import Curve
 from largecommot.curves.plots import PLOT_SUFFIXES, save_plot
 from largecommot.solvers.solution import CONVERGED, FAILED
 
+MISSED_TOLERANCE = 3
 _MOST_REASONS = 5
 
 
@@ -31,16 +37,22 @@ def print_table(columns: Table) -> None:
 
 @dataclass(frozen=True)
 class Output:
-    unit: str
-    per_coordinate: bool
-    out: Path | None
-    plot: Path | None
-    quiet: bool
+    unit: Annotated[str, flag(OUTPUT, "bits (default) or nats, for every rate, slope and tolerance.")] = "bits"
+    plot: Annotated[Path | None, flag(OUTPUT, "Draw to a .png, .svg or .pdf file.")] = None
+    quiet: Annotated[bool, flag(OUTPUT, "No progress or notes. Errors still show.", "--quiet")] = False
+    verbose: Annotated[bool, flag(OUTPUT, "Say which kernels, methods and stand-ins run.", "--verbose")] = False
 
-    def check(self, suffixes: Sequence[str], *inputs: str | Path | None) -> None:
+    def logged(self) -> contextlib.AbstractContextManager[None]:
+        return (
+            forwarded(logging.INFO, lambda record: note(record.getMessage()))
+            if self.verbose
+            else contextlib.nullcontext()
+        )
+
+    def check(self, out: Path | None, suffixes: Sequence[str], *inputs: str | Path | None) -> None:
         """Refuse what could not be written, before the work starts."""
         nats_per(self.unit)
-        for path, allowed in ((self.out, suffixes), (self.plot, PLOT_SUFFIXES)):
+        for path, allowed in ((out, suffixes), (self.plot, PLOT_SUFFIXES)):
             if path is None:
                 continue
             checked_suffix(path, allowed)
@@ -52,9 +64,9 @@ class Output:
         if not self.quiet:
             note(text)
 
-    def deliver(self, curve: Curve, *, save: bool = True) -> None:
+    def deliver(self, curve: Curve, out: Path | None, per_coordinate: bool) -> None:
         """Print first: if a file then cannot be written, the numbers are not lost."""
-        print_table(curve.table(self.unit, self.per_coordinate))
+        print_table(curve.table(self.unit, per_coordinate))
         missed = [point for point in curve.points if point.status != CONVERGED]
         for point in missed[:_MOST_REASONS]:
             note(f"Not converged ({point.status}): {point.reason}")
@@ -62,9 +74,9 @@ class Output:
             note(f"{len(missed) - _MOST_REASONS} more points did not converge. Their rows give the reasons.")
         for caution in curve.cautions:
             self.tell(f"Warning: {caution.message(self.unit)}")
-        if self.out is not None and save:
-            curve.save(self.out, unit=self.unit, per_coordinate=self.per_coordinate)
-            self.tell(f"Wrote {self.out}.")
+        if out is not None:
+            curve.save(out, unit=self.unit, per_coordinate=per_coordinate)
+            self.tell(f"Wrote {out}.")
         if self.plot is not None and (curve.status != FAILED).any():
-            save_plot(self.plot, lambda ax: curve.plot(ax, unit=self.unit, per_coordinate=self.per_coordinate))
+            save_plot(self.plot, lambda ax: curve.plot(ax, unit=self.unit, per_coordinate=per_coordinate))
             self.tell(f"Wrote {self.plot}.")

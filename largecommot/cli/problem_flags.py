@@ -1,53 +1,66 @@
-"""From the flags of `curve` and `solve` to a problem and the solver's options."""
+"""The flags that name a source and say how to read it, and the problem that they make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
+import typer
 from scipy import sparse
 
-from largecommot.base.checks import positive_number
 from largecommot.base.errors import InputError
-from largecommot.base.tables import nats_per
+from largecommot.cli.flags import FILES, PROBLEM, flag
 from largecommot.files.dialect import TextOptions
 from largecommot.files.inputs import Selection, read_matrix, read_samples, read_weights
 from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.problems.problem import Problem
-from largecommot.solvers.options import Options
+
+
+@dataclass(frozen=True)
+class TextFlags:
+    delimiter: Annotated[str | None, flag(FILES, "For ambiguous text: comma, semicolon, tab or space.")] = None
+    decimal: Annotated[str | None, flag(FILES, "For ambiguous text: point or comma.")] = None
+    header: Annotated[
+        bool | None, flag(FILES, "For ambiguous text: is the first row a header?", "--header/--no-header")
+    ] = None
+    skip_rows: Annotated[int, flag(FILES, "Lines to ignore at the top of a text file.")] = 0
+
+    @property
+    def options(self) -> TextOptions:
+        return TextOptions(self.delimiter, self.decimal, self.header, self.skip_rows)
+
+
+_SOURCE = "A file of samples, or a scipy.stats name such as gaussian or t:df=3. With --matrix, a file of weights."
 
 
 @dataclass(frozen=True)
 class ProblemFlags:
-    source: str
-    cells: int | None
-    bounds: tuple[float, float] | None
-    metric: str | None
-    max_error: float | None
-    matrix: Path | None
-    rewards: bool
-    key: str | None
-    matrix_key: str | None
-    columns: str | None
-    weights_column: str | None
-    flatten: bool
-    delimiter: str | None
-    decimal: str | None
-    header: bool | None
-    skip_rows: int
-
-    @classmethod
-    def among(cls, flags: dict[str, Any]) -> "ProblemFlags":
-        return cls(**{field.name: flags[field.name] for field in fields(cls)})
+    source: Annotated[str, typer.Argument(help=_SOURCE, show_default=False)]
+    cells: Annotated[int | None, flag(PROBLEM, "Cells per axis.")] = None
+    bounds: Annotated[
+        tuple[float, float] | None, flag(PROBLEM, "The range that the cells cover.", metavar="LOW HIGH")
+    ] = None
+    metric: Annotated[str | None, flag(PROBLEM, "squared (default), absolute or hamming.")] = None
+    max_error: Annotated[float | None, flag(PROBLEM, "Forbid errors larger than this in any coordinate.")] = None
+    matrix: Annotated[Path | None, flag(PROBLEM, "A file of distortions: a row per letter, a column per output.")] = (
+        None
+    )
+    rewards: Annotated[
+        bool, flag(PROBLEM, "The matrix holds rewards. Distortion is minus the reward.", "--rewards")
+    ] = False
+    key: Annotated[str | None, flag(FILES, "The array to use, in a file that holds several.")] = None
+    matrix_key: Annotated[str | None, flag(FILES, "The same, for --matrix.")] = None
+    columns: Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")] = None
+    weights_column: Annotated[str | None, flag(FILES, "The column of counts or probabilities.")] = None
+    flatten: Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")] = False
 
     def _refuse(self, reason: str, *names: str) -> None:
         for name in names:
             if getattr(self, name) is not None and getattr(self, name) is not False:
                 raise InputError(f"--{name.replace('_', '-')} has no meaning {reason}. Leave it out.")
 
-    def build(self, tell: Callable[[str], None]) -> Problem:
+    def build(self, text: TextOptions, tell: Callable[[str], None]) -> Problem:
         selection = Selection(self.key, self.columns, self.weights_column, self.flatten)
-        text = TextOptions(self.delimiter, self.decimal, self.header, self.skip_rows)
         if self.matrix is not None:
             self._refuse("with --matrix, which lists the distortions", "cells", "bounds", "metric", "max_error")
             return self._from_matrix(self.matrix, selection, text, tell)
@@ -78,10 +91,3 @@ class ProblemFlags:
 
 def _named(problem: Problem, name: str) -> Problem:
     return replace(problem, origin=replace(problem.origin, name=name))
-
-
-def solver_options(flags: dict[str, Any]) -> dict[str, Any]:
-    tol = None if flags["tol"] is None else positive_number("--tol", flags["tol"]) * nats_per(flags["unit"])
-    options = {"method": flags["method"].lower(), "tol": tol, "max_iter": flags["max_iter"], "device": flags["device"]}
-    Options(**options)
-    return options

@@ -14,13 +14,13 @@ from largecommot.base.checks import real_array
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike, atomic_write, checked_suffix
-from largecommot.base.tables import NATS_PER_BIT, csv_text, from_json, nats_per, plain_table, to_json
+from largecommot.base.tables import NATS_PER_BIT, csv_text, from_json, nats_per, plain_table, snr_db, to_json
 from largecommot.curves import plots
 from largecommot.curves.envelope import Envelope
 from largecommot.curves.point import Point
 from largecommot.problems.cautions import Caution
 from largecommot.problems.problem import Problem
-from largecommot.solvers.solution import CONVERGED, FAILED, Solution, snr_db
+from largecommot.solvers.solution import CONVERGED, FAILED, Solution
 from largecommot.version import __version__
 
 FORMAT_VERSION = 1

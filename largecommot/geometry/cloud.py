@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from largecommot.base.checks import refuse_bad_distortion
-from largecommot.base.resources import thread_count
+from largecommot.base.threads import thread_count
 from largecommot.geometry.geometry import Geometry, Reduction
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Metric, NamedMetric

@@ -80,6 +80,11 @@ class Geometry(ABC):
         return np.concatenate([self.block(rows).min(axis=1) for rows in row_blocks(*self.shape)])
 
     @cached_property
+    def shifted(self) -> bool:
+        """Whether any row's least distortion differs from zero."""
+        return bool(self.row_minima.any())
+
+    @cached_property
     def span(self) -> float:
         """A bound, of the right order, on how far a finite distortion exceeds its row's least."""
         return self._span()
@@ -100,6 +105,10 @@ class Geometry(ABC):
             used = weights[rows] > 0
             costs += weights[rows][used] @ self.excesses(rows)[used]
         return costs
+
+    def rows_near(self, columns: np.ndarray, allowance: float) -> slice:
+        """Return a range of a reduced geometry's rows, outside which these columns have a larger excess."""
+        return slice(0, self.shape[0])
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:
         """Return the allowed pairs whose distortion is at most their row's ceiling."""

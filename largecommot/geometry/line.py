@@ -26,11 +26,18 @@ class Line(Geometry):
     def __init__(self, x: np.ndarray, y: np.ndarray, metric: NamedMetric) -> None:
         self.x, self.y, self.metric = x, y, metric
 
+    @classmethod
+    def in_order(cls, x: np.ndarray, y: np.ndarray, metric: NamedMetric) -> "Line":
+        """Take y that is known to be sorted, which saves looking."""
+        line = cls(x, y, metric)
+        line._column_order = slice(None)
+        return line
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.x), len(self.y)
 
-    @property
+    @cached_property
     def aligned(self) -> bool:
         """Whether row i and column i are the same point."""
         return self.x is self.y or np.array_equal(self.x, self.y)
@@ -90,6 +97,14 @@ class Line(Geometry):
         radius += ROUNDING * (radius + np.abs(self.x))
         y = self.y[self._column_order]
         return np.searchsorted(y, self.x - radius), np.searchsorted(y, self.x + radius, side="right")
+
+    def rows_near(self, columns: np.ndarray, allowance: float) -> slice:
+        if self.shifted:
+            return super().rows_near(columns, allowance)
+        y, radius = self.y[columns], self.metric.radius(np.array(allowance))
+        return slice(
+            int(np.searchsorted(self.x, y.min() - radius)), int(np.searchsorted(self.x, y.max() + radius, "right"))
+        )
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:
         first, stop = self.windows(ceiling)

@@ -26,6 +26,7 @@ class Metric(ABC):
     axis_label: ClassVar[str] = "mean distortion (units of the distortion)"
     # Stretching the coordinates by s multiplies the distortion by s to this power. 0 where it does no such thing.
     power: ClassVar[int] = 0
+    has_units: ClassVar[bool] = True
 
     @property
     def limited(self) -> bool:
@@ -142,6 +143,7 @@ class Absolute(NamedMetric):
 
 class Hamming(NamedMetric):
     name, description = "hamming", "Hamming distortion"
+    has_units = False
     axis_label = "mean Hamming distortion (errors)"
 
     def _overwrite(self, difference: np.ndarray) -> None:

@@ -25,8 +25,20 @@ def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
     """Return the first of the sorted points in each interval of this length, and the last point."""
     if not points[-1] - points[0] < spacing * 2**50:
         return np.arange(len(points))
+    count = int((points[-1] - points[0]) / spacing) + 1
+    if 16 * count < len(points):
+        return merged(
+            np.searchsorted(points, points[0] + spacing * np.arange(count)).clip(max=len(points) - 1),
+            np.array([len(points) - 1]),
+        )
     cell = np.floor((points - points[0]) / spacing)
     return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
+
+
+def nearest_columns(y: np.ndarray, places: np.ndarray) -> np.ndarray:
+    right = np.searchsorted(y, places).clip(max=len(y) - 1)
+    left = (right - 1).clip(min=0)
+    return np.where(places - y[left] < y[right] - places, left, right)
 
 
 def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:

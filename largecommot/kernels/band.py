@@ -6,20 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from largecommot.base.resources import available_memory, fits_in_memory
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import NamedMetric
 from largecommot.geometry.pairs import csr_from_counts, expand_ranges, keep_entries, require_pairs
-from largecommot.kernels.kernel import CUT, DEEP, Family
+from largecommot.kernels.budget import LITTLE, MUCH, Budget
+from largecommot.kernels.kernel import DEEP, TRUNCATED, Family
 from largecommot.kernels.sparse import SparsePairs
-from largecommot.kernels.tiles import KEPT_ENTRIES, TILE_ENTRIES, Tile, Tiling
+from largecommot.kernels.tiles import TILE_ENTRIES, Tile, Tiling
 
 # The cost of visiting a tile, counted in entries.
 _TILE_OVERHEAD = 2000
 # A matrix product is slow on fewer rows than this.
 _BATCHED_ROWS = 64
-# A Newton step passes over its kernel four times, so it keeps a larger one.
-_NEWTON_ENTRIES = 12_000_000
 
 
 @dataclass(frozen=True)
@@ -71,14 +69,12 @@ class Band:
             start = end
         return tiles
 
-    def _tiling(self, batched: bool, newton: bool = False) -> Tiling:
-        # A wide band cannot be factored under max_error, so its entries are worth keeping.
-        kept = self.metric.limited and self.pairs > KEPT_ENTRIES and 16 * self.pairs < min(2e9, available_memory())
-        tiles, keep = self._tiles(batched), 1 if kept else None
+    def _tiling(self, budget: Budget, batched: bool, newton: bool = False) -> Tiling:
+        tiles = self._tiles(batched)
         entries = sum(tile.size for tile in tiles)
-        if newton and entries <= _NEWTON_ENTRIES and fits_in_memory(60 * entries):
-            keep = 2
-        return Tiling(self.shape, tiles, self._block, math.exp(-CUT), keep, self._by_recurrence)
+        # A Newton step passes over its kernel four times, and under max_error a wide band cannot be factored.
+        keep = budget.blocks_kept(entries, 3 * LITTLE if newton else LITTLE, MUCH * self.metric.limited)
+        return Tiling(self.shape, tiles, self._block, TRUNCATED, keep, keep == 2 and not newton, self._by_recurrence)
 
     def _block(self, tile: Tile) -> np.ndarray:
         x, y = self.x[tile.rows], self.y[tile.columns]
@@ -126,16 +122,16 @@ class Band:
         if self.column_shift is not None:
             values -= self.column_shift[columns]
         pairs = csr_from_counts(counts, columns, values, len(self.y))
-        return SparsePairs(keep_entries(pairs, values < np.inf) if self.metric.limited else pairs, math.exp(-CUT))
+        return SparsePairs(keep_entries(pairs, values < np.inf) if self.metric.limited else pairs, TRUNCATED)
 
-    def family(self, batch: int = 1, newton: bool = False) -> Family:
+    def family(self, budget: Budget, batch: int = 1, newton: bool = False) -> Family:
         """Return the kernels of this band on the CPU, for products with `batch` vectors at a time."""
         longest = max(self.shape)
         if longest > 8192 and self.pairs < 12 * longest:
             return self._sparse()
-        tiling = self._tiling(batch > 16, newton)
+        tiling = self._tiling(budget, batch > 16, newton)
         if batch > 16:
-            tiling.transposed = self.transposed()._tiling(batched=True)
+            tiling.transposed = self.transposed()._tiling(budget, batched=True)
         return tiling
 
 

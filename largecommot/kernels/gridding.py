@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from largecommot.base.backend import Array
-from largecommot.base.resources import available_memory, threaded_map
+from largecommot.base.threads import threaded_map
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.pairs import row_blocks
-from largecommot.kernels.kernel import CUT, Kernel
+from largecommot.kernels.budget import MUCH, Budget
+from largecommot.kernels.kernel import CUT, TRUNCATED, Kernel
 from largecommot.kernels.lattice import LatticeKernel, node_spacing, node_weight
 from largecommot.kernels.tiles import gibbs
 
 # A box's side in nodes, by dimension. Larger boxes mean fewer products, with more entries that do not matter.
 _BOX_SIDES = {2: 24, 3: 12}
-_KEPT_BYTES = 1e9
 # Costs, in entries of a dense product: of visiting a box, and of a multiply-add inside a matrix product.
 _BOX_COST, _MULTIPLY_COST = 20_000, 0.1
 
@@ -64,6 +64,8 @@ def _moment(first: list[np.ndarray], second: list[np.ndarray], power: int) -> It
 
 class BoxKernel(Kernel):
     """The kernel between points and nodes."""
+
+    error = TRUNCATED
 
     def __init__(self, boxes: Boxes, spacing: float, slope: float, keep: bool) -> None:
         self.boxes, self.unit, self.slope, self.keep = boxes, spacing**2, slope, keep
@@ -117,9 +119,9 @@ class BoxKernel(Kernel):
 class Gridding:
     """The two factors for a range of slopes. Calling it with a slope gives a kernel."""
 
-    def __init__(self, rows: Boxes, columns: Boxes, spacing: float) -> None:
+    def __init__(self, rows: Boxes, columns: Boxes, spacing: float, budget: Budget) -> None:
         self.rows, self.columns, self.spacing, self.cost = rows, columns, spacing, rows.cost + columns.cost
-        self.keep = 8 * (rows.entries + columns.entries) < min(_KEPT_BYTES, available_memory() / 3)
+        self.keep = budget.allows(8 * (rows.entries + columns.entries), MUCH)
 
     def __call__(self, slope: float) -> LatticeKernel:
         axes, scale = len(self.rows.counts), node_weight(self.spacing, slope)
@@ -127,10 +129,10 @@ class Gridding:
         return LatticeKernel(rows, columns, scale**axes, slope, axes)
 
 
-def gridding(points: Cloud, low: float, high: float, budget: float) -> Gridding | None:
-    """Return the factors for slopes from `low` to `high`, if a product costs less than `budget` dense entries."""
+def gridding(points: Cloud, low: float, high: float, most_cost: float, budget: Budget) -> Gridding | None:
+    """Return the factors for slopes from `low` to `high`, if a product costs less than `most_cost` dense entries."""
     x, y, largest = points.x, points.y, float(points.row_minima.max())
-    if points.metric.name != "squared" or points.metric.limited or x.shape[1] not in _BOX_SIDES:
+    if x.shape[1] not in _BOX_SIDES:
         return None
     # Shifted by its least distortion, a far row's entries exceed 1, and every window must widen to match.
     if not (low > 0 and high * largest < CUT):
@@ -142,9 +144,9 @@ def gridding(points: Cloud, low: float, high: float, budget: float) -> Gridding 
     origin, end = np.minimum(x.min(axis=0), y.min(axis=0)), np.maximum(x.max(axis=0), y.max(axis=0))
     sides = np.ceil((end - origin) / spacing + 2 * margin) + 1
     least_cost = _MULTIPLY_COST * (len(x) + len(y)) * np.minimum(sides, 2 * reach).prod()
-    if least_cost > budget or sides.prod() > min(budget / 4, 1e6 + 50 * (len(x) + len(y))):
+    if least_cost > most_cost or sides.prod() > min(most_cost / 4, 1e6 + 50 * (len(x) + len(y))):
         return None
     counts = tuple(map(int, sides))
     rows = Boxes((x - origin) / spacing + margin, points.row_minima / (2 * spacing**2), counts, reach)
-    factors = Gridding(rows, Boxes((y - origin) / spacing + margin, np.zeros(len(y)), counts, reach), spacing)
-    return factors if factors.cost < budget else None
+    factors = Gridding(rows, Boxes((y - origin) / spacing + margin, np.zeros(len(y)), counts, reach), spacing, budget)
+    return factors if factors.cost < most_cost else None

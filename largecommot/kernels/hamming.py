@@ -8,7 +8,7 @@ import numpy as np
 from largecommot.base.backend import Array, array_module
 from largecommot.base.device import Device
 from largecommot.geometry.line import Line
-from largecommot.kernels.kernel import Kernel
+from largecommot.kernels.kernel import Error, Kernel
 from largecommot.kernels.recursive import along, scatter
 
 
@@ -37,7 +37,7 @@ def _others(values: Array) -> Array:
 class HammingKernel(Kernel):
     """A row without a match is equally far from every column, so after the shift its entries are all 1."""
 
-    leak = 0.0
+    error = Error()
 
     def __init__(self, matches: Matches, slope: float) -> None:
         self.matches, self.shape = matches, matches.shape

@@ -34,17 +34,17 @@ class SymmetricMatrix:
 
     def factor(self, diagonal: np.ndarray) -> Solver:
         """Return a solver for this matrix plus diag(diagonal)."""
-        total = self.entries.diagonal() + diagonal
-        for ridge in _RIDGES:
-            if self.banded:
-                self._lower[0] = total * (1 + ridge)
-                factor, failed = lapack.dpbtrf(self._lower, lower=1)
-            else:
-                np.fill_diagonal(self.entries, total * (1 + ridge))
-                factor, failed = lapack.dpotrf(self.entries.T, lower=1, clean=0)
-            if not failed:
-                break
-        else:
-            raise np.linalg.LinAlgError("the Newton system is not positive definite")
-        solve = lapack.dpbtrs if self.banded else lapack.dpotrs
-        return lambda right: solve(factor, right, lower=1)[0]
+        return cholesky(self._lower if self.banded else self.entries.T, diagonal, self.banded)
+
+
+def cholesky(lower: np.ndarray, diagonal: np.ndarray, banded: bool) -> Solver:
+    """Return a solver for a matrix plus diag(diagonal). `lower` is the matrix, or its band as LAPACK stores it."""
+    own = lower[0] if banded else np.einsum("ii->i", lower)
+    total = own + diagonal
+    for ridge in _RIDGES:
+        own[:] = total * (1 + ridge)
+        factor, failed = lapack.dpbtrf(lower, lower=1) if banded else lapack.dpotrf(lower, lower=1, clean=0)
+        if not failed:
+            solve = lapack.dpbtrs if banded else lapack.dpotrs
+            return lambda right: solve(factor, right, lower=1)[0]
+    raise np.linalg.LinAlgError("the Newton system is not positive definite")

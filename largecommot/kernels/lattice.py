@@ -14,7 +14,7 @@ from largecommot.base.backend import Array
 from largecommot.geometry.line import Line
 from largecommot.geometry.pairs import expand_ranges
 from largecommot.kernels.band import Band, line_band, monotone, nonzero_shift
-from largecommot.kernels.kernel import CUT, Family, Kernel, compose
+from largecommot.kernels.kernel import CUT, Error, Family, Kernel, compose
 
 # The relative error of an entry is 2 exp(-ALIASING).
 _ALIASING = 35.0
@@ -78,7 +78,7 @@ class LatticeKernel(Kernel):
         self.rows, self.columns, self.scale, self.slope, self.axes = rows, columns, scale, slope, axes
         self.shape = rows.shape[0], columns.shape[0]
         # Each factor drops a Gaussian tail of terms below exp(-CUT).
-        self.leak = 16 * axes * math.exp(-CUT)
+        self.error = Error(relative=2 * axes * math.exp(-_ALIASING), dropped=16 * axes * math.exp(-CUT))
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         inward, outward = (self.rows, self.columns) if adjoint else (self.columns, self.rows)

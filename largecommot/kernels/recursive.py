@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from largecommot.base.backend import Array, array_module, to_host
 from largecommot.base.device import Device
 from largecommot.geometry.line import Line
-from largecommot.kernels.kernel import DEEP, Kernel
+from largecommot.kernels.kernel import DEEP, FLUSHED, Kernel
 
 
 class HostScan:
@@ -73,7 +73,7 @@ class Recursion:
 
 
 class RecursiveKernel(Kernel):
-    leak = float(np.exp(-DEEP))
+    error = FLUSHED
 
     def __init__(self, recursion: Recursion, slope: float) -> None:
         self.recursion, self.shape, self.slope = recursion, recursion.shape, slope

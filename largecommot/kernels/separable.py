@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from largecommot.base.backend import Array
-from largecommot.kernels.kernel import Kernel, compose
+from largecommot.kernels.kernel import Error, Kernel, compose
 from largecommot.kernels.lattice import LatticeKernel
 
 
@@ -12,8 +12,8 @@ class SeparableKernel(Kernel):
     def __init__(self, axes: Sequence[Kernel]) -> None:
         self.axes = axes
         self.shape = math.prod(axis.shape[0] for axis in axes), math.prod(axis.shape[1] for axis in axes)
-        # No entry of any axis exceeds 1, so the shortfalls add.
-        self.leak = sum(axis.leak for axis in axes)
+        # No entry of any axis exceeds 1, so the errors add.
+        self.error = Error(*map(sum, zip(*(axis.error for axis in axes), strict=True)))
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         terms = [values]

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.backend import Array
-from largecommot.base.resources import require_memory, threaded_map
+from largecommot.base.resources import require_memory
+from largecommot.base.threads import threaded_map
 from largecommot.geometry.pairs import entry_rows, reduce_rows, with_values
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
-from largecommot.kernels.kernel import Kernel
+from largecommot.kernels.kernel import Error, Kernel
 from largecommot.kernels.tiles import gibbs
 
 _PIECE_ENTRIES = 1 << 21
@@ -28,8 +29,8 @@ def bandwidth(pairs: sparse.csr_array) -> int:
 class SparsePairs:
     """Shifted distortions in runs of rows, one run to a thread. Calling it with a slope gives a kernel."""
 
-    def __init__(self, distortion: sparse.csr_array, leak: float) -> None:
-        self.shape, self.leak = distortion.shape, leak
+    def __init__(self, distortion: sparse.csr_array, error: Error) -> None:
+        self.shape, self.error = distortion.shape, error
         count = 1 if distortion.nnz < 2 * _PIECE_ENTRIES else 8
         edges = np.linspace(0, self.shape[0], count + 1).astype(int)
         self.rows = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
@@ -46,7 +47,7 @@ class SparsePairs:
 
 class SparseKernel(Kernel):
     def __init__(self, pairs: SparsePairs, slope: float) -> None:
-        self.pairs, self.shape, self.leak = pairs, pairs.shape, pairs.leak
+        self.pairs, self.shape, self.error = pairs, pairs.shape, pairs.error
         self.pieces = list(
             threaded_map(lambda piece: with_values(piece, gibbs(piece.data, slope, pairs.largest)), pairs.pieces)
         )
@@ -83,4 +84,8 @@ class SparseKernel(Kernel):
             hessian.entries[entry_rows(product), product.indices] = product.data
             return hessian.factor(marginal * slack)
         system = product + sparse.diags_array(marginal * slack + 1e-14 * product.diagonal())
-        return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        try:
+            return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        except RuntimeError as error:
+            # SuperLU has no exception of its own for a singular matrix.
+            raise np.linalg.LinAlgError(str(error)) if "singular" in str(error) else error from None

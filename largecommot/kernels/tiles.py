@@ -8,21 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from largecommot.base.backend import Array, array_module, to_host
-from largecommot.base.device import CPU, Device
-from largecommot.base.resources import fits_in_memory, require_memory, threaded_map
+from largecommot.base.resources import require_memory
+from largecommot.base.threads import threaded_map
 from largecommot.geometry.geometry import Geometry
-from largecommot.geometry.matrices import DenseMatrix
 from largecommot.geometry.pairs import row_blocks
+from largecommot.kernels.budget import MUCH, Budget
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
-from largecommot.kernels.kernel import DEEP, Kernel
+from largecommot.kernels.kernel import DEEP, FLUSHED, Error, Kernel
 
 # Small enough that a tile and its temporaries stay in the processor's cache.
 TILE_ENTRIES = 1 << 16
 _TASK_ENTRIES = 1 << 20
-# A larger tiling than this keeps nothing for its first few passes: a lone certificate needs no more than those.
+# On trial, a larger tiling than this keeps nothing for its first few passes, which are all that a certificate needs.
 _EAGER_ENTRIES, _TRIAL_PASSES = 500_000, 4
-# Up to this size, both the distortions and the entries are kept.
-KEPT_ENTRIES = 4_000_000
 
 
 class Tile(NamedTuple):
@@ -56,17 +54,18 @@ class Tiling:
         shape: tuple[int, int],
         tiles: Sequence[Tile],
         compute: Callable[[Tile], Array],
-        leak: float,
-        keep: int | None = None,
+        error: Error,
+        keep: int,
+        on_trial: bool = False,
         shortcut: Callable[[Tile, float], Array | None] = lambda tile, slope: None,
     ) -> None:
         self.shortcut = shortcut
         # A tiling of the transpose, for adjoint products with batches.
         self.transposed: Tiling | None = None
-        self.shape, self.tiles, self.leak, self._compute = shape, tiles, leak, compute
+        self.shape, self.tiles, self.error, self._compute = shape, tiles, error, compute
         sizes = np.cumsum([tile.size for tile in tiles])
-        self.passes = 0 if keep is None and sizes[-1] > _EAGER_ENTRIES else _TRIAL_PASSES + 1
-        self._keep = keep if keep is not None else 2 * (sizes[-1] <= KEPT_ENTRIES and fits_in_memory(80 * sizes[-1]))
+        self.passes = 0 if on_trial and sizes[-1] > _EAGER_ENTRIES else _TRIAL_PASSES + 1
+        self._keep = keep
         self._kept: dict[int, tuple[Array, Array, float]] = {}
         starts = np.unique(sizes // _TASK_ENTRIES, return_index=True)[1].tolist()
         self.tasks = [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(tiles)], strict=True)]
@@ -93,7 +92,7 @@ class Tiling:
 
 class TileKernel(Kernel):
     def __init__(self, tiling: Tiling, slope: float) -> None:
-        self.tiling, self.slope, self.shape, self.leak = tiling, slope, tiling.shape, tiling.leak
+        self.tiling, self.slope, self.shape, self.error = tiling, slope, tiling.shape, tiling.error
         self._kept: dict[int, list[Array]] = {}
 
     @cached_property
@@ -193,22 +192,17 @@ class TileKernel(Kernel):
         return lambda right: xp.asarray(solve(to_host(right)))
 
 
-def dense_tiling(geometry: Geometry, device: Device = CPU) -> Tiling:
-    """Cover every pair of any geometry, storing as much as fits in half of the free memory."""
-    count, width = geometry.shape
-    minima = np.where(geometry.row_minima < np.inf, geometry.row_minima, 0)
-    entries = count * width
-    keep = 2
-    if entries > KEPT_ENTRIES and not device.is_gpu:
-        # A kernel as large as the matrix that the user gave is in proportion. For points, it has a fixed budget.
-        room, listed = device.free_memory() / 2, isinstance(geometry, DenseMatrix)
-        keep = 2 if 24 * entries < min(room, 1e9) else int(8 * entries < room and (listed or 8 * entries < 1e9))
-    # A GPU wants few, large launches.
-    blocks = row_blocks(count, width, 1 << 24 if device.is_gpu else max(2 * TILE_ENTRIES, min(16 * width, 1 << 21)))
+def dense_tiling(geometry: Geometry, budget: Budget, most_for_entries: float = MUCH) -> Tiling:
+    """Cover every pair of any geometry. What the budget cannot keep is streamed, a tile at a time."""
+    (count, width), device = geometry.shape, budget.device
+    size = max(2 * TILE_ENTRIES, min(16 * width, 1 << 21))
+    if device.is_gpu:
+        # A GPU wants few, large launches. A tile has up to five temporaries of its own size.
+        size = int(min(1 << 24, budget.room / 64))
     return Tiling(
         geometry.shape,
-        [Tile(rows, slice(0, width)) for rows in blocks],
-        lambda tile: device.upload(geometry.block(tile.rows) - minima[tile.rows, None]),
-        math.exp(-DEEP),
-        keep,
+        [Tile(rows, slice(0, width)) for rows in row_blocks(count, width, size)],
+        lambda tile: device.upload(geometry.excesses(tile.rows)),
+        FLUSHED,
+        budget.blocks_kept(count * width, MUCH, most_for_entries),
     )

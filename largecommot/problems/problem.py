@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from largecommot.base.backend import exact_dot
 from largecommot.base.checks import coordinates, normalised_weights
 from largecommot.base.errors import InputError
+from largecommot.base.tables import snr_db
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.geometry import ROUNDING, Geometry
 from largecommot.geometry.grid import Grid, grid_points
@@ -176,6 +177,10 @@ class Problem:
         """The source's variance, summed over coordinates, or None where the distortions were listed."""
         points = self.geometry.source_points()
         return None if points is None else float((self.weights @ (points - self.weights @ points) ** 2).sum())
+
+    def snr_db(self, distortion: float) -> float:
+        """Return the signal-to-noise ratio under squared error, and NaN under any other distortion."""
+        return float(snr_db(self.variance if self.metric == "squared" else None, distortion))
 
     @cached_property
     def min_distortion(self) -> float:

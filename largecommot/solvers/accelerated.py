@@ -1,16 +1,14 @@
 """The Blahut-Arimoto step r <- r c in the log domain, with Nesterov's momentum, restarts and a moving slope."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from largecommot.base.backend import Array, array_module, scalars
-from largecommot.geometry.grid import Grid
-from largecommot.kernels.model import Model
-from largecommot.solvers.certificate import fit_slope, repaired_dual, slope_factor
-from largecommot.solvers.coarsening import coarse_grid
-from largecommot.solvers.run import Run, slope_guess
+from largecommot.base.backend import Array, array_module, log, scalars
+from largecommot.solvers.certificate import repaired_dual
+from largecommot.solvers.run import Run
+from largecommot.solvers.target import fit_slope, slope_factor
+from largecommot.structures.model import Model
 
 # Blahut-Arimoto's step has length 1. With momentum, the iteration is stable up to 4 / 3.
 _STEP = 1.25
@@ -20,16 +18,14 @@ _FLOOR_SHARE = 0.02
 _FEW_PAIRS = 100_000
 _LONGEST_INTERVAL = 16
 _PROBE_EVERY = 6
-# A coarse grid is solved to this share of `tol`, in at most this many steps over the root of `tol`.
-_COARSE_SHARE, _COARSE_STEPS = 0.8, 20
 
 
-def _moments_by_differences(model: Model, marginal: Array, slope: float) -> tuple[float, float]:
-    """Return the distortion and its variance. On a grid, three products cost far less than the exact moments."""
+def _averages_by_differences(model: Model, marginal: Array, slope: float) -> tuple[float, float, float]:
+    """Return the cost, the distortion and its variance, from three products."""
     xp, step = array_module(marginal), 1e-3 * slope
-    below, above, centre = (model.kernel(at).apply(marginal) for at in (slope - step, slope + step, slope))
-    fall, rise = scalars(model.weights @ xp.log(centre / below), model.weights @ xp.log(above / centre))
-    return -(fall + rise) / (2 * step), (rise - fall) / step**2
+    below, above, centre = (xp.log(model.kernel(at).apply(marginal)) for at in (slope - step, slope + step, slope))
+    fall, rise, cost = scalars(*(model.weights @ term for term in (centre - below, above - centre, -centre)))
+    return cost, -(fall + rise) / (2 * step), (rise - fall) / step**2
 
 
 class _GapProbe:
@@ -44,9 +40,9 @@ class _GapProbe:
             return run.exhausted
         # The repaired gap follows the mean excess of c over 1, at a ratio that changes slowly.
         largest, excess = scalars(growth.max(), marginal @ abs(growth - 1) / 2)
-        run.gap = min(run.gap, gap := math.log(largest))
+        run.gap = min(run.gap, gap := log(largest))
         if gap > run.tol and (excess * self.ratio <= run.tol or step >= self.latest):
-            run.gap = gap = min(gap, repaired_dual(run.model, slope, 1 / partition, growth, run.tol)[1])
+            run.gap = gap = min(gap, repaired_dual(run.model, slope, partition, growth, run.tol)[1])
             self.ratio, self.latest = min(0.95 * gap / max(excess, 1e-300), 4 * self.ratio), 2 * step + 50
             self.earliest = step + step // 16
         return gap <= run.tol
@@ -57,53 +53,32 @@ class _SlopeTracker:
 
     def __init__(self, run: Run) -> None:
         self.run, self.slope, self.due, self.interval = run, run.slope, 0, 1
-        self.gain, self.last = 1.0, 0.0
+        self.gain, self.last, self.first = 1.0, 0.0, run.slope
+        self.aim = run.target.excess or 0.0
         self.exact = math.prod(run.model.shape) <= _FEW_PAIRS
 
     def update(self, step: int, marginal: Array) -> None:
-        run, excess = self.run, self.run.target.excess
-        if excess is None or step < self.due:
+        run, target = self.run, self.run.target
+        if target.slope is not None or step < self.due:
             return
-        if isinstance(run.model.geometry, Grid) and not self.exact and self.slope * excess > 1e-3:
-            distortion, variance = _moments_by_differences(run.model, marginal, self.slope)
+        if run.model.structure.dear_moments and not self.exact and self.slope * self.aim > 1e-3:
+            cost, distortion, variance = _averages_by_differences(run.model, marginal, self.slope)
         else:
-            channel = fit_slope(run.model, marginal, self.slope, excess, 1e-3 if self.exact else math.inf)
-            distortion, variance, self.slope = channel.distortion, channel.variance, channel.slope
-        factor = slope_factor(distortion, variance, self.slope, excess, 2.0)
+            channel = fit_slope(run.model, marginal, self.slope, target, 1e-3 if self.exact else math.inf)
+            cost, distortion, variance, self.slope = channel.cost, channel.distortion, channel.variance, channel.slope
+        self.aim = target.aim(distortion, cost - self.slope * distortion, self.slope)
+        factor = slope_factor(distortion, variance, self.slope, self.aim, 2.0)
         if not self.exact:
             # Late corrections can drive the momentum into resonance, which shows as alternating signs.
             self.gain = max(0.2, self.gain / 2) if (factor - 1) * self.last < 0 else min(1.0, 1.3 * self.gain)
             self.last = factor - 1
             settled = abs(self.last) < min(0.02, 30 * run.gap)
             self.interval = min(2 * self.interval, _LONGEST_INTERVAL) if settled else max(1, self.interval // 2)
-        self.slope = max(self.slope * factor**self.gain, 1e-3 * min(run.tol / excess, run.slope))
+        self.slope = max(self.slope * factor**self.gain, 1e-3 * min(run.tol / self.aim, self.first))
         self.due = step + self.interval
 
 
 def accelerated(run: Run) -> None:
-    start, slope, allowance = run.start, run.slope, run.tol
-    # At low rates the kernel is wider than the marginal's features, and the high-rate slope is the safer measure.
-    steepest = slope if run.target.excess is None else slope_guess(run.model, run.target.excess)
-    while allowance > run.tol / 100 and (coarse := coarse_grid(run.model, max(steepest, slope), allowance)):
-        target = run.target.for_stand_in(coarse.model.floor - run.model.floor, 1 / 2)
-        if target is None:
-            break
-        # The coarse problem need not be convex, so it is not trusted with all the steps.
-        steps = min(run.max_iter, run.iterations + int(_COARSE_STEPS / math.sqrt(run.tol)))
-        inner = replace(run, model=coarse.model, target=target, tol=_COARSE_SHARE * run.tol, max_iter=steps, best=None)
-        inner.start, inner.slope = None if start is None else coarse.gathered(start), slope
-        _iterate(inner)
-        assert inner.best is not None
-        run.iterations, marginal = inner.iterations, inner.best.channel.marginal
-        slope = run.certify(coarse.spread(marginal), inner.best.channel.slope, repaired=True).channel.slope
-        if run.finished:
-            return
-        start, allowance = coarse.refined(marginal), allowance / 4
-    run.start, run.slope = start, slope
-    _iterate(run)
-
-
-def _iterate(run: Run) -> None:
     model, xp = run.model, run.model.device.xp
     floor = _FLOOR_SHARE * min(run.tol, 0.1) / model.shape[1]
     # Only the step is rounded to single precision, whose logarithm is several times quicker. No bound depends on it.
@@ -119,7 +94,7 @@ def _iterate(run: Run) -> None:
         growth = kernel.apply_adjoint(model.weights / partition)
         run.iterations += 1
         if probe.look(step, marginal, partition, growth, tracker.slope):
-            run.certify(marginal, tracker.slope, repaired=True)
+            run.certify(marginal.copy(), tracker.slope, repaired=True)
             tracker.due, tracker.interval = 0, max(1, tracker.interval // 2)
         run.report(tracker.slope)
         if run.converged:

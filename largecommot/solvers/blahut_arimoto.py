@@ -1,10 +1,10 @@
-"""Blahut-Arimoto at a fixed slope, and the search over slopes that aims it at a distortion."""
+"""Blahut-Arimoto at a fixed slope, and the search over slopes that aims it at a distortion or a rate."""
 
 import math
 
-from largecommot.base.backend import Array
-from largecommot.solvers.certificate import FLOOR, measure
+from largecommot.base.backend import Array, log
 from largecommot.solvers.run import Run, Schedule, normalised
+from largecommot.solvers.target import FLOOR, measure
 
 # The paper's limit on the iterations of one trial slope.
 _TRIAL_ITERATIONS = 1000
@@ -13,9 +13,9 @@ _CHECK_EVERY = 8
 
 def blahut_arimoto(run: Run) -> None:
     xp, size = run.model.device.xp, run.model.shape[1]
-    marginal = xp.full(size, 1 / size) if run.start is None else run.starting_marginal()
-    if run.target.excess is not None:
-        return _search(run, marginal, run.target.excess)
+    marginal = xp.full(size, 1 / size) if run.marginal is None else run.starting_marginal()
+    if run.target.slope is None:
+        return _search(run, marginal)
     schedule = Schedule(run.tol)
     while not run.finished:
         marginal, _ = _iterate(run, marginal, run.slope, max(1, schedule.due - run.iterations), run.tol)
@@ -29,7 +29,7 @@ def _iterate(run: Run, marginal: Array, slope: float, steps: int, tol: float) ->
         growth = kernel.apply_adjoint(run.model.weights / kernel.apply(marginal))
         run.iterations += 1
         if step % _CHECK_EVERY == 0:
-            run.gap = math.log(float(growth.max()))
+            run.gap = log(float(growth.max()))
         run.report(slope)
         if run.gap <= tol:
             return marginal, True
@@ -37,7 +37,7 @@ def _iterate(run: Run, marginal: Array, slope: float, steps: int, tol: float) ->
     return marginal, False
 
 
-def _search(run: Run, marginal: Array, excess: float) -> None:
+def _search(run: Run, marginal: Array) -> None:
     """Bracket the slope and close in on it. Each trial starts from the last one's marginal."""
     slope, steps, trial_tol = run.slope, _TRIAL_ITERATIONS, run.tol / 4
     # The log slope and the miss of the latest trial on each side of the target.
@@ -47,7 +47,9 @@ def _search(run: Run, marginal: Array, excess: float) -> None:
         run.certify(marginal, slope, repaired=True)
         if run.finished:
             return
-        miss = math.log(max(measure(run.model, marginal, slope).distortion / excess, 1e-30))
+        channel = measure(run.model, marginal / marginal.sum(), slope)
+        excess = run.target.aim(channel.distortion, channel.rate, slope)
+        miss = math.log(max(channel.distortion / excess, 1e-30))
         here, side = math.log(slope), miss > 0
         ends[side] = here, miss
         if len(ends) == 1:

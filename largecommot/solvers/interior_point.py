@@ -6,12 +6,15 @@ distortion left unused, which stays positive where forbidden pairs make the curv
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
-from largecommot.base.backend import Array, array_module, scalars
+import numpy as np
+
+from largecommot.base.backend import Array, array_module, log, scalars
 from largecommot.kernels.kernel import NewtonKernel
-from largecommot.kernels.model import Model
-from largecommot.solvers.certificate import FLOOR, Target, fit_slope, measure
+from largecommot.solvers.target import FLOOR, Target, fit_slope, measure
+from largecommot.structures.model import Model
 
 _TO_BOUNDARY = 0.99
 _CORRECTIONS = 3
@@ -26,13 +29,13 @@ def warm_up(model: Model, target: Target, slope: float, steps: int = 3) -> tuple
     xp = model.device.xp
     marginal = xp.full(model.shape[1], 1 / model.shape[1])
     for _ in range(steps):
-        if target.excess is None:
-            channel = measure(model, marginal, slope)
-        else:
-            channel = fit_slope(model, marginal, slope, target.excess, 0.05)
+        # These marginals overstate the rate, so a rate target stays at its guess of the distortion.
+        channel = fit_slope(model, marginal, slope, replace(target, rate=None), 0.05)
+        if target.excess is not None:
             slope = max(channel.slope, 1e-3 * min(slope, 1 / target.excess))
-        growth = model.kernel(channel.slope).apply_adjoint(model.weights / channel.partition)
-        marginal = xp.maximum(marginal * growth, _LIGHTEST)
+        marginal = xp.maximum(
+            marginal * model.kernel(channel.slope).growth(model.weights, channel.partition)[0], _LIGHTEST
+        )
     return marginal, slope
 
 
@@ -58,8 +61,9 @@ class InteriorPoint:
     """`margin` is how far inside the feasible region the path starts: about the gap of the marginal given."""
 
     def __init__(self, model: Model, target: Target, marginal: Array, slope: float, margin: float) -> None:
-        self.model, self.excess, self.xp = model, target.excess, array_module(marginal)
+        self.model, self.target, self.xp = model, target, array_module(marginal)
         self.marginal, self.slope = self.xp.maximum(marginal, _LIGHTEST), slope
+        self.excess: float | None = None
         self._evaluate()
         self.slack = self.xp.maximum(1 - self.growth, 0) + margin
         products = self.marginal * self.slack
@@ -73,16 +77,23 @@ class InteriorPoint:
         model, marginal = self.model, self.marginal
         self.channel = channel = measure(model, marginal, self.slope)
         kernel, dual = model.kernel(self.slope), model.weights / channel.partition
-        if self.excess is None:
+        if self.target.slope is not None:
             self.growth = kernel.apply_adjoint(dual)
         else:
             self.growth, first = kernel.moments(dual, 1, adjoint=True)
             # How the distortion responds to each log r.
             self.coupling = marginal * (first - kernel.apply_adjoint(dual * channel.row_means))
-        self.gap = math.log(float(self.growth.max() * marginal.sum()))
-        if self.excess is not None:
+        largest, total = scalars(self.growth.max(), marginal.sum())
+        self.gap = log(largest * total)
+        self.miss = 0.0
+        if self.target.slope is None:
+            # A rate target borders the system as a distortion does, with an aim that is renewed in every step.
+            self.excess = self.target.aim(
+                channel.distortion, channel.rate + log(total), self.slope, self.gap, self.excess
+            )
             miss = channel.distortion - self.excess
-            self.gap += abs(miss) * self.slope if miss < 0 else miss / channel.distortion
+            self.miss = abs(miss) * self.slope if miss <= 0 or self.target.rate else miss / channel.distortion
+            self.gap += self.miss
 
     def _directions(self) -> Callable[[Array, float], _Direction]:
         """Factor the Newton system. Return a function from goals for the slack products to the step towards them."""
@@ -96,7 +107,7 @@ class InteriorPoint:
             stiffness = channel.variance + unused / slope + float(self.coupling @ response)
             # The distortion is nearly a power or an exponential of the slope, so its logarithm is linearised.
             spent = channel.distortion + unused
-            overspent = spent * math.log(spent / excess)
+            overspent = spent * log(spent / excess)
 
         def direction(goals: Array, slope_goal: float) -> _Direction:
             change, slope_change, unused_change = solve(goals + residual), 0.0, 0.0
@@ -146,7 +157,20 @@ class InteriorPoint:
             way = longer
         return way
 
-    def step(self, tol: float) -> None:
+    def try_step(self, tol: float) -> bool:
+        """Step, or stay and return False if the arithmetic breaks down. Any other exception is a bug, and passes."""
+        before = dict(vars(self))
+        try:
+            with np.errstate(all="ignore"):
+                self._step(tol)
+            if math.isfinite(self.gap):
+                return True
+        except (np.linalg.LinAlgError, ArithmeticError):
+            pass
+        vars(self).update(before)
+        return False
+
+    def _step(self, tol: float) -> None:
         way = self._corrected_direction(tol)
         primal = min(_TO_BOUNDARY * way.primal, 0.6 / max(abs(way.slope), 0.6))
         dual = min(_TO_BOUNDARY * way.dual, 1)

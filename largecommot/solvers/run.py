@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from largecommot.base.backend import Array, array_module
-from largecommot.kernels.model import Model
-from largecommot.solvers.certificate import FLOOR, Certificate, Target, certify, repair
+from largecommot.solvers.audit import check_consistency
+from largecommot.solvers.certificate import Certificate, certify, repair
 from largecommot.solvers.solution import Progress, Residuals
+from largecommot.solvers.target import FLOOR, Target
+from largecommot.structures.model import Model
 
 
 @dataclass
 class Run:
-    """One solve at one target. A method iterates until `finished`, and leaves at least one certificate.
+    """One solve at one target. A method iterates until `finished`, and leaves its last `marginal` and `slope`.
 
-    `slope` is the target's own or a guess, and `start` a marginal from an earlier solve.
+    slope: at first the target's own, or a guess.
+    marginal: at first None, or one from an earlier solve, whose gap is about `start_gap` if that is known.
+    proves: False on a stand-in, whose bounds only say when to stop.
+    devices: where iterations ran.
     """
 
     model: Model
@@ -22,11 +27,14 @@ class Run:
     tol: float
     max_iter: int
     slope: float
-    start: Array | None = None
+    marginal: Array | None = None
     callback: Callable[[Progress], object] | None = None
     iterations: int = 0
+    start_gap: float | None = None
+    proves: bool = True
     best: Certificate | None = None
     gap: float = math.inf
+    devices: set[str] = field(default_factory=set)
 
     @property
     def converged(self) -> bool:
@@ -41,13 +49,24 @@ class Run:
         return self.converged or self.exhausted
 
     def certify(self, marginal: Array, slope: float, *, repaired: bool = False) -> Certificate:
-        certificate = certify(self.model, self.target, marginal, slope)
+        certificate = certify(self.model, self.target, marginal, slope, self.tol)
         if repaired and certificate.gap > self.tol:
             certificate = repair(self.model, certificate, self.tol)
-        if self.best is None or not self.best.gap <= certificate.gap:
-            self.best = certificate
-        self.gap = certificate.gap
+        self.consider(certificate)
         return certificate
+
+    def consider(self, certificate: Certificate) -> None:
+        """Keep the certificate if it is the best so far. One that holds NaN never is."""
+        if self.proves:
+            check_consistency(self.model, certificate)
+        self.gap = certificate.gap
+        if certificate.gap < (math.inf if self.best is None else self.best.gap):
+            self.best = certificate
+            self.marginal, self.slope = certificate.channel.marginal, certificate.channel.slope or self.slope
+
+    def count_step(self, slope: float, gap: float) -> None:
+        self.iterations, self.gap = self.iterations + 1, gap
+        self.report(slope)
 
     def report(self, slope: float, residuals: Residuals | None = None, objective: float | None = None) -> None:
         if self.callback is not None:
@@ -59,7 +78,7 @@ class Run:
         xp, kernel = model.device.xp, model.kernel(self.slope)
         blurred = kernel.apply_adjoint(model.weights / kernel.apply(xp.ones(model.shape[1])))
         blurred /= blurred.sum()
-        return xp.maximum(blurred if self.start is None else 0.99 * self.start + 0.01 * blurred, FLOOR)
+        return xp.maximum(blurred if self.marginal is None else 0.99 * self.marginal + 0.01 * blurred, FLOOR)
 
 
 class Schedule:
@@ -69,14 +88,10 @@ class Schedule:
         self.tol, self.due = tol, 1
 
     def update(self, iteration: int, gap: float) -> None:
+        # NaN fails this test too.
+        gap = gap if gap < 1e100 else 1e100
         needed = iteration * ((max(gap, 0) / self.tol) ** (2 / 3) - 1)
         self.due = iteration + int(min(max(needed, 6, iteration / 16), max(min(iteration, 64), iteration / 3, 12)))
-
-
-def slope_guess(model: Model, excess: float) -> float:
-    """Return the slope of the Shannon lower bound, which is right at high rates."""
-    metric = model.geometry.metric
-    return metric.slope_guess(excess, model.geometry.dimensions, model.shape[1]) if metric else 1 / excess
 
 
 def normalised(marginal: Array) -> Array:

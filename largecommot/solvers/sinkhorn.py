@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 from largecommot.base.backend import Array, array_module, scalars
-from largecommot.kernels.model import Model
-from largecommot.solvers.certificate import FLOOR
 from largecommot.solvers.run import Run, Schedule
 from largecommot.solvers.solution import Residuals
+from largecommot.solvers.target import FLOOR
+from largecommot.structures.model import Model
 
 # Newton's method squares its error, so after a step this small the root is exact to rounding.
 _LAST_STEP = 1e-8
@@ -28,17 +28,17 @@ class _Shift(NamedTuple):
 
 
 def sinkhorn(run: Run) -> None:
-    model, excess, xp = run.model, run.target.excess, run.model.device.xp
+    model, target, xp = run.model, run.target, run.model.device.xp
     weights, largest_minimum = model.weights, float(abs(model.geometry.row_minima).max())
-    slope = run.slope
-    if excess is not None and run.start is None and _SMALLEST_SCALE <= excess <= _LARGEST_SCALE:
+    slope, excess = run.slope, target.excess
+    if excess is not None and run.marginal is None and _SMALLEST_SCALE <= excess <= _LARGEST_SCALE:
         slope = 1.0
     shift = _Shift(None, excess or 0.0)
     if 0 < largest_minimum * max(slope, 1) <= _LARGEST_SCALE:
         shift = _Shift(model.row_minima, model.floor + shift.distortion)
-    marginal = xp.full(model.shape[1], 1 / model.shape[1]) if run.start is None else run.starting_marginal()
+    marginal = xp.full(model.shape[1], 1 / model.shape[1]) if run.marginal is None else run.starting_marginal()
     phi = xp.ones(model.shape[0]) if shift.minima is None else xp.exp(-slope * shift.minima)
-    if run.start is not None:
+    if run.marginal is not None:
         phi = 1 / model.kernel(slope).apply(marginal)
     column_sums = model.kernel(slope).apply_adjoint(phi * weights)
     schedule = Schedule(run.tol)
@@ -46,8 +46,8 @@ def sinkhorn(run: Run) -> None:
         # A column that no row reaches has a sum of zero.
         psi = 1 / xp.maximum(column_sums, 1e-100)
         scaled = psi * marginal
-        moments = model.kernel(slope).moments(scaled, 0 if excess is None else 2)
-        phi = 1 / moments[0]
+        moments = model.kernel(slope).moments(scaled, 2 if target.slope is None else 0)
+        phi = 1 / xp.maximum(moments[0], 1e-300)
         if excess is not None:
             phi, slope = _solve_slope(model, shift, phi, scaled, slope, moments, 1e-3 * run.tol / excess)
         # These sums give the outputs' masses now, and psi in the next iteration.
@@ -55,7 +55,12 @@ def sinkhorn(run: Run) -> None:
         marginal = _solve_marginal(scaled * column_sums, xp.log(psi))
         run.iterations += 1
         if step >= schedule.due or run.exhausted:
-            schedule.update(step, run.certify(scaled, slope, repaired=step > 1).gap)
+            found = run.certify(scaled, slope, repaired=step > 1)
+            schedule.update(step, found.gap)
+            if target.rate is not None:
+                # The paper aims only at a distortion, so each certificate says which one has the rate.
+                excess = target.aim(found.excess, found.upper, found.channel.slope, found.upper - found.lower, excess)
+                shift = shift._replace(distortion=excess + (0 if shift.minima is None else model.floor))
         if run.callback is not None:
             run.report(slope, *_diagnostics(run, shift, phi, psi, marginal, slope, column_sums))
         if run.converged:
@@ -125,7 +130,7 @@ def _diagnostics(
     objective = (dual * total) @ xp.log(phi) - slope * distortion + (marginal * psi * column_sums) @ xp.log(psi)
     if shift.minima is not None:
         distortion = distortion + (dual * total) @ shift.minima
-    miss = distortion * 0 if run.target.excess is None else slope * abs(distortion - shift.distortion)
+    miss = distortion * 0 if run.target.slope is not None else slope * abs(distortion - shift.distortion)
     *values, value = scalars(
         abs(psi * column_sums - 1).sum(), abs(phi * total - 1).sum(), miss, abs(marginal.sum() - 1), objective
     )

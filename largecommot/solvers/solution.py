@@ -33,12 +33,6 @@ class Progress(NamedTuple):
     objective: float | None = None
 
 
-def snr_db(variance: float | None, distortion: Any) -> Any:
-    """Return 10 log10(variance / distortion), which is inf at no distortion."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 10 * np.log10(np.divide(np.nan if variance is None else variance, distortion))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """lower <= R(distortion) <= upper, in nats, whatever the status.
@@ -46,6 +40,7 @@ class Solution:
     slope: -dR/dD, at least 0, in nats per unit of distortion.
     marginal: (N,), the paper's r. The channel is proportional to r_j exp(-slope d_ij), and proves `upper`.
     log_phi: (M,), which proves `lower`. At slope inf, exp(-slope d) stands for 1 on each row's minima, 0 elsewhere.
+    device: where the work was done. "cuda:0+cpu" means that the GPU certified what Newton's steps found on the host.
     """
 
     distortion: float
@@ -81,7 +76,7 @@ class Solution:
     @property
     def snr_db(self) -> float:
         """The signal-to-noise ratio under squared error, and NaN under any other distortion."""
-        return float(snr_db(self.problem.variance if self.problem.metric == "squared" else None, self.distortion))
+        return self.problem.snr_db(self.distortion)
 
     @property
     def cautions(self) -> list[Caution]:

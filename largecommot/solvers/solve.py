@@ -7,13 +7,20 @@ from dataclasses import replace
 
 from largecommot.base.checks import real_number
 from largecommot.base.errors import ConvergenceError, InputError
+from largecommot.base.log import LOG
 from largecommot.problems.problem import Problem
+from largecommot.solvers.driver import Driver
+from largecommot.solvers.ends import at_distortion, at_rate, at_slope
 from largecommot.solvers.options import Options, require_problem
-from largecommot.solvers.rate_search import at_rate
 from largecommot.solvers.solution import ITERATION_LIMIT, Progress, Solution
-from largecommot.solvers.targets import PointSolver
+from largecommot.structures.devices import choose_device
+from largecommot.structures.workspace import Workspace
 
-TARGETS = ("distortion", "rate", "slope")
+TARGETS: dict[str, Callable[[Driver, float], Solution]] = {
+    "distortion": at_distortion,
+    "rate": at_rate,
+    "slope": at_slope,
+}
 
 
 def solve(
@@ -43,7 +50,7 @@ def solve(
     if len(given) != 1:
         raise InputError(f"Give exactly one of distortion, rate and slope; {len(given)} were given.")
     require_problem(problem)
-    solution = solve_target(problem, *given[0], Options(method, tol, max_iter, device, start, callback))
+    solution = solve_target(Workspace(problem), *given[0], Options(method, tol, max_iter, device, start, callback))
     if strict and not solution.converged:
         raise ConvergenceError(explain_miss(solution), solution)
     return solution
@@ -53,16 +60,15 @@ def checked_target(kind: str, value: object) -> float:
     return real_number(kind, value, least=-math.inf if kind == "distortion" else 0)
 
 
-def solve_target(problem: Problem, kind: str, value: float, options: Options) -> Solution:
+def solve_target(workspace: Workspace, kind: str, value: float, options: Options) -> Solution:
     began = time.perf_counter()
     value = checked_target(kind, value)
-    solver = PointSolver(problem, options)
-    with solver.device.active():
-        if kind == "rate":
-            solution = at_rate(solver, value)
-        else:
-            solution = solver.at_distortion(value) if kind == "distortion" else solver.at_slope(value)
-    return replace(solution, seconds=time.perf_counter() - began)
+    device = choose_device(workspace.problem, options.device)
+    with device.active():
+        solution = TARGETS[kind](Driver(workspace, options, device), value)
+    solution = replace(solution, seconds=time.perf_counter() - began)
+    LOG.info("solved: %s", solution)
+    return solution
 
 
 def explain_miss(solution: Solution, unit: str = "nats", scale: float = 1.0) -> str:

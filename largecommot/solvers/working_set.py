@@ -1,23 +1,21 @@
 """Newton's method on a subset of the columns: solve, price every column, add those that gain, repeat."""
 
-import contextlib
 import itertools
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from largecommot.base.backend import to_host
+from largecommot.base.backend import Array, log, to_host
 from largecommot.base.device import CPU
-from largecommot.base.resources import blas_libraries
-from largecommot.geometry.line import Line
-from largecommot.geometry.matrices import DenseMatrix
-from largecommot.geometry.pairs import merged, spaced
-from largecommot.kernels.model import Model
-from largecommot.solvers.certificate import Certificate, Target, certify
-from largecommot.solvers.compression import compress_rows
+from largecommot.base.log import LOG
+from largecommot.base.threads import serial_blas
+from largecommot.geometry.pairs import merged
+from largecommot.solvers.certificate import certify
 from largecommot.solvers.interior_point import InteriorPoint, warm_up
 from largecommot.solvers.run import Run
+from largecommot.solvers.target import Channel, Target
+from largecommot.structures.model import Model
+from largecommot.structures.structure import FEW_COLUMNS, Prices, Standing
 
 _COLD_MARGIN = 0.1
 # Steps without a better gap before a path is given up.
@@ -30,26 +28,15 @@ _ROUNDING_GAP = 1e-11
 _DROPPING_ROUNDS = 10
 
 
-class SlopeFell(Exception):
-    """The kernel turned out far wider than the columns were spaced for."""
-
-    def __init__(self, slope: float) -> None:
-        self.slope = slope
-
-
 @dataclass
-class Columns:
-    """The working set, the part of it that is never dropped, and the last solve's marginal on it.
-
-    With a `run_width`, the steps see the rows of the run's own line compressed over that width.
-    """
+class WorkingSet:
+    """The columns in use, the part of them that is never dropped, and the last solve's marginal on them."""
 
     active: np.ndarray
     base: np.ndarray
     slope: float
     marginal: np.ndarray | None = None
     gap: float = 1.0
-    run_width: float = 0.0
 
     def spread(self, count: int) -> np.ndarray:
         """Return the marginal on all `count` columns."""
@@ -57,22 +44,25 @@ class Columns:
         marginal[self.active] = self.marginal
         return marginal
 
+    def move_to(self, active: np.ndarray) -> None:
+        if self.marginal is not None:
+            place = np.searchsorted(self.active, active).clip(max=len(self.active) - 1)
+            self.marginal = self.marginal[place] * (self.active[place] == active)
+        self.active = active
 
-def restricted(model: Model, active: np.ndarray) -> Model:
-    geometry = model.geometry
-    if len(active) < model.shape[1]:
-        geometry = geometry.select(slice(None), active)
+
+def _restricted(model: Model, active: np.ndarray) -> Model:
+    structure = model.structure
     # Where the whole Newton system is small or banded, its passes over the rows are short too, and stay on the host.
-    recursive = isinstance(geometry, Line) and not geometry.metric.limited and geometry.metric.name != "squared"
-    device = model.device if recursive or isinstance(geometry, DenseMatrix) else CPU
-    return Model(model.host_weights, geometry, device, newton=True)
+    budget = structure.budget if structure.newton_on_device else replace(structure.budget, device=CPU)
+    return Model(model.host_weights, structure.on_columns(active, budget), newton=True)
 
 
-def covering(model: Model, target: Target, active: np.ndarray, slope: float) -> tuple[np.ndarray, Model, Target]:
+def _covering(model: Model, target: Target, columns: WorkingSet) -> tuple[Model, Target]:
     """Add nearest columns until every row reaches the set, and the set can attain the target."""
-    part = restricted(model, active)
-    if len(active) == model.shape[1]:
-        return active, part, target
+    part, slope = _restricted(model, columns.active), columns.slope
+    if len(columns.active) == model.shape[1]:
+        return part, target
     extra = part.geometry.row_minima - model.geometry.row_minima
     needy = extra > (20 / slope if slope > 0 else np.finfo(float).max)
     cost = model.host_weights * np.where(needy, 0, extra)
@@ -81,140 +71,127 @@ def covering(model: Model, target: Target, active: np.ndarray, slope: float) -> 
         needy[order[np.cumsum(cost[order]) > target.excess / 4]] = True
     if needy.any():
         nearest = model.geometry.select(np.flatnonzero(needy), slice(None)).nearest()
-        active = merged(active, nearest.indices[nearest.indptr[:-1]])
-        part = restricted(model, active)
+        columns.move_to(merged(columns.active, nearest.indices[nearest.indptr[:-1]]))
+        part = _restricted(model, columns.active)
         extra = part.geometry.row_minima - model.geometry.row_minima
-    return active, part, target.lowered(float(model.host_weights @ extra))
+    return part, target.lowered(float(model.host_weights @ extra))
 
 
-def _condensed(part: Model, target: Target, width: float) -> tuple[Model, Target]:
-    """Under absolute error a row's channel is smooth between two columns, so two rows can stand for all of those."""
-    line, upload = part.geometry, part.device.upload
-    if not width or not isinstance(line, Line) or 3 * (len(spaced(line.x, width)) + len(line.y)) > len(line.x):
-        return part, target
-    weights, x = compress_rows(part.weights, upload(line.x), width, 2, upload(line.y))
-    condensed = Model(weights, Line(x, line.y, line.metric), part.device, newton=True)
-    lowered = target.for_stand_in(condensed.floor - part.floor, 1 / 2)
-    return (part, target) if lowered is None else (condensed, lowered)
-
-
-def solve_columns(run: Run, model: Model, target: Target, columns: Columns, tol: float, least_slope: float = 0) -> None:
-    """Bring the gap on `model` below `tol` if that can be done, and leave the last marginal in `columns`."""
+def solve_working_set(run: Run, columns: WorkingSet) -> None:
+    """Bring the gap below `tol` if that can be done, and leave the last marginal in `columns`."""
+    spaced_for = columns.slope
     for number in itertools.count():
         if number >= _DROPPING_ROUNDS:
             columns.base = columns.active
-        growth = _solve_round(run, model, target, columns, tol, least_slope)
-        if growth is None:
+        structure = run.model.structure
+        with serial_blas(not structure.threaded_blas or len(columns.active) < _THREADED_COLUMNS):
+            growth, prices = _solve_round(run, columns, spaced_for)
+        LOG.debug("working set: %d columns, gap %.1e, %d steps", len(columns.active), columns.gap, run.iterations)
+        if prices is None:
             return
-        _exchange(model, columns, growth, max(float(growth[columns.active].max()), 1 + tol / 3))
+        assert columns.marginal is not None
+        kept = (growth > 1 - 2 * columns.gap) | (columns.marginal > 1e-3 * columns.marginal.max())
+        kept |= np.isin(columns.active, columns.base)
+        columns.move_to(merged(columns.active[kept], prices.wanted))
+        if not _suits(columns.slope, spaced_for):
+            spaced_for = columns.slope
+            base = structure.first_columns(columns.slope, run.tol)
+            # The band of the Newton system grows with the kernel. Start again if other columns suit it far better.
+            fewer = base is not None and 2 * len(base) < len(columns.base) > FEW_COLUMNS / 4
+            if base is not None and (fewer or len(base) > 1.5 * len(columns.base)) and number < _DROPPING_ROUNDS:
+                columns.active, columns.base, columns.marginal, columns.gap = base, base, None, 1.0
 
 
-def _solve_round(
-    run: Run, model: Model, target: Target, columns: Columns, tol: float, least_slope: float
-) -> np.ndarray | None:
-    """Solve on the present set. Return c on all columns if some outside the set must join it."""
-    active, part, part_target = covering(model, target, columns.active, columns.slope)
-    stepped, stepped_target = _condensed(part, part_target, columns.run_width)
-    marginal, slope = warm_up(stepped, stepped_target, columns.slope, 3 if columns.marginal is None else 1)
+def _suits(slope: float, spaced_for: float) -> bool:
+    return spaced_for / 6 <= slope <= 3 * spaced_for
+
+
+def _start_path(part: Model, target: Target, columns: WorkingSet) -> InteriorPoint:
+    marginal, slope = warm_up(part, target, columns.slope, 3 if columns.marginal is None else 1)
     margin = _COLD_MARGIN
     if columns.marginal is not None:
-        margin, slope = min(_COLD_MARGIN, 10 * columns.gap), max(columns.slope, slope * 1e-3)
-        share = max(0.1, margin**0.5)
-        marginal = (1 - share) * part.device.upload(columns.spread(model.shape[1])[active]) + share * marginal
-    path = InteriorPoint(stepped, stepped_target, marginal, slope, margin)
-    whole = len(active) == model.shape[1]
-    goal, restarts = tol / 2 if whole else max(tol / 3, min(columns.gap / 100, 1e-4)), 0
+        # A path that starts close to the last answer jams against the boundary. This far off took the fewest steps.
+        margin, slope = min(_COLD_MARGIN, 1e4 * columns.gap), max(columns.slope, slope * 1e-3)
+        marginal = (part.device.upload(columns.marginal) + marginal) / 2
+    return InteriorPoint(part, target, marginal, slope, margin)
+
+
+def _solve_round(run: Run, columns: WorkingSet, spaced_for: float) -> tuple[np.ndarray, Prices | None]:
+    """Solve on the present set. Return c on it, and prices if the set must change."""
+    model, tol = run.model, 0.95 * run.tol
+    part, target = _covering(model, run.target, columns)
+    path, whole = _start_path(part, target, columns), len(columns.active) == model.shape[1]
+    run.devices.add(part.device.name)
+    goal, restarts = tol / 2 if whole else max(tol / 3, min(columns.gap / 100, 1e-3)), 0
+    # On a smooth source at a high rate, the warm-up is often the answer already.
+    ready = columns.marginal is None and not whole and path.miss < tol and not run.exhausted
+    ready = (
+        ready and _prices(model, _standing(model, part, path.channel, path.growth, columns.active), tol).gap < tol / 2
+    )
+    if ready:
+        run.count_step(path.slope, path.gap)
     while True:
-        # On a band or a small matrix, BLAS threads spend more time waking each other than they save.
-        narrow = isinstance(part.geometry, Line) or len(active) < _THREADED_COLUMNS
-        with blas_libraries().limit(limits=1) if narrow else contextlib.nullcontext():
-            reached = _follow(run, path, goal, least_slope)
-        if not reached and not run.exhausted and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
+        reached, ready = ready or _follow(run, path, goal, None if whole else spaced_for), False
+        strayed = not whole and not _suits(path.slope, spaced_for)
+        if not (reached or strayed or run.exhausted) and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
             # The path has jammed against the boundary. Its slope is still a far better guess than the first.
             restarts += 1
-            marginal = path.marginal / path.marginal.sum() + 0.1**restarts / len(active)
-            path = InteriorPoint(stepped, stepped_target, marginal, path.slope, _COLD_MARGIN**restarts)
+            marginal = path.marginal / path.marginal.sum() + 0.1**restarts / len(columns.active)
+            path = InteriorPoint(part, target.near(path.excess or 0), marginal, path.slope, _COLD_MARGIN**restarts)
             continue
-        inner = certify(stepped, stepped_target, path.marginal, path.slope)
-        columns.active, columns.marginal = active, to_host(inner.channel.marginal)
-        if stepped is not part:
-            inner = run.certify(model.device.upload(columns.spread(model.shape[1])), inner.channel.slope)
-        growth = to_host(inner.growth) if whole or stepped is not part else _price(model, part, inner)
-        columns.slope, columns.gap = inner.channel.slope, max(inner.gap, math.log(growth.max()))
-        if columns.gap <= tol or run.exhausted:
-            return None
-        if math.log(growth.max()) > max(2 * math.log(growth[active].max()), tol / 2):
-            return growth
+        standing = _standing(model, part, path.channel, path.growth, columns.active)
+        prices, miss = _prices(model, standing, tol), path.miss
+        if whole or prices.gap + miss <= tol:
+            # Fitting the slope exactly moves c, most of all on a straight segment.
+            fitted = certify(part, target, path.marginal, path.slope, tol)
+            standing = _standing(model, part, fitted.channel, fitted.growth, columns.active)
+            prices = _prices(model, standing, tol)
+            miss = max(fitted.gap - prices.inside, 0) if run.proves and whole else 0.0
+            miss += max(0 if target.rate is None else abs(fitted.channel.rate - target.rate) - prices.gap, 0)
+        columns.gap = prices.gap + miss
+        columns.marginal, columns.slope = standing.marginal, standing.slope
+        run.target = run.target.near((path.excess or 0) + part.floor - model.floor)
+        if not columns.gap > tol or run.exhausted:
+            return standing.growth, None
+        if strayed or (len(prices.wanted) and prices.gap > max(2 * prices.inside, tol / 2)):
+            return standing.growth, prices
         if not reached or goal < 1e-15:
-            return None
+            return standing.growth, None
         goal = min(goal, path.gap) / 4
 
 
-def _price(model: Model, part: Model, inner: Certificate) -> np.ndarray:
-    """Return c on every column. The set's own row sums serve, so this takes one pass."""
-    slope = inner.channel.slope
-    extra = part.geometry.row_minima - model.geometry.row_minima
-    dual = model.host_weights * to_host(inner.phi) * np.exp(np.minimum(slope * extra, 200))
-    return to_host(model.kernel(slope).apply_adjoint(model.device.upload(dual)))
+def _prices(model: Model, standing: Standing, tol: float) -> Prices:
+    if len(standing.active) < model.shape[1]:
+        return model.structure.prices(standing, tol)
+    gap = log(standing.growth.max())
+    return Prices(gap, gap, standing.active[:0])
 
 
-def _follow(run: Run, path: InteriorPoint, goal: float, least_slope: float) -> bool:
+def _standing(model: Model, part: Model, channel: Channel, growth: Array, active: np.ndarray) -> Standing:
+    marginal, slope = to_host(channel.marginal), channel.slope
+    total = marginal.sum()
+    rows = model.host_weights * total / to_host(channel.partition)
+
+    def everywhere() -> np.ndarray:
+        # The set's own row sums serve, once the shift of its rows is undone.
+        extra = part.geometry.row_minima - model.geometry.row_minima
+        dual = model.device.upload(rows * np.exp(np.minimum(slope * extra, 200)))
+        return to_host(model.kernel(slope).apply_adjoint(dual))
+
+    return Standing(active, marginal / total, to_host(growth) * total, slope, rows, part.kernel(slope), everywhere)
+
+
+def _follow(run: Run, path: InteriorPoint, goal: float, spaced_for: float | None) -> bool:
     """Step until the path's own gap meets the goal, and say whether it did."""
     best, waited = path.gap, 0
     while not run.exhausted and waited < _PATIENCE:
-        before = dict(vars(path))
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, ArithmeticError, ValueError):
-            path.gap = np.nan
-            path.step(goal)
-        run.iterations += 1
-        broke = not np.isfinite(path.gap)
-        if broke:
-            vars(path).update(before)
-        del before
-        run.gap = path.gap
-        run.report(path.slope)
-        if broke:
+        stepped = path.try_step(goal)
+        run.count_step(path.slope, path.gap)
+        if not stepped:
             break
         if path.gap <= goal:
             return True
-        if path.slope < least_slope:
-            raise SlopeFell(path.slope)
+        if spaced_for is not None and not _suits(path.slope, spaced_for):
+            break
         best, waited = (path.gap, 0) if path.gap < 0.9 * best else (best, waited + 1)
     return False
-
-
-def _exchange(model: Model, columns: Columns, growth: np.ndarray, threshold: float) -> None:
-    """Add columns whose growth exceeds the threshold, and drop those that are clearly unwanted."""
-    assert columns.marginal is not None
-    active = columns.active
-    if isinstance(model.geometry, Line):
-        added = _around_peaks(growth, threshold, active, columns.marginal, model.geometry.metric.name == "squared")
-    else:
-        wanted = np.setdiff1d(np.flatnonzero(growth > threshold), active)
-        count = max(32, len(active) // 3)
-        # The best columns tend to be each other's neighbours, so half the places go to a spread of the rest.
-        ranked = wanted[np.argsort(-growth[wanted])]
-        added = np.concatenate([ranked[: count // 2], wanted[:: max(1, 2 * len(wanted) // count)]])
-    kept = (growth[active] > 1 - 10 * columns.gap) | (columns.marginal > 1e-3 * columns.marginal.max())
-    kept |= np.isin(active, columns.base)
-    marginal = columns.spread(len(growth))
-    columns.active = merged(active[kept], added)
-    columns.marginal = marginal[columns.active]
-
-
-def _around_peaks(
-    growth: np.ndarray, threshold: float, active: np.ndarray, marginal: np.ndarray, smooth: bool
-) -> np.ndarray:
-    """Return the highest column of each gap in the working set where growth is wanted."""
-    padded = np.concatenate([[0], growth, [0]])
-    peaks = np.flatnonzero((growth > threshold) & (growth >= padded[:-2]) & (growth >= padded[2:]))
-    peaks = peaks[np.argsort(-growth[peaks], kind="stable")]
-    after, highest = np.unique(np.searchsorted(active, peaks), return_index=True)
-    if not smooth:
-        return peaks[highest]
-    # Two columns that share an atom have the peak midway between them, so peaks alone would only bisect.
-    # Their masses say where the atom is.
-    left, right = (after - 1).clip(min=0), after.clip(max=len(active) - 1)
-    share = marginal[right] / (marginal[left] + marginal[right])
-    centroids = np.rint(active[left] + share * (active[right] - active[left])).astype(np.int64)
-    return np.concatenate([peaks[highest], centroids[np.abs(share - 0.5) < 0.45]])

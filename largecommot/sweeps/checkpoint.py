@@ -1,6 +1,7 @@
-"""A folder that keeps each finished point.
+"""A folder that keeps each finished result of a sweep.
 
-`manifest.json` names the format, the problem and the options. `points.jsonl` has one point per line, with a CRC-32.
+`manifest.json` names the format, the kind of task, the problem and the options.
+`points.jsonl` has one result per line, with a CRC-32.
 """
 
 import contextlib
@@ -11,75 +12,83 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike, atomic_write
 from largecommot.base.tables import to_json
-from largecommot.curves.point import Point
+from largecommot.sweeps.task import Result, Task
 from largecommot.version import __version__
 
 FORMAT_VERSION = 1
+_SKETCH_ROUNDING = 1e-11
 
 
 def _checksum(record: Any) -> int:
     return zlib.crc32(json.dumps(record, sort_keys=True).encode())
 
 
-def _read_points(content: bytes) -> Iterator[Point]:
+def _read_results(content: bytes, task: Task) -> Iterator[Result]:
     for line in content.splitlines():
-        # A torn or damaged line costs its own point, which is solved again.
+        # A torn or damaged line costs its own result, which is computed again.
         with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError, RecursionError):
             entry = json.loads(line)
             if entry["crc32"] == _checksum(entry["point"]):
-                yield Point.from_record(entry["point"])
+                yield task.from_record(entry["point"])
 
 
-def _refuse_other(folder: Path, problem: dict[str, Any], options: dict[str, Any]) -> None:
-    def refusal(cause: str) -> InputError:
-        return InputError(f"The checkpoint {folder} {cause}. It is untouched; choose another folder, or delete it.")
+def _difference(stored: dict[str, Any], wanted: dict[str, Any], task: Task) -> str:
+    """Say how a stored manifest differs. A key that it lacks is older than it, and has its former value."""
+    if stored["format_version"] != FORMAT_VERSION:
+        return f"has format_version {stored['format_version']}, and this release reads {FORMAT_VERSION}"
+    if stored.get("task", "curve") != task.kind:
+        return f"holds another kind of work ({stored.get('task', 'curve')}, not {task.kind})"
+    same = stored["problem"]["hash"] == wanted["problem"]["hash"]
+    if not same or ("sketch" in stored and not np.allclose(stored["sketch"], wanted["sketch"], 0, _SKETCH_ROUNDING)):
+        return f"belongs to another problem ({stored['problem']['description']})"
+    before, now = ({**task.former_options, **manifest["options"]} for manifest in (stored, wanted))
+    changes = [
+        f"{name} {before.get(name)}, not {now.get(name)}" for name in before | now if before.get(name) != now.get(name)
+    ]
+    return f"was made with other options ({'; '.join(changes)})" if changes else ""
 
-    if not (folder / "manifest.json").exists():
-        if (folder / "points.jsonl").exists():
-            raise refusal("has points and no manifest.json to say what they belong to")
-        return
-    try:
-        manifest = json.loads((folder / "manifest.json").read_bytes())
-        if manifest["format_version"] != FORMAT_VERSION:
-            cause = f"has format_version {manifest['format_version']}, and this release reads {FORMAT_VERSION}"
-        elif manifest["problem"]["hash"] != problem["hash"]:
-            cause = f"belongs to another problem ({manifest['problem']['description']})"
-        else:
-            stored = manifest["options"]
-            changes = [
-                f"{name} {stored[name]}, not {value}" for name, value in options.items() if stored[name] != value
-            ]
-            cause = f"was made with other options ({'; '.join(changes)})" if changes else ""
-    except (KeyError, TypeError, ValueError, RecursionError):
-        cause = "has a manifest.json that is damaged or belongs to another program"
+
+def _own_manifest(folder: Path, wanted: dict[str, Any], task: Task) -> dict[str, Any]:
+    """Return the folder's manifest, which is empty if it has none, or refuse a folder that is another job's."""
+    stored, cause = {}, ""
+    if (folder / "manifest.json").exists():
+        try:
+            stored = json.loads((folder / "manifest.json").read_bytes())
+            cause = _difference(stored, wanted, task)
+        except (KeyError, TypeError, ValueError, RecursionError):
+            cause = "has a manifest.json that is damaged or belongs to another program"
+    elif (folder / "points.jsonl").exists():
+        cause = "has points and no manifest.json to say what they belong to"
     if cause:
-        raise refusal(cause)
+        raise InputError(f"The checkpoint {folder} {cause}. It is untouched; choose another folder, or delete it.")
+    return stored
 
 
 @contextlib.contextmanager
-def open_checkpoint(
-    path: PathLike, problem: dict[str, Any], options: dict[str, Any]
-) -> Iterator[tuple[list[Point], Callable[[Point], None]]]:
-    """Lock the folder, and yield its points and a function that stores one more."""
+def open_checkpoint(path: PathLike, task: Task) -> Iterator[tuple[list[Result], Callable[[Result], None]]]:
+    """Lock the folder, and yield its results and a function that stores one more."""
     folder = Path(path)
+    manifest = {"format_version": FORMAT_VERSION, "package_version": __version__, "task": task.kind}
+    manifest |= to_json({"problem": task.subject(), "options": task.options()})
+    if (sketch := task.sketch()) is not None:
+        manifest["sketch"] = sketch
     with contextlib.ExitStack() as held:
         try:
             # The first look leaves a foreign folder without so much as a lock file. The second closes the race.
-            _refuse_other(folder, problem, options)
+            _own_manifest(folder, manifest, task)
             folder.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(folder / "lock", timeout=0))
-            _refuse_other(folder, problem, options)
-            if not (folder / "manifest.json").exists():
-                manifest = {"format_version": FORMAT_VERSION, "package_version": __version__}
+            stored = _own_manifest(folder, manifest, task)
+            # One from before sketches is taken on trust by its first user, and is that function's from then on.
+            if not stored or ("sketch" in manifest and "sketch" not in stored):
                 with atomic_write(folder / "manifest.json") as file:
-                    file.write(
-                        json.dumps(to_json(manifest | {"problem": problem, "options": options}), indent=1).encode()
-                    )
+                    file.write(json.dumps(manifest, indent=1).encode())
             log = held.enter_context((folder / "points.jsonl").open("a+b", buffering=0))
             content = (folder / "points.jsonl").read_bytes()
         except Timeout:
@@ -90,9 +99,9 @@ def open_checkpoint(
             ) from None
         torn = bool(content) and not content.endswith(b"\n")
 
-        def store(point: Point) -> None:
+        def store(result: Result) -> None:
             nonlocal torn
-            record = point.to_record()
+            record = result.to_record()
             line = b"\n" * torn + json.dumps({"crc32": _checksum(record), "point": record}).encode() + b"\n"
             try:
                 while line:
@@ -105,4 +114,4 @@ def open_checkpoint(
                 ) from None
             torn = False
 
-        yield list(_read_points(content)), store
+        yield list(_read_results(content, task)), store

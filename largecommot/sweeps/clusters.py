@@ -22,6 +22,16 @@ _CONNECT_SECONDS = 10
 _SCHEDULER_FILE_SECONDS = 15
 
 
+def quieten_dask() -> None:
+    """Dask logs a traceback for each connection that a stopping job cuts. What matters reaches us as an error."""
+    # The import sets the levels of its loggers, so it must come first.
+    import distributed  # noqa: F401
+
+    for name in ["asyncio", "tornado", "bokeh", *logging.root.manager.loggerDict]:
+        if name.partition(".")[0] in ("distributed", "asyncio", "tornado", "bokeh"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
 def visible_gpus() -> list[str]:
     """Return the names by which a child process can be pinned to each GPU that this one sees."""
     try:

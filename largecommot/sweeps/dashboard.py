@@ -1,22 +1,18 @@
 """A page on Dask's dashboard that shows a sweep filling in. The sweep runs whether or not it can be added."""
 
 import contextlib
-import math
 from collections import Counter
 from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
-import numpy as np
-
 from largecommot.base.display import note
-from largecommot.base.tables import NATS_PER_BIT, to_json
-from largecommot.curves.envelope import Envelope
-from largecommot.solvers.solution import CONVERGED, FAILED
-from largecommot.sweeps.plans import Plan
+from largecommot.base.tables import to_json
+from largecommot.solvers.solution import FAILED, ITERATION_LIMIT, STALLED
+from largecommot.sweeps.plan import Plan
+from largecommot.sweeps.task import Task
 
 ROUTE = "largecommot"
-_MOST_SHOWN = 400
 
 
 def page_address(client: Any) -> str:
@@ -56,8 +52,8 @@ def _installer(page: str, route: str) -> Callable[..., None]:
 
 
 class Dashboard:
-    def __init__(self, client: Any, title: str) -> None:
-        self.client, self.title, self.installed = client, title, False
+    def __init__(self, client: Any, task: Task) -> None:
+        self.client, self.task, self.title, self.installed = client, task, task.subject()["description"], False
         self.devices: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
 
@@ -78,25 +74,16 @@ class Dashboard:
     def publish(self, plan: Plan, threads: dict[str, int]) -> None:
         if not self.installed:
             return
-        points = list(plan.points.values())
-        solved = sorted((point for point in points if point.status != FAILED), key=lambda point: point.distortion)
-        # Any subset of the points gives a true band, and a screen has room for only so many.
-        shown = [*solved[: -1 : math.ceil(len(solved) / _MOST_SHOWN) or 1], *solved[-1:]]
+        results = list(plan.results.values())
         state: dict[str, Any] = {
             "title": self.title,
-            "done": len(points),
+            "done": len(results),
             "left": plan.left,
-            "missed": sum(point.status != CONVERGED for point in points),
-            "points": [[point.distortion, point.upper / NATS_PER_BIT, point.status] for point in shown],
+            "missed": sum(result.status in (FAILED, ITERATION_LIMIT, STALLED) for result in results),
             "workers": [
                 [address, self.devices.get(address, "not yet known"), self.counts[address]] for address in threads
             ],
+            "points": [],
             "band": [],
         }
-        if shown:
-            band = Envelope(*np.array([(point.distortion, point.lower, point.upper, point.slope) for point in shown]).T)
-            low, high = band.distortion[[0, -1]]
-            state["logarithmic"] = bool(low > 0 and high > 50 * low)
-            at = np.union1d((np.geomspace if state["logarithmic"] else np.linspace)(low, high, 300), band.distortion)
-            state["band"] = np.c_[at, band.lower_at(at) / NATS_PER_BIT, band.upper_at(at) / NATS_PER_BIT].tolist()
-        self.client.set_metadata([ROUTE], to_json(state))
+        self.client.set_metadata([ROUTE], to_json(state | self.task.picture(results)))

@@ -14,13 +14,13 @@ import distributed
 
 from largecommot.base.display import note
 from largecommot.base.errors import InputError, LargecommotError
-from largecommot.base.resources import available_cores, blas_libraries
-from largecommot.curves.point import Point, Request
-from largecommot.solvers.solution import Solution
+from largecommot.base.log import LOG
+from largecommot.base.resources import available_cores
+from largecommot.base.threads import blas_libraries
 from largecommot.sweeps.dashboard import Dashboard
-from largecommot.sweeps.job import Job
-from largecommot.sweeps.plans import Plan
-from largecommot.sweeps.remote import job_carrier, point_task, version_probe
+from largecommot.sweeps.plan import Plan
+from largecommot.sweeps.remote import request_runner, task_carrier, version_probe
+from largecommot.sweeps.task import Keyed, Result, Task
 from largecommot.version import __version__
 
 _POLL_SECONDS = 0.5
@@ -40,25 +40,25 @@ def _require_same_version(address: str, version: str) -> None:
 
 
 class Dispatcher:
-    def __init__(self, client: Any, plan: Plan, finish: Callable[[Point, Solution | None], None], title: str) -> None:
+    def __init__(self, client: Any, task: Task, plan: Plan, finish: Callable[[Result, Any], None]) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous or client.status != "running":
             raise InputError(f"client is {client!r}. Give a running, synchronous distributed.Client, or none.")
-        self.client, self.plan, self.finish = client, plan, finish
+        self.client, self.task, self.plan, self.finish = client, task, plan, finish
         self.name = f"largecommot-{uuid.uuid4().hex}"
-        self.task = point_task(self.name, __version__)
-        self.dashboard = Dashboard(client, title)
-        self.futures: dict[Any, Request] = {}
+        self.runner = request_runner(self.name, __version__)
+        self.dashboard = Dashboard(client, task)
+        self.futures: dict[Any, Keyed] = {}
         self.threads: dict[str, int] = {}
         # Points that were on a worker each time it died. Each gets one more try, alone, to tell guilt from bad luck.
-        self.suspects: deque[Request] = deque()
-        self.on_trial: Request | None = None
+        self.suspects: deque[Keyed] = deque()
+        self.on_trial: Keyed | None = None
         self.quick = False
         self._news = threading.Event()
         self._polled = self._noted = -_SECONDS_BETWEEN_NOTES
 
-    def run(self, job: Job) -> None:
+    def run(self) -> None:
         try:
-            payload = cloudpickle.dumps(job)
+            payload = cloudpickle.dumps(self.task)
         except Exception as error:
             raise InputError(
                 f"The metric or callback cannot be sent to workers ({error}). Use a plain function."
@@ -86,7 +86,7 @@ class Dispatcher:
             _require_same_version(address, version)
         # The scheduler stores the plugin before it tells the workers, so one that dies just now does no harm.
         with contextlib.suppress(OSError):
-            self.client.register_plugin(job_carrier(payload), name=self.name)
+            self.client.register_plugin(task_carrier(payload), name=self.name)
         self.dashboard.install()
         self._poll()
 
@@ -113,12 +113,14 @@ class Dispatcher:
             self._start(self.on_trial)
         return bool(self.futures)
 
-    def _start(self, request: Request) -> None:
+    def _start(self, request: Keyed) -> None:
         on_host: Counter[str] = Counter()
         for address, count in self.threads.items():
             on_host[address.rpartition(":")[0]] += count
-        key = f"solve-{request.kind}-{request.value:.6g}-{uuid.uuid4().hex[:8]}"
-        future = self.client.submit(self.task, *request, dict(on_host), key=key)
+        key = f"{self.task.label(request)}-{uuid.uuid4().hex[:8]}"
+        future = self.client.submit(
+            self.runner, cloudpickle.dumps(request), dict(on_host), LOG.getEffectiveLevel(), key=key
+        )
         self.futures[future] = request
         future.add_done_callback(lambda _: self._news.set())
 
@@ -127,7 +129,7 @@ class Dispatcher:
         self._news.wait(_POLL_SECONDS)
         self._news.clear()
         for future in [future for future in self.futures if future.done()]:
-            request, solution = self.futures[future], None
+            request, extra = self.futures[future], None
             try:
                 reply = future.result(timeout=_POLL_SECONDS)
             except TimeoutError:
@@ -139,17 +141,21 @@ class Dispatcher:
                 if request is not self.on_trial:
                     self.suspects.append(self.futures.pop(future))
                     continue
-                point = Point.failed(request, "It killed every worker that it ran on, perhaps by using all memory.")
+                result = self.task.failed(
+                    request, "It killed every worker that it ran on, perhaps by using all memory."
+                )
             except Exception as error:
-                point = Point.failed(request, f"{type(error).__name__}: {error}")
+                result = self.task.failed(request, f"{type(error).__name__}: {error}")
             else:
                 _require_same_version(reply["worker"], reply["version"])
-                point, solution = Point.from_record(reply["point"]), reply["solution"]
+                result, extra = self.task.from_record(reply["record"]), reply["extra"]
                 self.dashboard.count(reply["worker"], reply["device"])
-                self.quick = point.iterations > 0 and point.seconds < _QUICK_POINT
+                self.quick = reply["seconds"] < _QUICK_POINT
+                for level, message in reply["log"]:
+                    LOG.log(level, "%s: %s", reply["worker"], message)
             del self.futures[future]
             self.on_trial = None
-            self.finish(point, solution)
+            self.finish(result, extra)
 
     def _clean_up(self) -> None:
         """Leave a shared cluster as it was found, if it is still there."""

@@ -1,6 +1,5 @@
 """Kernels that compute exp(-slope * d) on the GPU as they go, and never store it."""
 
-import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -9,9 +8,10 @@ from scipy import sparse
 from largecommot.base.backend import Array, array_module
 from largecommot.base.device import Device
 from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.metrics import NamedMetric
 from largecommot.kernels.band import Band
 from largecommot.kernels.cuda.launch import lanes_for, launch
-from largecommot.kernels.kernel import CUT, DEEP, Kernel
+from largecommot.kernels.kernel import FLUSHED, TRUNCATED, Error, Kernel
 
 _SCAN_CHUNK = 64
 
@@ -20,7 +20,7 @@ class Uploaded(ABC):
     """Data on the device, for the product (side 0) and the adjoint (side 1). Calling it with a slope gives a kernel."""
 
     shape: tuple[int, int]
-    leak: float
+    error: Error
 
     @abstractmethod
     def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None: ...
@@ -31,7 +31,7 @@ class Uploaded(ABC):
 
 class FusedKernel(Kernel):
     def __init__(self, data: Uploaded, slope: float) -> None:
-        self.data, self.slope, self.shape, self.leak = data, slope, data.shape, data.leak
+        self.data, self.slope, self.shape, self.error = data, slope, data.shape, data.error
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         xp = array_module(values)
@@ -45,7 +45,7 @@ def _upload(device: Device, array: np.ndarray, dtype: type = np.float64) -> Arra
 
 
 class Windows(Uploaded):
-    leak = math.exp(-CUT)
+    error = TRUNCATED
 
     def __init__(self, band: Band, device: Device) -> None:
         self.shape, self.metric, self.pairs = band.shape, band.metric, band.pairs
@@ -72,8 +72,8 @@ class Windows(Uploaded):
 
 
 class StoredPairs(Uploaded):
-    def __init__(self, distortion: sparse.csr_array, leak: float, device: Device) -> None:
-        self.shape, self.leak, self.pairs = distortion.shape, leak, distortion.nnz
+    def __init__(self, distortion: sparse.csr_array, error: Error, device: Device) -> None:
+        self.shape, self.error, self.pairs = distortion.shape, error, distortion.nnz
         self.sides = [
             (
                 _upload(device, side.indptr, np.int64),
@@ -90,9 +90,10 @@ class StoredPairs(Uploaded):
 
 
 class PointBlocks(Uploaded):
-    leak = math.exp(-DEEP)
+    error = FLUSHED
 
     def __init__(self, points: Cloud, device: Device) -> None:
+        assert isinstance(points.metric, NamedMetric)
         self.shape, self.metric, self.dimensions = points.shape, points.metric, points.x.shape[1]
         self.points = [_upload(device, points.x.T), _upload(device, points.y.T)]
         self.shifts = [_upload(device, points.row_minima), device.xp.zeros(points.shape[1])]

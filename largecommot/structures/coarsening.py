@@ -14,8 +14,6 @@ from scipy import sparse
 from largecommot.geometry.grid import Grid, flat_indices
 from largecommot.geometry.line import Line
 from largecommot.geometry.pairs import spaced
-from largecommot.kernels.model import Model
-from largecommot.solvers.run import normalised
 
 _STENCIL = 6
 # Spacings in kernel widths, at a gap of 1e-4. The error falls with their sixth power and their square.
@@ -44,11 +42,15 @@ def along_axes(matrices: Sequence[sparse.sparray], values: np.ndarray) -> np.nda
 
 @dataclass(frozen=True)
 class CoarseGrid:
-    """`model` has some of the columns of `fine`: on each axis, those in `kept`."""
+    """`grid` has some of the columns of `fine`: on each axis, those in `kept`. `movers` take weights to its rows."""
 
-    model: Model
+    grid: Grid
     fine: Grid
     kept: list[np.ndarray]
+    movers: list[sparse.sparray]
+
+    def weights(self, weights: np.ndarray) -> np.ndarray:
+        return along_axes(self.movers, weights)
 
     def _tents(self) -> Iterator[sparse.csr_array]:
         """Yield each axis's linear interpolation from the kept columns to the fine ones between them."""
@@ -65,18 +67,15 @@ class CoarseGrid:
 
     def refined(self, marginal: np.ndarray) -> np.ndarray:
         """Share each column's mass with its fine neighbours, so that a solver can move it to them."""
-        return normalised(along_axes([tents / tents.sum(axis=0) for tents in self._tents()], marginal))
+        return along_axes([tents / tents.sum(axis=0) for tents in self._tents()], marginal)
 
     def gathered(self, marginal: np.ndarray) -> np.ndarray:
-        return normalised(along_axes([tents.T for tents in self._tents()], marginal))
+        return along_axes([tents.T for tents in self._tents()], marginal)
 
 
-def coarse_grid(model: Model, slope: float, tol: float) -> CoarseGrid | None:
+def coarse_grid(grid: Grid, slope: float, tol: float) -> CoarseGrid | None:
     """Return a stand-in that is good to about `tol`, or None if there is none that saves much."""
-    grid = model.geometry
-    if not isinstance(grid, Grid) or grid.metric.name != "squared" or grid.metric.limited:
-        return None
-    if model.device.is_gpu or max(model.shape) < _LEAST_CELLS or slope <= 0:
+    if max(grid.shape) < _LEAST_CELLS or slope <= 0:
         return None
     width, slack = (2 * slope) ** -0.5, min(tol / 1e-4, 10)
     axes, kept, movers = [], [], []
@@ -90,6 +89,6 @@ def coarse_grid(model: Model, slope: float, tol: float) -> CoarseGrid | None:
         kept.append(first + spaced(axis.y[first : last + 1], width * _COLUMN_SPACING * math.sqrt(slack)))
         axes.append(Line(nodes, axis.y[kept[-1]], axis.metric))
     coarse = Grid(axes)
-    if sum(coarse.shape) > 0.8 * sum(model.shape):
+    if sum(coarse.shape) > 0.8 * sum(grid.shape):
         return None
-    return CoarseGrid(Model(along_axes(movers, model.host_weights), coarse), grid, kept)
+    return CoarseGrid(coarse, grid, kept, movers)

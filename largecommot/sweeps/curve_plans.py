@@ -1,7 +1,6 @@
-"""Which points a sweep solves, and in what order."""
+"""Which points a curve has: a default spread, or as many as an accuracy needs."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from largecommot.geometry.metrics import metric_named
 from largecommot.problems.cautions import near_bias
 from largecommot.problems.problem import Problem
 from largecommot.solvers.solution import FAILED
+from largecommot.sweeps.plan import Plan
 
 MOST_POINTS = 100_000
 # Alphabets up to this size are swept evenly from end to end. Larger ones spend most of their rate near D = 0.
@@ -58,66 +58,39 @@ def _checked_range(problem: Problem, limits: Sequence[float]) -> tuple[float, fl
     return float(pair[0]), float(pair[1])
 
 
-class Plan:
-    """A fixed list of requests. `points` holds what is done, by key, and `running` what has been handed out."""
-
-    def __init__(self, requests: Iterable[Request], stored: Iterable[Point] = ()) -> None:
-        self.requests = list(requests)
-        wanted = {request.key: request for request in self.requests}
-        self.points = {point.request.key: point for point in stored if point.request.key in wanted}
-        self.running: dict[str, Request] = {}
-        # Neighbours follow each other, so that each can start from the last.
-        self._queue = deque(sorted(request for key, request in wanted.items() if key not in self.points))
-
-    @property
-    def left(self) -> int:
-        return len(self._queue) + len(self.running)
-
-    def take(self) -> Request | None:
-        """Hand out the next request, or None if there is none until a running one returns."""
-        request = self._queue.popleft() if self._queue else self._refinement()
-        if request is not None:
-            self.running[request.key] = request
-        return request
-
-    def _refinement(self) -> Request | None:
-        return None
-
-    def record(self, point: Point) -> None:
-        self.points[point.request.key] = point
-        self.running.pop(point.request.key, None)
-
-    def rows(self) -> list[Point]:
-        return [self.points[request.key] for request in self.requests if request.key in self.points]
-
-
 class AccuracyPlan(Plan):
     """After its first requests, splits the interval where the band is widest until all are narrower than `accuracy`."""
 
-    def __init__(self, requests: Iterable[Request], accuracy: float, stored: Sequence[Point] = ()) -> None:
-        super().__init__(requests, stored)
+    open_ended = True
+
+    def __init__(self, requests: Iterable[Request], accuracy: float) -> None:
+        super().__init__(requests)
         self.accuracy = accuracy
-        self._stored = [point for point in stored if point.request.key not in self.points]
+        self._stored: list[Point] = []
+
+    def resume(self, stored: list[Point]) -> None:
+        super().resume(stored)
+        self._stored = [point for point in stored if point.request.key not in self.results]
         self._adopt_stored()
 
     def _solved(self) -> np.ndarray:
         """Return rows of distortion, lower, upper and slope, by distortion."""
-        rows = [(p.distortion, p.lower, p.upper, p.slope) for p in self.points.values() if p.status != FAILED]
+        rows = [(p.distortion, p.lower, p.upper, p.slope) for p in self.results.values() if p.status != FAILED]
         return np.array(sorted(rows)).reshape(-1, 4).T
 
     def _adopt_stored(self) -> None:
         """Take over the stored refinements that lie within the range known so far."""
         known = self._solved()[0] if self._stored else []
         if len(known):
-            self.points |= {p.request.key: p for p in self._stored if known[0] < p.distortion < known[-1]}
-            self._stored = [point for point in self._stored if point.request.key not in self.points]
+            self.results |= {p.request.key: p for p in self._stored if known[0] < p.distortion < known[-1]}
+            self._stored = [point for point in self._stored if point.request.key not in self.results]
 
-    def record(self, point: Point) -> None:
-        super().record(point)
+    def record(self, result: Point) -> None:
+        super().record(result)
         self._adopt_stored()
 
     def rows(self) -> list[Point]:
-        return list(self.points.values())
+        return list(self.results.values())
 
     @property
     def widest(self) -> float:
@@ -134,10 +107,10 @@ class AccuracyPlan(Plan):
     def _refinement(self) -> Request | None:
         solved = self._solved()
         places, gaps = solved[0], solved[2] - solved[1]
-        if len(places) < 2 or len(self.points) >= MOST_POINTS:
+        if len(places) < 2 or len(self.results) >= MOST_POINTS:
             return None
         widths, crossings = interval_widths(*solved)
-        failed = [point.distortion for point in self.points.values() if point.status == FAILED]
+        failed = [point.distortion for point in self.results.values() if point.status == FAILED]
         failures = np.histogram(np.array(failed)[np.isfinite(failed)], places)[0]
         own = np.maximum(gaps[:-1], gaps[1:])
         # More points cannot narrow a band that is as wide as the gaps of points that missed their tolerance.
@@ -155,6 +128,6 @@ class AccuracyPlan(Plan):
                 continue
             share = float(np.clip(crossings[owner[piece]], 0.3, 0.7)) if shares[piece] == 1 else 0.5
             request = Request("distortion", float(cuts[piece] + share * (cuts[piece + 1] - cuts[piece])))
-            if request.key not in self.points and request.key not in self.running:
+            if request.key not in self.results and request.key not in self.running:
                 return request
         return None

@@ -6,12 +6,21 @@ from importlib import metadata
 
 from largecommot.base.device import Device, gpu_count, import_cupy
 from largecommot.base.errors import DeviceError
-from largecommot.base.resources import available_cores, available_memory, blas_libraries, format_bytes, thread_count
-from largecommot.solvers.choose import GPU_CELLS, GPU_PAIRS, gpu_fault
+from largecommot.base.resources import available_cores, available_memory, format_bytes
+from largecommot.base.threads import blas_libraries, thread_count
+from largecommot.structures.devices import gpu_fault
+from largecommot.structures.structure import GPU_CELLS, GPU_PAIRS
 from largecommot.version import __version__
 
 
-def report() -> Iterator[str]:
+def doctor() -> int:
+    """Show versions, threads, memory and GPUs, and what --device auto will use."""
+    for line in _report():
+        print(line, flush=True)
+    return 0
+
+
+def _report() -> Iterator[str]:
     yield f"largecommot {__version__} on Python {platform.python_version()}, {platform.system()} {platform.machine()}"
     packages = ("NumPy", "SciPy", "Dask", "distributed", "Bokeh", "Matplotlib")
     yield "Packages: " + ", ".join(f"{name} {metadata.version(name)}" for name in packages)

@@ -1,0 +1,87 @@
+"""The threads of one process: BLAS's own, and ours, which share out long vectors in blocks."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from largecommot.base.backend import Array, on_host
+from largecommot.base.resources import available_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# A block and its temporaries stay in the processor's cache, and a thread is worth waking for a task.
+BLOCK_LENGTH, _TASK_LENGTH = 1 << 15, 1 << 19
+
+
+@cache
+def blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The limit is the whole process's, so the last user to leave is the one to lift it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+        self.lifted: int | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self.lifted = _blas_threads()
+                self._limit = blas_libraries().limit(limits=1) if self.lifted != 1 else None
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self.lifted = None
+                if self._limit is not None:
+                    self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """On bands and small matrices, BLAS threads spend more time waking each other than they save. Ours go on."""
+    return _SERIAL_BLAS if wanted else contextlib.nullcontext()
+
+
+def _blas_threads() -> int:
+    return min((library.num_threads for library in blas_libraries().lib_controllers), default=1 << 20)
+
+
+def thread_count() -> int:
+    """Follow the BLAS thread limit, so that one setting governs all of the package's threads."""
+    limit = _SERIAL_BLAS.lifted or _blas_threads()
+    return limit if limit == 1 else min(limit, available_cores())
+
+
+def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Map in order, on all the threads allowed. Each item should be at least a millisecond of NumPy work."""
+    threads = thread_count() if len(items) > 3 else 1
+    if threads == 1:
+        yield from map(function, items)
+        return
+    with serial_blas(), ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(function, items)
+
+
+def blockwise(function: Callable[[slice], Result], like: Array, weight: int = 1) -> list[Result]:
+    """Return the function's results on slices that cover `like`, each of whose items is `weight` numbers of work."""
+    length, step = len(like), max(1, BLOCK_LENGTH // weight)
+    if length <= step or not on_host(like):
+        return [function(slice(0, length))]
+    blocks = [slice(start, min(start + step, length)) for start in range(0, length, step)]
+    count = _TASK_LENGTH // BLOCK_LENGTH
+    tasks = [blocks[start : start + count] for start in range(0, len(blocks), count)]
+    return [result for done in threaded_map(lambda task: list(map(function, task)), tasks) for result in done]

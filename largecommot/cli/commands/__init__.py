@@ -1,0 +1,1 @@
+"""One file per command. Each function returns its exit status."""

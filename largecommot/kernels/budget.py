@@ -1,0 +1,32 @@
+"""What a solve's kernels may spend: the one place that decides what is stored and what is computed again."""
+
+import math
+from dataclasses import dataclass
+
+from largecommot.base.device import CPU, Device
+
+# The most bytes that one kernel stores, by what storing saves: a quick formula, a slow one, or a visit to all pairs.
+LITTLE, MUCH, MOST = 1e8, 1e9, 4e9
+# Asking the system costs more than a small solve.
+_TRIFLE = 1e6
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`error` is the largest relative error that a kernel may declare."""
+
+    device: Device = CPU
+    error: float = 1e-12
+
+    @property
+    def room(self) -> float:
+        """Half of what is free now, so that everything stored so far counts and the vectors still fit."""
+        return self.device.free_memory() / 2
+
+    def allows(self, size: float, most: float) -> bool:
+        # A GPU's memory has no other use, and what it does not keep must cross the bus again.
+        return size <= _TRIFLE or size <= min(math.inf if self.device.is_gpu else most, self.room)
+
+    def blocks_kept(self, entries: float, most: float, most_for_entries: float = 0) -> int:
+        """Return 2 to keep a kernel's entries and the distortions behind them, 1 for the entries alone, or 0."""
+        return 2 if self.allows(24 * entries, most) else int(self.allows(8 * entries, most_for_entries))

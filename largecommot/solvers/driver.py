@@ -1,0 +1,195 @@
+"""Run methods on a problem's model, in the problem's own scale, and turn the best certificate into a `Solution`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.backend import Array, to_host
+from largecommot.base.device import CPU, Device
+from largecommot.base.errors import InputError, InternalError
+from largecommot.base.log import LOG
+from largecommot.base.threads import blockwise, serial_blas
+from largecommot.kernels.budget import Budget
+from largecommot.problems.discretise import require_cells
+from largecommot.solvers.audit import check_samples
+from largecommot.solvers.certificate import repair
+from largecommot.solvers.methods import Method, choose_methods
+from largecommot.solvers.options import Options
+from largecommot.solvers.run import Run
+from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT, STALLED, Progress, Solution
+from largecommot.solvers.target import Target
+from largecommot.structures.model import Model
+from largecommot.structures.workspace import Workspace
+
+# How far, as a factor in distortion, an earlier solution's slope and marginal still help. An optimal marginal is
+# spiky, and beyond one percent its spikes are in the wrong places and take longer to move than to grow.
+_SLOPE_REACH, _MARGINAL_REACH = 4.0, 1.01
+
+
+class Driver:
+    """Solves of one problem that share a budget of iterations."""
+
+    def __init__(self, workspace: Workspace, options: Options, device: Device) -> None:
+        self.workspace, self.problem, self.options, start = workspace, workspace.problem, options, options.start
+        if start is not None and start.problem.shape != self.problem.shape:
+            raise InputError(
+                f"start solves a problem of shape {start.problem.shape}, and this one has shape {self.problem.shape}. "
+                "Give a solution of the same problem, or none."
+            )
+        require_cells(max(self.problem.shape))
+        self.methods = choose_methods(workspace.structure, options.method, options.tol)
+        self.tol = options.tol or self.methods[0].tol
+        self.budget = Budget(device, min(self.tol / 1000, 3e-10))
+        self.iterations = 0
+        self.devices: set[str] = set()
+
+    @cached_property
+    def span(self) -> float:
+        return self.workspace.reduction.geometry.span or 1.0
+
+    def model_for(self, size: float) -> tuple[Model, float]:
+        """Return the model for distortions of about this size, and the factor by which it scales them."""
+        exponent = self.workspace.exponent_for(size)
+        self.devices.add(self.budget.device.name)
+        return self.workspace.model(self.budget, exponent), math.ldexp(1, exponent)
+
+    def rate_zero(self, distortion: float) -> Solution:
+        marginal, log_phi = np.zeros(self.problem.shape[1]), np.zeros(self.problem.shape[0])
+        marginal[self.problem.best_output[0]] = 1
+        details = self._what_ran(self.methods[0])
+        return Solution(distortion, 0.0, 0.0, 0.0, marginal=marginal, log_phi=log_phi, status=CONVERGED, **details)
+
+    def least_distortion(self) -> Solution:
+        ties, target = self.workspace.ties(self.budget), Target(slope=0.0)
+        self.devices.add(self.budget.device.name)
+        # Where each letter has one nearest output, sending it is optimal, and one step finds its marginal.
+        run, method = self._run(ties, target, min(self.tol, 1e-10), 0.0, None, 1.0), self.methods[0]
+        if not run.certify(run.starting_marginal(), 0.0).gap <= run.tol:
+            methods = choose_methods(ties.structure, "auto", self.tol)
+            run = self._run(ties, target, run.tol if methods[0].name == "newton" else self.tol, 0.0, None, 1.0)
+            method = self._iterate(run, methods)
+        return replace(self._solution(run, method, 1.0), distortion=self.problem.min_distortion, slope=math.inf)
+
+    def first_step_at_slope_zero(self) -> tuple[float, float]:
+        """Return a rate that the forbidden pairs surely allow, and the excess distortion that goes with it."""
+        model, unit = self.model_for(self.span)
+        run = self._run(model, Target(slope=0.0), self.tol, 0.0, None, unit)
+        found = run.certify(run.starting_marginal(), 0.0)
+        return found.upper, found.excess / unit
+
+    def iterate(self, target: Target, size: float, tol: float | None = None) -> Solution:
+        """`size` is about the excess distortion that the target has."""
+        model, unit = self.model_for(size)
+        excess, slope = target.excess, target.slope
+        target = Target(None if excess is None else excess * unit, None if slope is None else slope / unit, target.rate)
+        target = self._nearer(target, unit)
+        guess = target.slope if target.excess is None else model.structure.slope_guess(target.excess)
+        assert guess is not None
+        run = self._run(model, target, tol or self.tol, *self._starting_point(model, target, guess, unit), unit)
+        with serial_blas(not model.structure.threaded_blas):
+            return self._solution(run, self._iterate(run, self.methods), unit)
+
+    def _run(self, model: Model, target: Target, tol: float, slope: float, start: Array | None, unit: float) -> Run:
+        callback = self.options.callback
+        if callback is not None and unit != 1:
+            callback = _in_own_units(callback, unit)
+        return Run(model, target, tol, 0, slope, start, callback, self.iterations, devices=self.devices)
+
+    def _nearer(self, target: Target, unit: float) -> Target:
+        """A solution within a step of a rate target places it better than a guess does."""
+        start = self.options.start
+        if start is None or target.rate is None or not 0 < start.slope < math.inf:
+            return target
+        excess = start.distortion - self.problem.min_distortion
+        steps = (start.rate - target.rate) / (start.slope * excess) if excess > 0 else math.inf
+        return target.near(excess * unit * math.exp(steps)) if abs(steps) < 1.5 else target
+
+    def _starting_point(self, model: Model, target: Target, slope: float, unit: float) -> tuple[float, Array | None]:
+        """Use an earlier solution only if it is near: a far one is a worse start than none."""
+        start = self.options.start
+        if start is None or not 0 < start.slope / unit < math.inf:
+            return slope, None
+        if target.excess is not None:
+            ratio = (start.distortion - self.problem.min_distortion) * unit / target.excess
+        else:
+            ratio = slope * unit / start.slope
+        if target.slope is None and 1 / _SLOPE_REACH < ratio < _SLOPE_REACH:
+            slope = start.slope / unit * ratio
+        if 1 / _MARGINAL_REACH < ratio < _MARGINAL_REACH:
+            marginal = start.marginal[self.workspace.reduction.columns]
+            if (total := marginal.sum()) > 0:
+                return slope, model.device.upload(marginal / total)
+        return slope, None
+
+    def _iterate(self, run: Run, methods: list[Method]) -> Method:
+        """Run the methods in turn until one converges, and return the last."""
+        limit = self.options.max_iter or math.inf
+        for method in methods:
+            own = run.iterations + method.max_iter
+            run.max_iter = int(limit if limit < math.inf and method is methods[-1] else min(limit, own))
+            if not run.exhausted:
+                LOG.info("method: %s, to a gap of %.1e nats", method.name, run.tol)
+                method.iterate(run)
+            if run.converged or run.iterations >= limit:
+                break
+        if run.best is None:
+            run.marginal = None
+            run.certify(run.starting_marginal(), run.slope)
+        if run.best is not None and not run.converged:
+            run.consider(repair(run.model, run.best, run.tol))
+        self.iterations = run.iterations
+        return method
+
+    def _what_ran(self, method: Method) -> dict[str, Any]:
+        device = "+".join(sorted(self.devices, key=lambda name: name == CPU.name)) or CPU.name
+        details = {"tol": self.tol, "iterations": self.iterations, "method": method.name, "device": device}
+        return details | {"seconds": 0.0, "problem": self.problem}
+
+    def _solution(self, run: Run, method: Method, unit: float) -> Solution:
+        """Return to the caller's order, lengths, units and unshifted distortion."""
+        certificate, problem, (_, rows, columns) = run.best, self.problem, self.workspace.reduction
+        if certificate is None:
+            raise InternalError("Every certificate of this solve holds NaN. This is a bug; please report the problem.")
+        check_samples(run.model, certificate)
+        slope, excess = certificate.channel.slope * unit, certificate.excess / unit
+        lower, upper, distortion = certificate.lower, certificate.upper, problem.min_distortion + excess
+        if (run.target.slope, run.target.rate) != (None, None) and slope * problem.distortion_rounding > 1e-11:
+            # Beside a large offset, the distortion reported is not quite the one that was certified.
+            while problem.excess(distortion) < excess:
+                distortion = math.nextafter(distortion + (excess - problem.excess(distortion)), math.inf)
+            lower -= slope * (problem.excess(distortion) - excess)
+        marginal = _placed(to_host(certificate.channel.marginal), columns, problem.shape[1])
+        log_phi = _placed(_negative_log(to_host(certificate.divisor)), rows, problem.shape[0])
+        if not run.model.host_weights.all():
+            log_phi[problem.weights == 0] = 0
+        if problem.geometry.shifted:
+            log_phi += slope * np.where(problem.geometry.row_minima < np.inf, problem.geometry.row_minima, 0)
+        met = max(upper - lower, certificate.miss) <= self.tol
+        status = CONVERGED if met else ITERATION_LIMIT if run.exhausted else STALLED
+        # The bounds have been checked not to cross by more than rounding.
+        bounds = min(lower, upper), upper
+        return Solution(
+            distortion, slope, *bounds, marginal=marginal, log_phi=log_phi, status=status, **self._what_ran(method)
+        )
+
+
+def _in_own_units(callback: Callable[[Progress], object], unit: float) -> Callable[[Progress], object]:
+    return lambda progress: callback(progress._replace(slope=progress.slope * unit))
+
+
+def _negative_log(values: np.ndarray) -> np.ndarray:
+    """Overwrite the values: at ten million cells, one more vector counts."""
+    blockwise(lambda part: np.subtract(0, np.log(values[part]), out=values[part]).size, values)
+    return values
+
+
+def _placed(values: np.ndarray, places: np.ndarray | slice, count: int) -> np.ndarray:
+    if isinstance(places, slice):
+        return values
+    whole = np.zeros(count)
+    whole[places] = values
+    return whole

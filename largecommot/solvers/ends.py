@@ -1,0 +1,101 @@
+"""From a distortion, a rate or a slope to a `Solution`: the curve's two ends exactly, and the rest by a method."""
+
+import math
+from dataclasses import replace
+
+from largecommot.base.errors import InputError
+from largecommot.base.tables import NATS_PER_BIT
+from largecommot.solvers.certificate import certify
+from largecommot.solvers.driver import Driver
+from largecommot.solvers.solution import STALLED, Solution
+from largecommot.solvers.target import Target
+from largecommot.structures.guesses import excess_for_rate
+
+
+def at_distortion(driver: Driver, distortion: float) -> Solution:
+    problem = driver.problem
+    if distortion == math.inf:
+        return at_slope(driver, 0.0)
+    if distortion < problem.min_distortion - problem.distortion_rounding:
+        raise InputError(
+            f"Distortion {distortion!r} is not achievable: the minimum for this problem, min_distortion, is "
+            f"{problem.min_distortion!r}. Ask for at least that, or add reproduction points."
+        )
+    if max(distortion, problem.min_distortion) >= problem.max_distortion:
+        return driver.rate_zero(distortion)
+    excess = problem.excess(distortion) if distortion > problem.min_distortion else 0.0
+    if excess <= problem.distortion_rounding or excess < 1e-290 * min(driver.span, 1e290):
+        steep = replace(driver.least_distortion(), distortion=distortion)
+        if excess <= 0 or _holds_at(driver, steep, excess):
+            return steep
+    if problem.max_distortion == math.inf and (flat := _flat_part(driver, excess)):
+        return replace(flat, distortion=distortion)
+    return replace(driver.iterate(Target(excess), excess), distortion=distortion)
+
+
+def _holds_at(driver: Driver, steep: Solution, excess: float) -> bool:
+    """Say whether the least distortion's lower bound is still true this far above it. On a large offset it is not."""
+    if excess < 1e-290 * min(driver.span, 1e290):
+        # The slope would overflow.
+        return True
+    model, unit = driver.model_for(excess)
+    marginal = model.device.upload(steep.marginal[driver.workspace.reduction.columns])
+    return certify(model, Target(excess * unit), marginal, 1e-13 / (excess * unit)).lower >= steep.lower - 1e-11
+
+
+def _flat_part(driver: Driver, excess: float) -> Solution | None:
+    """Forbidden pairs make the curve flat from some distortion on. Return its solution, if that serves here."""
+    model, unit = driver.model_for(driver.span)
+    total, first = model.kernel(0.0).moments(model.device.xp.ones(model.shape[1]), 1)
+    # Far below the distortion of choosing at random among the allowed outputs, it is not worth a solve.
+    if excess * unit < 0.25 * float(model.weights @ (first / total)):
+        return None
+    flat = at_slope(driver, 0.0)
+    return flat if driver.problem.excess(flat.distortion) <= excess else None
+
+
+def at_slope(driver: Driver, slope: float, tol: float | None = None) -> Solution:
+    if slope == math.inf:
+        return driver.least_distortion()
+    if slope == 0 and driver.problem.max_distortion < math.inf:
+        return driver.rate_zero(driver.problem.max_distortion)
+    return driver.iterate(Target(slope=slope), min(1 / slope, 1e300) if slope else driver.span, tol)
+
+
+def at_rate(driver: Driver, rate: float) -> Solution:
+    problem, tol = driver.problem, driver.tol
+    flat_excess = problem.max_distortion - problem.min_distortion
+    if problem.max_distortion < math.inf:
+        if rate <= tol / 2:
+            return driver.rate_zero(problem.max_distortion)
+    elif rate > (rough := driver.first_step_at_slope_zero())[0] + tol:
+        flat_excess = rough[1]
+    else:
+        flat = at_slope(driver, 0.0, tol / 8)
+        if rate < flat.lower - tol:
+            raise _out_of_reach(rate, "below the least that the forbidden pairs allow", flat)
+        if rate <= flat.upper + tol / 2 or not flat.converged:
+            return _judged(flat, rate)
+        flat_excess = flat.distortion - problem.min_distortion
+    workspace = driver.workspace
+    if not workspace.structure.surely_reaches(workspace.weights, rate + tol):
+        steep = driver.least_distortion()
+        if rate > steep.upper + tol:
+            raise _out_of_reach(rate, "above the most that this problem can use, at its least distortion", steep)
+        if rate >= steep.upper - tol / 2:
+            return _judged(steep, rate)
+        del steep
+    guess = excess_for_rate(workspace.structure, workspace.weights, rate, flat_excess or driver.span)
+    return _judged(driver.iterate(Target(guess, rate=rate), guess), rate)
+
+
+def _judged(solution: Solution, rate: float) -> Solution:
+    missed = solution.converged and abs(solution.upper - rate) > solution.tol
+    return replace(solution, status=STALLED) if missed else solution
+
+
+def _out_of_reach(rate: float, where: str, end: Solution) -> InputError:
+    return InputError(
+        f"A rate of {rate:.7g} nats ({rate / NATS_PER_BIT:.7g} bits) is {where}: {end.rate:.7g} nats "
+        f"({end.rate_bits:.7g} bits). Ask for a rate within reach, or change the cells or the outputs."
+    )

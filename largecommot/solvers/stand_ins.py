@@ -1,0 +1,59 @@
+"""The one loop through stand-ins: solve a smaller problem, lift its marginal, and certify that on the true one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from largecommot.base.log import LOG
+from largecommot.solvers.run import Run, normalised
+from largecommot.structures.model import Model
+from largecommot.structures.structure import Attempt, StandIn
+
+# A stand-in is solved to this share of `tol`. It need not be convex, so it is not trusted with all the steps.
+_SHARE, _STEPS_BY_ROOT_TOL = 0.8, 20
+
+
+def through_stand_ins(run: Run, iterate: Callable[[Run], None], newton: bool) -> None:
+    """Iterate on ever finer stand-ins until one's answer passes, and at last on the problem itself."""
+    model, excess = run.model, run.target.excess
+    # At low rates the kernel is wider than the marginal's features, and the high-rate slope is the safer measure.
+    steepest = 0.0 if excess is None else model.structure.slope_guess(excess)
+    attempt = Attempt(newton, max(run.slope, steepest), run.tol)
+    while stand_in := model.structure.stand_in(model.weights, attempt):
+        inner = _inner_run(run, stand_in)
+        if inner is None:
+            break
+        attempt = attempt._replace(marginal=None, growth=None)
+        iterate(inner)
+        run.iterations, marginal, slope = inner.iterations, inner.marginal, inner.slope
+        if marginal is None:
+            break
+        size = inner.model.shape
+        del inner
+        found = run.certify(stand_in.lift(marginal), slope, repaired=True)
+        LOG.info("stand-in: %s, %d x %d, left a gap of %.1e nats", stand_in.name, *size, found.gap)
+        if run.finished:
+            return
+        if not math.isfinite(found.gap):
+            break
+        run.target = run.target.near(found.excess)
+        steepest = steepest if run.target.rate is None else model.structure.slope_guess(found.excess or 1 / steepest)
+        run.slope, run.start_gap = found.channel.slope or run.slope, found.gap
+        run.marginal = found.channel.marginal if stand_in.refine is None else normalised(stand_in.refine(marginal))
+        attempt = Attempt(newton, max(run.slope, steepest), run.tol, attempt.level + 1, run.marginal, found.growth)
+    iterate(run)
+
+
+def _inner_run(run: Run, stand_in: StandIn) -> Run | None:
+    """Return None if the stand-in's own least distortion takes up much of the target."""
+    model = Model(stand_in.weights, stand_in.structure)
+    target = run.target.lowered(model.floor - run.model.floor)
+    if run.target.excess is not None and target.excess is not None and target.excess < run.target.excess / 2:
+        return None
+    start = None if run.marginal is None else stand_in.restrict(run.marginal)
+    if start is not None:
+        total = float(start.sum())
+        start = start / total if total > 0 else None
+    steps = min(run.max_iter, run.iterations + 1 + int(_STEPS_BY_ROOT_TOL / math.sqrt(min(run.tol, 0.01))))
+    tol = _SHARE * run.tol
+    return replace(run, model=model, target=target, tol=tol, max_iter=steps, marginal=start, proves=False, best=None)

@@ -1,0 +1,115 @@
+"""What a solve aims at, and the slope that gets a given marginal there."""
+
+import math
+from dataclasses import dataclass, replace
+
+from largecommot.base.backend import Array, array_module
+from largecommot.structures.model import Model
+
+# No marginal entry in use falls below this, so that p / z stays finite.
+FLOOR = 1e-150
+_FIT_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The channel w_ij = K_ij r_j / z_i, with the `Averages` of its kernel."""
+
+    marginal: Array
+    slope: float
+    partition: Array
+    cost: float
+    distortion: float
+    variance: float
+    row_means: Array
+
+    @property
+    def rate(self) -> float:
+        """A bound on the mutual information, if the marginal sums to 1."""
+        return self.cost - self.slope * self.distortion
+
+
+@dataclass(frozen=True)
+class Target:
+    """A fixed slope, or else an excess distortion or a rate, whose slope is to be found.
+
+    Beside a rate, `excess` is only the best guess so far.
+    """
+
+    excess: float | None = None
+    slope: float | None = None
+    rate: float | None = None
+
+    def lowered(self, amount: float) -> "Target":
+        """Return the same target for a model whose least distortion is higher by `amount`."""
+        return self if self.excess is None else replace(self, excess=self.excess - amount)
+
+    def near(self, excess: float) -> "Target":
+        """Return the same target, with a better guess if it is a rate."""
+        return replace(self, excess=excess) if self.rate is not None and excess > 0 else self
+
+    def aim(self, distortion: float, rate: float, slope: float, gap: float = 0.0, last: float | None = None) -> float:
+        """Return the distortion that a channel with these figures should move to.
+
+        A rate target takes Newton's step along the curve, whose slope is known. The channel's rate lies up to `gap`
+        above the curve, so the `last` aim stands as long as it could still be right.
+        """
+        if self.rate is None:
+            return distortion if self.excess is None else self.excess
+        spent = max(slope * distortion, 1e-300)
+
+        def step(surplus: float) -> float:
+            # The curve lies above its tangent, so a step up cannot overshoot. At high rates it is straight in log D.
+            return (spent + surplus if surplus > 0 else spent * math.exp(max(surplus / spent, -2))) / slope
+
+        most = step(rate - self.rate)
+        return min(max(last or self.excess or distortion, step(rate - gap - self.rate)), most) if gap > 0 else most
+
+
+def measure(model: Model, marginal: Array, slope: float) -> Channel:
+    found = model.kernel(slope).averages(marginal, model.weights)
+    if found.starved > 0 and float(marginal.min()) < FLOOR:
+        # Some row reaches no column in use. Its nearest column has K = 1, so a floor under all columns feeds it.
+        del found
+        return measure(model, array_module(marginal).maximum(marginal, FLOOR), slope)
+    distortion, variance = max(found.distortion, 0.0), max(found.variance, 0.0)
+    return Channel(marginal, slope, found.partition, found.cost, distortion, variance, found.row_means)
+
+
+def slope_factor(distortion: float, variance: float, slope: float, aim: float, limit: float) -> float:
+    """Return Newton's step for log distortion against log slope, as a factor within `limit` either way."""
+    if not (distortion > 0 and 0 < variance * slope < math.inf):
+        return limit if distortion > aim else 1 / limit
+    step = math.log(distortion) - math.log(aim) if not 0.5 < distortion / aim < 2 else math.log(distortion / aim)
+    step *= distortion / (variance * slope)
+    return math.exp(min(max(step, -math.log(limit)), math.log(limit)))
+
+
+def fit_slope(model: Model, marginal: Array, slope: float, target: Target, precision: float) -> Channel:
+    """Return the channel that meets the target, by a safeguarded Newton's method.
+
+    `precision` is relative for a distortion, and in nats for a rate.
+    """
+    low, high, limit, first = 0.0, math.inf, 3.0, slope
+    for _ in range(_FIT_STEPS):
+        channel = measure(model, marginal, slope)
+        if target.slope is not None:
+            return channel
+        marginal, aim = channel.marginal, target.aim(channel.distortion, channel.rate, slope)
+        miss = channel.distortion - aim
+        if target.rate is not None:
+            # A poor marginal may have no slope that gives the rate.
+            met = not (abs(channel.rate - target.rate) > precision and first / 10 < slope < first * 10)
+        else:
+            # Where forbidden pairs make the curve flat, no slope reaches the target and a vanishing one is right.
+            met = not abs(miss) > precision * aim or (miss < 0 and -miss * slope < precision / 100)
+        low, high = (slope, high) if miss > 0 else (low, slope)
+        factor = slope_factor(channel.distortion, channel.variance, slope, aim, limit)
+        if max(factor, 1 / factor) > 0.99 * limit:
+            limit = min(limit**1.5, 1e8)
+        slope = slope * factor if low < slope * factor < high else math.sqrt(low) * math.sqrt(high)
+        if met or abs(factor - 1) < 1e-15 or low > high * (1 - 1e-15) or not 1e-300 < slope < 1e300:
+            return channel
+        # Its row sums may be a tenth of the memory in use.
+        del channel
+    return measure(model, marginal, slope)

@@ -1,0 +1,1 @@
+"""What each geometry offers a solver: its kernels, its Newton systems and its stand-ins."""

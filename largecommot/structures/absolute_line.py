@@ -1,0 +1,82 @@
+"""A line under absolute error. Its products are recursions, and c is convex between the source's points."""
+
+import math
+
+import numpy as np
+
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.geometry.line import Line
+from largecommot.geometry.pairs import merged, spaced
+from largecommot.kernels.cuda import fused
+from largecommot.kernels.kernel import Family
+from largecommot.kernels.recursive import HostScan, Recursion
+from largecommot.structures.line import LineStructure
+from largecommot.structures.quadrature import compress_rows
+from largecommot.structures.structure import SMALL_PAIRS, Attempt, StandIn
+
+_MANY_COLUMNS = 20_000
+_LEVELS = 8
+
+
+class AbsoluteLine(LineStructure):
+    newton_on_device = True
+
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        device = self.budget.device
+        # A recursion costs as much per cell as a few hundred columns of a matrix product.
+        if batch == 1 or device.is_gpu or min(self.geometry.shape) > 600:
+            return Recursion(self.geometry, device, fused.Scan if device.is_gpu else HostScan)
+        return super()._large_kernels(newton, batch)
+
+    def _width(self, slope: float) -> float:
+        return min(1 / slope if slope else math.inf, self.geometry.y[-1] - self.geometry.y[0] or 1.0)
+
+    def first_columns(self, slope: float, tol: float) -> np.ndarray:
+        """Only the neighbours of source points can be wanted."""
+        line = self.geometry
+        if math.prod(line.shape) <= SMALL_PAIRS // 8:
+            return np.arange(len(line.y))
+        self._require_room_for_every_cell()
+        if line.aligned:
+            wanted = np.arange(len(line.y))
+        else:
+            before = (np.searchsorted(line.y, line.x, side="right") - 1).clip(min=0)
+            wanted = merged(before, np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1))
+        # Dense columns are thinned, at a gap of about the square of their spacing. Closer ones than 1e-4 widths would
+        # make the tridiagonal inverse ill-conditioned.
+        density = 1e-4 if len(wanted) < _MANY_COLUMNS else min(max(10 * math.sqrt(tol), 1e-4), 0.1)
+        return wanted[spaced(line.y[wanted], density * self._width(slope))]
+
+    def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
+        """A row's channel is smooth between two columns, so two rows can stand for all of those."""
+        line, upload = self.geometry, self.budget.device.upload
+        if not attempt.newton or attempt.level >= _LEVELS or math.prod(line.shape) <= SMALL_PAIRS:
+            return None
+        if attempt.marginal is None or attempt.growth is None:
+            kept = self.first_columns(attempt.slope, attempt.tol)
+        else:
+            marginal, growth = to_host(attempt.marginal), to_host(attempt.growth)
+            kept = np.flatnonzero(marginal)
+            peaks = self.new_columns(growth, max(growth[kept].max(), 1 + attempt.tol / 3), kept, marginal[kept])
+            if not len(peaks):
+                return None
+            kept = merged(kept, peaks)
+        # Two points integrate a run this long to about 600 tol^2.
+        width = self._width(attempt.slope) * min(20 * math.sqrt(attempt.tol), 0.2)
+        if 3 * (len(spaced(line.x, width)) + len(kept)) > len(line.x):
+            return None
+        masses, x = compress_rows(weights, upload(line.x), width, 2, upload(line.y[kept]))
+        places = upload(kept)
+
+        def lift(marginal: Array) -> Array:
+            whole = array_module(marginal).zeros(len(line.y))
+            whole[places] = marginal
+            return whole
+
+        thinned = _ThinnedLine(Line(x, line.y[kept], line.metric), self.budget)
+        return StandIn("two rows between columns", masses, thinned, lambda marginal: marginal[places], lift)
+
+
+class _ThinnedLine(AbsoluteLine):
+    def first_columns(self, slope: float, tol: float) -> np.ndarray:
+        return np.arange(self.geometry.shape[1])

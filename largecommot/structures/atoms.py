@@ -1,0 +1,128 @@
+"""Newton's working set on a line under squared error, where the best marginal is made of atoms.
+
+c is smooth, so its values and slopes on the working set show its peaks, and no pass over the other columns is needed.
+"""
+
+import math
+
+import numpy as np
+
+from largecommot.geometry.line import Line
+from largecommot.geometry.pairs import expand_ranges, merged, nearest_columns
+from largecommot.kernels.budget import Budget
+from largecommot.kernels.kernel import Family, Rebuilt
+from largecommot.kernels.stack import Stack
+from largecommot.structures.line import LineStructure
+from largecommot.structures.structure import Prices, Standing, Structure
+
+# In kernel widths: the spacing of the first columns, and the gap between rows that leaves c no peak between them.
+_SPACING, _APART = 0.6, 5.0
+# phi is shrunk by this many times the excess of c, on the rows within this many kernel widths.
+_OVERSHOOT, _NEAR = 1.15, 2.0
+# New columns around an atom lie this far apart, as a share of the interval that held it.
+_BRACKET = 0.15
+
+
+def kernel_width(line: Line, slope: float) -> float:
+    """Return the kernel's standard deviation, or the extent of the columns if that is less."""
+    return min((2 * slope) ** -0.5 if slope else math.inf, line.y[-1] - line.y[0] or 1.0)
+
+
+def spaced_columns(line: Line, width: float) -> np.ndarray:
+    """Return columns at even steps across each cluster of rows, and those on either side of each cluster's ends."""
+    x, y, step = line.x, line.y, _SPACING * width
+    breaks = np.flatnonzero(np.diff(x) > _APART * width)
+    lows, highs = x[np.append(0, breaks + 1)], x[np.append(breaks, -1)]
+    # On an even grid, a whole number of cells. A smooth source then needs no correction for uneven steps.
+    cell = y[len(y) // 2] - y[len(y) // 2 - 1] if len(y) > 1 else 0.0
+    if 0 < cell < step and abs(cell * (len(y) - 1) / (y[-1] - y[0]) - 1) < 1e-6:
+        step = (y[-1] - y[0]) / (len(y) - 1) * (step // cell)
+    counts = ((highs - lows) / step).astype(np.int64) + 1
+    places = np.repeat(y[nearest_columns(y, lows)].clip(lows - step / 2, lows + step / 2), counts)
+    places += step * expand_ranges(np.zeros_like(counts), counts)
+    inner, ends = nearest_columns(y, places), np.concatenate([lows, highs])
+    # Where the columns are sparse, both neighbours can be wanted.
+    ends = np.concatenate([ends, places[np.abs(y[inner] - places) > step / 2]])
+    beside = np.concatenate([np.searchsorted(y, ends), np.searchsorted(y, ends, "right") - 1]).clip(0, len(y) - 1)
+    return merged(inner, beside)
+
+
+def _window_edges(places: np.ndarray, width: float) -> np.ndarray:
+    reach = _NEAR * width
+    return np.stack([np.searchsorted(places, places - reach), np.searchsorted(places, places + reach, "right")], axis=1)
+
+
+def envelope(places: np.ndarray, excess: np.ndarray, width: float) -> np.ndarray:
+    """Return by how much log phi must fall at each of the sorted places, to take these excesses off log c."""
+    return _OVERSHOOT * np.maximum.reduceat(np.append(excess, 0), _window_edges(places, width).ravel())[::2]
+
+
+class AtomLine(LineStructure):
+    """Only ever a stand-in: its kernels are cut at what `tol` needs, and its prices are estimates.
+
+    With `weighted`, a peak of c counts by the mass near it, as it will once phi is repaired. `wanted` are columns
+    that an earlier certificate asked for.
+    """
+
+    def __init__(self, geometry: Line, budget: Budget, tol: float, weighted: bool, wanted: np.ndarray | None) -> None:
+        super().__init__(geometry, budget)
+        self.tol, self.weighted, self.wanted = tol, weighted, wanted
+
+    def on_columns(self, active: np.ndarray, budget: Budget) -> Structure:
+        line = self.geometry
+        return AtomLine(Line.in_order(line.x, line.y[active], line.metric), budget, self.tol, self.weighted, None)
+
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        def build(slope: float) -> tuple[Family, float, float]:
+            cut = min(math.log(1e3 / min(self.tol, 1e-6)), 40)
+            return Stack(self.geometry, cut / slope), slope / 1.15, 2 * slope
+
+        return Rebuilt(build)
+
+    def first_columns(self, slope: float, tol: float) -> np.ndarray:
+        columns = spaced_columns(self.geometry, kernel_width(self.geometry, slope))
+        return columns if self.wanted is None else merged(columns, self.wanted)
+
+    def prices(self, standing: Standing, tol: float) -> Prices:
+        line, active, marginal, growth = self.geometry, standing.active, standing.marginal, standing.growth
+        y, width = line.y[active], kernel_width(line, standing.slope)
+        centre, steps = y[np.argmax(marginal)], np.diff(y)
+        slopes = standing.kernel.apply_adjoint(standing.rows * (line.x - centre)) - (y - centre) * growth
+        slopes *= 2 * standing.slope
+        # Hermite's cubic on each interval, and the column nearest to its maximum.
+        rise, left, right = np.diff(growth), slopes[:-1] * steps, slopes[1:] * steps
+        square, cube = 3 * rise - 2 * left - right, left + right - 2 * rise
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = left / (np.sqrt(square * square - 3 * cube * left) - square)
+        humps = np.flatnonzero((share > 0) & (share < 1) & (np.diff(active) > 1) & (steps < 2 * width))
+        peaks = nearest_columns(line.y, y[humps] + share[humps] * steps[humps]).clip(
+            active[humps] + 1, active[humps + 1] - 1
+        )
+        share = (line.y[peaks] - y[humps]) / steps[humps]
+        tops = growth.copy()
+        tops[humps] = np.maximum(
+            growth[humps] + share * (left[humps] + share * (square[humps] + share * cube[humps])), tops[humps]
+        )
+
+        excesses = [np.log(np.maximum(values, 1)) for values in (tops, growth)]
+        gap, inside = (self._gap(y, excess, marginal, width, tol) for excess in excesses)
+        height = excesses[0][humps]
+        chosen = height > np.maximum(np.maximum(excesses[1][humps], excesses[1][humps + 1]), tol / 4)
+        if self.weighted:
+            # The peaks that together cost least stay as they are.
+            mass = np.diff(np.concatenate([[0], np.cumsum(marginal)])[_window_edges(y, width)[humps]]).ravel()
+            order = np.argsort(mass * height * chosen)
+            chosen[order[np.cumsum((mass * height * chosen)[order]) < tol / 10]] = False
+        humps, peaks = humps[chosen], peaks[chosen]
+        # Two columns that share an atom have the peak midway between them, so peaks alone would only bisect.
+        # Their masses say where the atom is, and a narrow bracket around that place leaves it a far lower peak.
+        share = marginal[humps + 1] / (marginal[humps] + marginal[humps + 1])
+        around = (share[:, None] + [-_BRACKET, 0, _BRACKET]).clip(0, 1)
+        wanted = np.append(peaks, nearest_columns(line.y, (y[humps, None] + around * steps[humps, None]).ravel()))
+        return Prices(gap, inside, wanted[~np.isin(wanted, active)])
+
+    def _gap(self, y: np.ndarray, excess: np.ndarray, marginal: np.ndarray, width: float, tol: float) -> float:
+        plain = float(excess.max())
+        if not self.weighted:
+            return plain
+        return min(plain, 0.1 * tol + float(marginal @ envelope(y, np.maximum(excess - 0.1 * tol, 0), width)))

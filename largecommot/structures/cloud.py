@@ -1,0 +1,54 @@
+"""Scattered points: sparse under a narrow kernel, and factored or dense under a wide one."""
+
+import math
+
+import numpy as np
+
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.metrics import NamedMetric, Squared
+from largecommot.geometry.pairs import BYTES_PER_PAIR
+from largecommot.kernels.budget import LITTLE, MOST
+from largecommot.kernels.cuda import fused
+from largecommot.kernels.gridding import gridding
+from largecommot.kernels.kernel import SLOPE_MARGIN, Family, Rebuilt, allowance
+from largecommot.kernels.tiles import dense_tiling
+from largecommot.structures.matrices import sparse_kernels
+from largecommot.structures.structure import Structure
+
+
+class CloudStructure(Structure):
+    geometry: Cloud
+    newton_on_device = False
+
+    def gains_from_gpu(self) -> bool:
+        # A user's function runs on the host.
+        return isinstance(self.geometry.metric, NamedMetric) and super().gains_from_gpu()
+
+    def surely_reaches(self, weights: np.ndarray, rate: float) -> bool:
+        return not self.geometry.searchable and super().surely_reaches(weights, rate)
+
+    def _all_pairs(self) -> Family:
+        cloud, device = self.geometry, self.budget.device
+        fusable = device.is_gpu and isinstance(cloud.metric, NamedMetric)
+        return fused.PointBlocks(cloud, device) if fusable else dense_tiling(cloud, self.budget)
+
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        cloud, budget = self.geometry, self.budget
+        if not cloud.searchable:
+            return self._all_pairs()
+        factorable = cloud.metric == Squared() and not newton and not budget.device.is_gpu
+
+        def build(slope: float) -> tuple[Family, float, float]:
+            low, high = slope / SLOPE_MARGIN, slope * SLOPE_MARGIN
+            pairs, every = cloud.estimate_pairs(cloud.row_minima + allowance(low)), math.prod(cloud.shape)
+            # Sparse products run several times slower per entry than dense ones, and sparse Hessians far slower.
+            sparse_enough = pairs * (30 if newton else 5) < every and budget.allows(BYTES_PER_PAIR * pairs, MOST)
+            # In entries of a dense product that stays in the cache. Larger ones wait for memory and for exponentials.
+            cost = 4 * pairs if sparse_enough else every * (1 if 24 * every <= LITTLE else 3)
+            if factorable and (factors := gridding(cloud, low, high, cost, budget)):
+                return factors, low, high
+            if sparse_enough:
+                return sparse_kernels(cloud, allowance(low), budget), low, 1.5 * slope
+            return self._all_pairs(), 0.0, 2 * slope
+
+        return Rebuilt(build)

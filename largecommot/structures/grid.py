@@ -1,0 +1,67 @@
+"""A grid: one line's kernel per axis, and a coarser grid to stand in for a fine one."""
+
+from functools import cached_property
+
+import numpy as np
+
+from largecommot.base.backend import Array, to_host
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Absolute, Hamming, Metric, Squared
+from largecommot.kernels.budget import Budget
+from largecommot.kernels.kernel import Family
+from largecommot.kernels.separable import grid_kernel
+from largecommot.structures import structure
+from largecommot.structures.absolute_line import AbsoluteLine
+from largecommot.structures.cloud import CloudStructure
+from largecommot.structures.coarsening import coarse_grid
+from largecommot.structures.line import HammingLine, LineStructure
+from largecommot.structures.squared_line import SquaredLine
+from largecommot.structures.structure import Attempt, StandIn, Structure, entropy_exceeds
+
+_LINES: dict[Metric, type[LineStructure]] = {Squared(): SquaredLine, Absolute(): AbsoluteLine, Hamming(): HammingLine}
+# Each coarse grid is good to a quarter of the gap of the last.
+_LEVELS = 4
+
+
+def line_structure(line: Line, budget: Budget) -> LineStructure:
+    """A metric with a limit equals none of the keys, and gets the plain band."""
+    return _LINES.get(line.metric, LineStructure)(line, budget)
+
+
+class GridStructure(Structure):
+    geometry: Grid
+    newton_on_device, dear_moments = False, True
+
+    @cached_property
+    def _axes(self) -> list[LineStructure]:
+        return [line_structure(axis, self.budget) for axis in self.geometry.axes]
+
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        cells = max(self.geometry.shape)
+        axes = [axis.kernels(batch=max(2, cells // max(axis.geometry.shape))) for axis in self._axes]
+        return lambda slope: grid_kernel([axis(slope) for axis in axes])
+
+    def gains_from_gpu(self) -> bool:
+        return max(self.geometry.shape) >= structure.GPU_CELLS
+
+    def surely_reaches(self, weights: np.ndarray, rate: float) -> bool:
+        return all(axis.lossless for axis in self._axes) and entropy_exceeds(weights, rate)
+
+    def on_columns(self, active: np.ndarray, budget: Budget) -> Structure:
+        return CloudStructure(self.geometry.select(slice(None), active), budget)
+
+    def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
+        if attempt.newton or attempt.level >= _LEVELS or self.geometry.metric != Squared() or self.budget.device.is_gpu:
+            return None
+        coarse = coarse_grid(self.geometry, attempt.slope, attempt.tol / 4**attempt.level)
+        if coarse is None:
+            return None
+        return StandIn(
+            "coarse grid",
+            coarse.weights(to_host(weights)),
+            GridStructure(coarse.grid, self.budget),
+            coarse.gathered,
+            coarse.spread,
+            coarse.refined,
+        )

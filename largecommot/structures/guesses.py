@@ -1,0 +1,47 @@
+"""Where on the distortion axis a rate lies, roughly. No bound rests on it, but stand-ins are sized by it."""
+
+import math
+
+import numpy as np
+
+from largecommot.structures.structure import Structure, entropy
+
+_SAMPLED_LETTERS = 4096
+# That many samples show the entropy of their bins well up to here.
+_MOST_RATE = 5.0
+
+
+def excess_for_rate(structure: Structure, weights: np.ndarray, rate: float, flat_excess: float) -> float:
+    """Follow the Shannon lower bound down from the curve's end, or from a quantiser of that entropy if it is lower.
+
+    Outliers and clusters can put the end many orders of magnitude away from the distortions that matter.
+    """
+    geometry, metric = structure.geometry, structure.geometry.metric
+    if metric is None or not metric.power:
+        return flat_excess * math.exp(-min(2 * rate, 20))
+    dimensions, power = geometry.dimensions, metric.power
+    guess = flat_excess * math.exp(-min(power * rate / dimensions, 200))
+    if len(weights) < 64 or rate < 0.3 * dimensions:
+        return guess
+    step = 1 + len(weights) // (4 * _SAMPLED_LETTERS)
+    shares = np.cumsum(np.add.reduceat(weights, np.arange(0, len(weights), step)) if step > 1 else weights)
+    runs, counts = np.unique(
+        np.searchsorted(shares, (np.arange(_SAMPLED_LETTERS) + 0.5) / _SAMPLED_LETTERS), return_counts=True
+    )
+    rows = (runs * step + runs * 0.618 % 1 * step).astype(np.int64).clip(max=len(weights) - 1)
+    points = geometry.select(rows, slice(0, 1)).source_points()
+    assert points is not None
+    points, wanted = points - points[len(points) // 2], min(rate, _MOST_RATE)
+    # At high rates, bins this many times as wide as the error have an entropy of the rate.
+    ratio = math.sqrt(2 * math.pi * math.e) if power == 2 else 2 * math.e
+    widest = width = ratio * (flat_excess / dimensions) ** (1 / power) * math.exp(-wanted / dimensions)
+    stride = 1.0
+    for _ in range(12):
+        labels = np.unique(np.rint(points / width) @ np.sqrt(np.arange(dimensions) + math.pi), return_inverse=True)[1]
+        short = wanted - entropy(np.bincount(labels, counts) / _SAMPLED_LETTERS)
+        if abs(short) < 0.1 or (short < 0 and width >= widest):
+            return dimensions * (width / ratio) ** power * math.exp(-power * (rate - wanted + short) / dimensions)
+        # While one bin holds nearly everything, the entropy does not answer, and the steps must grow.
+        stride = 1.5 * stride if short > 0.9 * wanted else 1.0
+        width = min(width * math.exp(-min(stride * short / dimensions, 30)), widest)
+    return guess

@@ -1,0 +1,60 @@
+"""Distortions that are listed entry by entry."""
+
+import math
+
+import numpy as np
+
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.matrices import SparseMatrix
+from largecommot.geometry.pairs import shifted
+from largecommot.kernels.budget import Budget
+from largecommot.kernels.cuda import fused
+from largecommot.kernels.kernel import FLUSHED, TRUNCATED, Family
+from largecommot.kernels.sparse import SparsePairs, bandwidth
+from largecommot.kernels.tiles import dense_tiling
+from largecommot.structures import structure
+from largecommot.structures.structure import Structure
+
+
+def sparse_kernels(geometry: Geometry, allowance: float, budget: Budget) -> Family:
+    """Return the kernels on the pairs that lie within `allowance` of their row's least distortion."""
+    distortion = shifted(geometry.within(geometry.row_minima + allowance), geometry.row_minima)
+    error, device = TRUNCATED if allowance < math.inf else FLUSHED, budget.device
+    return fused.StoredPairs(distortion, error, device) if device.is_gpu else SparsePairs(distortion, error)
+
+
+class DenseStructure(Structure):
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        # A kernel as large as the matrix that the user gave is in proportion.
+        return dense_tiling(self.geometry, self.budget, math.inf)
+
+
+class SparseStructure(Structure):
+    geometry: SparseMatrix
+    newton_on_device = False
+
+    @property
+    def _fairly_full(self) -> bool:
+        """Sparse Hessians are so much slower per entry that Newton's method treats such a matrix as dense."""
+        return 10 * self.geometry.distortion.nnz > math.prod(self.geometry.shape)
+
+    def kernels(self, *, newton: bool = False, batch: int = 1) -> Family:
+        if newton and self._fairly_full:
+            return dense_tiling(self.geometry, self.budget)
+        return sparse_kernels(self.geometry, math.inf, self.budget)
+
+    def gains_from_gpu(self) -> bool:
+        return self.geometry.distortion.nnz >= structure.GPU_PAIRS
+
+    def step_cost(self) -> float:
+        if self._fairly_full:
+            return super().step_cost()
+        pairs, columns = self.geometry.distortion, self.geometry.shape[1]
+        counts, band = np.diff(pairs.indptr).astype(float), bandwidth(pairs)
+        return 50 * float(counts @ counts) + columns * min(band, columns / 3) * band
+
+    def surely_reaches(self, weights: np.ndarray, rate: float) -> bool:
+        return math.prod(self.geometry.shape) <= structure.SMALL_PAIRS and super().surely_reaches(weights, rate)
+
+    def first_columns(self, slope: float, tol: float) -> np.ndarray:
+        return np.arange(self.geometry.shape[1])

@@ -1,0 +1,68 @@
+"""A problem as solvers see it: weights on a device, and a kernel for each slope."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from largecommot.base.backend import Array
+from largecommot.base.device import Device
+from largecommot.base.log import LOG
+from largecommot.geometry.geometry import Geometry
+from largecommot.kernels.kernel import Family, Kernel
+from largecommot.structures.structure import Structure, entropy
+
+
+@dataclass(eq=False)
+class Model:
+    """With `newton`, it is a working set, whose kernels solve Newton systems."""
+
+    host_weights: np.ndarray
+    structure: Structure
+    newton: bool = False
+    _latest: tuple[float, Kernel] | None = field(default=None, init=False)
+    _logged: type | None = field(default=None, init=False)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.structure.geometry
+
+    @property
+    def device(self) -> Device:
+        return self.structure.budget.device
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.geometry.shape
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.device.upload(self.host_weights)
+
+    @cached_property
+    def row_minima(self) -> Array:
+        return self.device.upload(self.geometry.row_minima)
+
+    @cached_property
+    def floor(self) -> float:
+        """The least distortion. Solvers work with the excess over it."""
+        return float(self.host_weights @ self.geometry.row_minima) if self.geometry.shifted else 0.0
+
+    @cached_property
+    def entropy(self) -> float:
+        return entropy(self.host_weights)
+
+    @cached_property
+    def _family(self) -> Family:
+        return self.structure.kernels(newton=self.newton)
+
+    def kernel(self, slope: float) -> Kernel:
+        latest = self._latest
+        if latest is None or latest[0] != slope:
+            latest = self._latest = None
+            latest = self._latest = slope, self._family(slope)
+            if type(latest[1]) is not self._logged:
+                self._logged = type(latest[1])
+                say = LOG.debug if self.newton else LOG.info
+                say("kernel: %s, %d x %d, on %s", self._logged.__name__, *self.shape, self.device.name)
+        return latest[1]

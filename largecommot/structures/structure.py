@@ -1,0 +1,172 @@
+"""The seam between geometries and solvers. The defaults serve any geometry, as a dense matrix."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.base.backend import Array, array_module, log
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.pairs import row_blocks
+from largecommot.kernels.budget import Budget
+from largecommot.kernels.kernel import Family, Kernel
+from largecommot.kernels.tiles import dense_tiling
+
+# Up to this many pairs, one dense product beats any structure.
+SMALL_PAIRS = 1 << 15
+# Up to this many columns, a dense Newton step is cheaper than the rounds of a working set.
+FEW_COLUMNS = 400
+_MOST_COLUMNS = 4200
+# Below these sizes a product takes less time than launching it on a GPU. They are estimates, not measurements.
+GPU_CELLS, GPU_PAIRS = 200_000, 4_000_000
+
+
+class Attempt(NamedTuple):
+    """What is known when a stand-in is asked for. After `level` of them, the last left `marginal` and `growth`."""
+
+    newton: bool
+    slope: float
+    tol: float
+    level: int = 0
+    marginal: Array | None = None
+    growth: Array | None = None
+
+
+def unchanged(marginal: Array) -> Array:
+    return marginal
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A smaller problem with nearly the same answer. It proves nothing: the true problem certifies its marginal.
+
+    `restrict` takes a marginal to its columns and `lift` takes one back. `refine` lifts one to start the next solve.
+    """
+
+    name: str
+    weights: np.ndarray
+    structure: "Structure"
+    restrict: Callable[[Array], Array] = unchanged
+    lift: Callable[[Array], Array] = unchanged
+    refine: Callable[[Array], Array] | None = None
+
+
+class Standing(NamedTuple):
+    """A working set after some Newton steps, on the host. `everywhere` computes c on all columns, in one pass."""
+
+    active: np.ndarray
+    marginal: np.ndarray
+    growth: np.ndarray
+    slope: float
+    rows: np.ndarray  # p / z, for the working set's own kernel
+    kernel: Kernel
+    everywhere: Callable[[], np.ndarray]
+
+
+class Prices(NamedTuple):
+    """The gap over all columns, the gap if none stood out above the working set, and the columns that should join."""
+
+    gap: float
+    inside: float
+    wanted: np.ndarray
+
+
+class Structure:
+    """One reduced geometry under one budget. A subclass overrides what it can do better."""
+
+    # Whether BLAS's threads help, whether Newton's steps on a working set belong on the GPU, and whether three
+    # products cost far less than the first two moments of one.
+    threaded_blas, newton_on_device, dear_moments = True, True, False
+
+    def __init__(self, geometry: Geometry, budget: Budget) -> None:
+        self.geometry, self.budget = geometry, budget
+
+    def kernels(self, *, newton: bool = False, batch: int = 1) -> Family:
+        """Return the kernels by slope, for `batch` vectors at a time. With `newton` they solve Newton systems too."""
+        if math.prod(self.geometry.shape) <= (SMALL_PAIRS if batch == 1 else SMALL_PAIRS // 4):
+            return dense_tiling(self.geometry, self.budget)
+        return self._large_kernels(newton, batch)
+
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        return dense_tiling(self.geometry, self.budget)
+
+    def gains_from_gpu(self) -> bool:
+        return math.prod(self.geometry.shape) >= GPU_PAIRS
+
+    def step_cost(self) -> float:
+        """Return about how many operations a Newton step takes. That picks the method."""
+        rows, columns = self.geometry.shape
+        size = min(columns, max(FEW_COLUMNS, 2 * rows))
+        # With few columns a step costs no more than some tens of products, however tall the matrix is.
+        return float(rows * size**2 + size**3 / 3 + 100 * rows * columns) if columns > FEW_COLUMNS / 2 else 0.0
+
+    def slope_guess(self, excess: float) -> float:
+        geometry, metric = self.geometry, self.geometry.metric
+        return metric.slope_guess(excess, geometry.dimensions, geometry.shape[1]) if metric else 1 / excess
+
+    def surely_reaches(self, weights: np.ndarray, rate: float) -> bool:
+        """Say whether a quick look shows that the least distortion needs more than this rate."""
+        nearest = []
+        for rows in row_blocks(*self.geometry.shape):
+            ties = self.geometry.excesses(rows) <= 1e-9 * self.geometry.span
+            if ties.sum() > len(ties):
+                return False
+            nearest.append(ties.argmax(axis=1))
+        return entropy_exceeds(np.bincount(np.concatenate(nearest), weights), rate)
+
+    def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
+        return None
+
+    def on_columns(self, active: np.ndarray, budget: Budget) -> "Structure":
+        """Return the structure of a working set, for Newton's steps."""
+        whole = len(active) == self.geometry.shape[1]
+        return type(self)(self.geometry if whole else self.geometry.select(slice(None), active), budget)
+
+    def first_columns(self, slope: float, tol: float) -> np.ndarray | None:
+        """Return the working set that Newton's method starts from, or None to sample one from a rough solve."""
+        rows, columns = self.geometry.shape
+        return np.arange(columns) if columns <= max(FEW_COLUMNS, min(2 * rows, _MOST_COLUMNS)) else None
+
+    def prices(self, standing: Standing, tol: float) -> Prices:
+        growth, inside = standing.everywhere(), float(standing.growth.max())
+        wanted = self.new_columns(growth, max(inside, 1 + tol / 3), standing.active, standing.marginal)
+        return Prices(log(float(growth.max())), log(inside), wanted)
+
+    def new_columns(self, growth: np.ndarray, threshold: float, active: np.ndarray, marginal: np.ndarray) -> np.ndarray:
+        """Return some of the columns whose growth exceeds the threshold. `marginal` is on the active columns."""
+        wanted = np.setdiff1d(np.flatnonzero(growth > threshold), active)
+        count = max(32, len(active) // 3)
+        # The best columns tend to be each other's neighbours, so half the places go to a spread of the rest.
+        ranked = wanted[np.argsort(-growth[wanted])]
+        return np.concatenate([ranked[: count // 2], wanted[:: max(1, 2 * len(wanted) // count)]])
+
+    def shrinker(self, kernel: Kernel, slope: float, weights: Array) -> "Shrinker":
+        xp = array_module(weights)
+        reach = xp.maximum(kernel.apply(xp.ones(kernel.shape[1])), 1)
+
+        def shrink(divisor: Array, growth: Array, level: float) -> tuple[Array, float]:
+            # An 8-norm under the kernel is a soft maximum over a few kernel widths, on any geometry.
+            excess = xp.clip(growth - level, 0, 1e30)
+            excess *= excess > 1e-14
+            for _ in range(3):
+                excess *= excess
+            factor = 1 + 1.4 * xp.sqrt(xp.sqrt(xp.sqrt(kernel.apply(excess) / reach)))
+            return divisor * factor, float(weights @ xp.log(factor))
+
+        return shrink
+
+
+# Takes 1 / phi, its column sums and a level. Returns 1 / phi, raised on the rows near the columns whose sums exceed
+# the level by about as much as they do, and the mean of the logarithm of that rise.
+Shrinker = Callable[[Array, Array, float], tuple[Array, float]]
+
+
+def entropy(weights: np.ndarray) -> float:
+    used = weights[weights > 0]
+    return float(-used @ np.log(used))
+
+
+def entropy_exceeds(weights: np.ndarray, rate: float) -> bool:
+    return -log(float(weights.max())) > rate or entropy(weights) > rate

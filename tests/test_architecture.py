@@ -1,0 +1,151 @@
+"""The two seams: a new geometry needs no solver changed, and a sweep runs any task."""
+
+import dataclasses
+import json
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from definitions import COIN, METHODS, check_by_definition
+
+import largecommot as lc
+from largecommot.geometry.geometry import Geometry
+from largecommot.kernels.kernel import Error, Kernel
+from largecommot.structures.registry import STRUCTURES
+from largecommot.structures.structure import Structure
+from largecommot.sweeps.clusters import local_client
+from largecommot.sweeps.plan import Plan
+from largecommot.sweeps.point_task import PointTask
+from largecommot.sweeps.sweep import Sweep
+from largecommot.sweeps.task import Task
+
+
+class Circle(Geometry):
+    """Angles, and one less the cosine of their difference."""
+
+    def __init__(self, x, y):
+        self.x, self.y = x, y
+
+    @property
+    def shape(self):
+        return len(self.x), len(self.y)
+
+    def block(self, rows):
+        return 1 - np.cos(self.x[rows, None] - self.y)
+
+    def select(self, rows, columns):
+        return Circle(self.x[rows], self.y[columns])
+
+    def identity(self):
+        return ["circle", self.x, self.y]
+
+    def describe(self):
+        return f"{len(self.x)} angles"
+
+
+class CircularKernel(Kernel):
+    # An FFT's error is absolute.
+    error = Error(absolute=1e-15)
+
+    def __init__(self, circle, slope):
+        self.shape, self.slope, self.row = circle.shape, slope, circle.block(slice(1))[0]
+
+    def moments(self, values, order, adjoint=False):
+        rows = (np.exp(-self.slope * self.row) * self.row**power for power in range(order + 1))
+        return [np.fft.irfft(np.fft.rfft(row) * np.fft.rfft(values), len(values)) for row in rows]
+
+
+class CircleStructure(Structure):
+    def _large_kernels(self, newton, batch):
+        return super()._large_kernels(newton, batch) if newton else lambda slope: CircularKernel(self.geometry, slope)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("own_structure", [False, True])
+def test_a_new_geometry_runs_on_every_method(method, own_structure, monkeypatch, log):
+    if own_structure:
+        monkeypatch.setitem(STRUCTURES, Circle, CircleStructure)
+    angles = np.linspace(0, 2 * np.pi, 256, endpoint=False)
+    weights = (2 + np.cos(angles)) / 512
+    problem = lc.Problem(weights, circle := Circle(angles, angles))
+    solution = lc.solve(problem, distortion=0.1, method=method)
+    check_by_definition(solution, weights, circle.block(slice(None)))
+    assert ("kernel: CircularKernel" in log.text) == own_structure
+    assert lc.sweep(problem, rates=[solution.rate], method=method).distortion == pytest.approx([0.1], abs=1e-4)
+    np.testing.assert_allclose(solution.channel().sum(axis=1), 1)
+
+
+def test_no_solver_names_a_geometry_or_a_metric():
+    names = r"\b(Line|Grid|Cloud|DenseMatrix|SparseMatrix|Squared|Absolute|Hamming)\b|\.metric\b"
+    names += '|"(squared|absolute|hamming)"'
+    paths = list((Path(lc.__file__).parent / "solvers").glob("*.py"))
+    assert len(paths) > 10 and [path.name for path in paths if re.search(names, path.read_text())] == []
+
+
+class Word(NamedTuple):
+    key: str
+
+
+class Length(NamedTuple):
+    request: Word
+    length: int
+    status: str = "converged"
+
+    def to_record(self):
+        return {"word": self.request.key, "length": self.length, "status": self.status}
+
+
+@dataclasses.dataclass
+class Lengths(Task):
+    settings: dict = dataclasses.field(default_factory=dict)
+    kind = "lengths"
+    former_options = {"strip": False}  # noqa: RUF012
+
+    def subject(self):
+        return {"description": "words", "hash": "none"}
+
+    def options(self):
+        return self.settings
+
+    def compute(self, request):
+        return Length(request, 1 // (request.key != "bad") * len(request.key)), request.key.upper()
+
+    def failed(self, request, reason):
+        return Length(request, 0, "failed")
+
+    def from_record(self, record):
+        return Length(Word(record["word"]), record["length"], record["status"])
+
+
+def lengths(words, folder, client=None, **settings):
+    with Sweep(Lengths(settings), Plan(map(Word, words.split())), folder) as sweep:
+        sweep.run(client)
+    return [row.length for row in sweep.plan.rows()], sorted(sweep.extras.values())
+
+
+def test_a_sweep_runs_any_task_here_and_on_workers(tmp_path):
+    assert lengths("one three bad", tmp_path) == ([3, 5, 0], ["ONE", "THREE"])
+    with local_client([{"PYTHONPATH": str(Path(__file__).parent)}], "0") as client:
+        assert lengths("three four bad one", tmp_path, client) == ([5, 4, 0, 3], ["FOUR"])
+    assert json.loads((tmp_path / "manifest.json").read_text())["task"] == "lengths"
+    with pytest.raises(lc.InputError, match="another kind of work .lengths, not curve"):
+        lc.sweep(COIN, checkpoint=tmp_path)
+
+
+def test_a_new_option_never_spoils_an_old_checkpoint(tmp_path, monkeypatch):
+    lengths("one", tmp_path / "words")
+    assert lengths("one", tmp_path / "words", strip=False, language=None) == ([3], [])
+    with pytest.raises(lc.InputError, match="other options .strip False, not True"):
+        lengths("one", tmp_path / "words", strip=True)
+    seconds, options = lc.sweep(COIN, points=1, checkpoint=tmp_path).points[0].seconds, PointTask.options
+    monkeypatch.setattr(PointTask, "options", lambda task: options(task) | {"newer": None})
+    assert lc.sweep(COIN, points=1, checkpoint=tmp_path).points[0].seconds == seconds
+
+
+@pytest.mark.parametrize("where", ["", "--workers 1 --dashboard 0"])
+def test_verbose_says_what_ran(where, cli):
+    told = cli(f"solve uniform --cells 5000 --distortion 0.01 --verbose {where}").err
+    assert re.search(r"method: newton.*kernel: ExpansionKernel.*stand-in: quadrature rows", told, re.DOTALL)
+    assert "kernel" not in cli("solve uniform --cells 5000 --distortion 0.01").err
