@@ -82,6 +82,6 @@ def blockwise(function: Callable[[slice], Result], like: Array, weight: int = 1)
     if length <= step or not on_host(like):
         return [function(slice(0, length))]
     blocks = [slice(start, min(start + step, length)) for start in range(0, length, step)]
-    count = _TASK_LENGTH // BLOCK_LENGTH
+    count = max(1, _TASK_LENGTH // (step * weight))
     tasks = [blocks[start : start + count] for start in range(0, len(blocks), count)]
     return [result for done in threaded_map(lambda task: list(map(function, task)), tasks) for result in done]

@@ -106,6 +106,15 @@ class Geometry(ABC):
             costs += weights[rows][used] @ self.excesses(rows)[used]
         return costs
 
+    def best_column(self, weights: np.ndarray) -> tuple[int, float]:
+        """Return the one column with the least mean distortion, and that distortion."""
+        column, rows = int(np.argmin(self.column_costs(weights))), weighted_rows(weights)
+        # The quick formulas that found the column round more than its own sum does.
+        return column, float(weights[rows] @ self.column(column)[rows])
+
+    def column(self, column: int) -> np.ndarray:
+        return self.select(slice(None), np.array([column])).row_minima
+
     def rows_near(self, columns: np.ndarray, allowance: float) -> slice:
         """Return a range of a reduced geometry's rows, outside which these columns have a larger excess."""
         return slice(0, self.shape[0])

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from largecommot.base.threads import blockwise
 from largecommot.geometry.geometry import ROUNDING, Geometry, Reduction
-from largecommot.geometry.metrics import NamedMetric
+from largecommot.geometry.metrics import NamedMetric, Squared
 from largecommot.geometry.pairs import (
+    ascending,
     csr_from_counts,
     expand_ranges,
     keep_entries,
+    nearest_columns,
     require_pairs,
     sorting_order,
     weighted_rows,
@@ -68,13 +71,36 @@ class Line(Geometry):
     def reduced(self, weights: np.ndarray) -> Reduction:
         """Sort both sides, and drop rows without weight and repeated columns."""
         rows = weighted_rows(weights)
-        order = sorting_order(self.x[rows])
-        if not isinstance(order, slice):
-            rows = np.arange(len(self.x))[rows][order]
-        columns = slice(None) if (self.y[1:] > self.y[:-1]).all() else np.unique(self.y, return_index=True)[1]
-        line = self.select(rows, columns)
+        columns = slice(None) if ascending(self.y, strictly=True) else np.unique(self.y, return_index=True)[1]
+        if self.x is self.y and isinstance(columns, slice):
+            line = Line.in_order(self.x if isinstance(rows, slice) else self.x[rows], self.y, self.metric)
+        else:
+            order = sorting_order(self.x[rows])
+            if not isinstance(order, slice):
+                rows = np.arange(len(self.x))[rows][order]
+            line = Line.in_order(self.x[rows], self.y[columns], self.metric)
         line.row_minima = self.row_minima[rows]
         return Reduction(line, rows, columns)
+
+    @cached_property
+    def shifted(self) -> bool:
+        return self.x is not self.y and bool(self.row_minima.any())
+
+    def column(self, column: int) -> np.ndarray:
+        return self.metric.of_difference(self.x - self.y[column])
+
+    def best_column(self, weights: np.ndarray) -> tuple[int, float]:
+        """Under squared error it is the nearest to the mean. On millions of cells the general way is half a solve."""
+        if self.metric != Squared():
+            return super().best_column(weights)
+        x, y = self.x, self.y
+        # Measuring from a letter with weight keeps the digits of data that sit far from zero.
+        origin = x[np.argmax(weights[:: 1 + len(x) // 4096]) * (1 + len(x) // 4096)]
+        mean = origin + sum(blockwise(lambda part: weights[part] @ (x[part] - origin), x))
+        order = self._column_order
+        place = int(nearest_columns(y[order], np.array([mean]))[0])
+        column = place if isinstance(order, slice) else int(order[place])
+        return column, float(sum(blockwise(lambda part: weights[part] @ np.square(x[part] - y[column]), x)))
 
     def _row_minima(self) -> np.ndarray:
         if self.x is self.y:

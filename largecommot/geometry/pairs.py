@@ -6,13 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.resources import require_memory
+from largecommot.base.threads import blockwise
 
 BLOCK_ENTRIES = 1 << 18
 BYTES_PER_PAIR = 48
 
 
+def ascending(values: np.ndarray, strictly: bool = False) -> bool:
+    compare, later = np.greater if strictly else np.greater_equal, values[1:]
+    return all(blockwise(lambda part: compare(later[part], values[part]).all(), later))
+
+
 def sorting_order(values: np.ndarray) -> np.ndarray | slice:
-    return slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values, kind="stable")
+    return slice(None) if ascending(values) else np.argsort(values, kind="stable")
 
 
 def expand_ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
@@ -53,7 +59,7 @@ def row_blocks(rows: int, columns: int, entries: int = BLOCK_ENTRIES) -> Iterato
 
 
 def weighted_rows(weights: np.ndarray) -> np.ndarray | slice:
-    return slice(None) if weights.all() else np.flatnonzero(weights)
+    return slice(None) if all(blockwise(lambda part: weights[part].min() > 0, weights)) else np.flatnonzero(weights > 0)
 
 
 def require_pairs(count: float) -> None:

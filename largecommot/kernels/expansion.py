@@ -128,13 +128,14 @@ class ExpansionKernel(Kernel):
         cost, distortion, variance, starved = scalars(-logarithm, (dual * first).sum(), (dual * spread).sum(), starved)
         return Averages(partition, cost, distortion, variance, starved, _RowMeans(self.expansion, first, partition))
 
-    def growth(self, weights: Array, divisor: Array) -> tuple[Array, float, float]:
+    def growth(self, weights: Array, divisor: Array, keep: bool = True) -> tuple[Array, float, float]:
         xp, visit = array_module(weights), self.expansion.visit
         dual = visit(True, None, lambda rows, _: (weights[rows] / divisor[rows], None), weights)[0]
-        growth = xp.empty(self.shape[1])
+        growth = xp.empty(self.shape[1]) if keep else None
 
         def store(columns: slice, sums: Array) -> tuple[None, Array]:
-            growth[columns] = sums
+            if growth is not None:
+                growth[columns] = sums
             return None, sums.max()
 
         tops = visit(False, self._between_nodes(dual, 0)[0], store, weights)[1]

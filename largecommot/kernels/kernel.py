@@ -81,8 +81,8 @@ class Kernel(ABC):
         )
         return Averages(partition, cost, distortion, variance, starved, first)
 
-    def growth(self, weights: Array, divisor: Array) -> tuple[Array, float, float]:
-        """Return c = K'u for u = weights / divisor, its largest entry, and the sum of u."""
+    def growth(self, weights: Array, divisor: Array, keep: bool = True) -> tuple[Array, float, float]:
+        """Return c = K'u for u = weights / divisor, its maximum, and the sum of u. Only `keep` promises c."""
         dual = weights / divisor
         growth = self.apply_adjoint(dual)
         largest, total = scalars(growth.max(), dual.sum())

@@ -42,8 +42,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = False
-        stranded = (self.geometry.row_minima == np.inf) & (self.weights > 0)
-        if stranded.any():
+        if self.geometry.shifted and (stranded := (self.geometry.row_minima == np.inf) & (self.weights > 0)).any():
             raise InputError(
                 f"Row {np.argmax(stranded)} of the distortion has a positive weight and no finite entry: every output "
                 "is forbidden (inf) for it. Allow one output, raise max_error, or set its weight to zero."
@@ -184,7 +183,7 @@ class Problem:
 
     @cached_property
     def min_distortion(self) -> float:
-        return self._mean(self.geometry.row_minima)
+        return self._mean(self.geometry.row_minima) if self.geometry.shifted else 0.0
 
     @property
     def max_distortion(self) -> float:
@@ -194,13 +193,11 @@ class Problem:
     @cached_property
     def best_output(self) -> tuple[int, float]:
         """The one output with the least mean distortion, and that distortion."""
-        column = int(np.argmin(self.geometry.column_costs(self.weights)))
-        # The quick formulas that found the column round more than its own sum does.
-        alone = self.geometry.select(slice(None), np.array([column])).row_minima
-        distortion = max(self._mean(alone), self.min_distortion)
+        column, distortion = self.geometry.best_column(self.weights)
+        distortion = max(distortion, self.min_distortion)
         if self.min_distortion and distortion < math.inf:
             # Beside a large offset, the nearest float below the curve's end still needs a rate that shows.
-            span = self._mean(alone, self.geometry.row_minima)
+            span = self._mean(self.geometry.column(column), self.geometry.row_minima)
             short = span - self.excess(distortion)
             if span > 1e-12 * math.ulp(distortion) and short > 1e-12 * span:
                 distortion = math.nextafter(distortion + short, math.inf)
@@ -214,8 +211,7 @@ class Problem:
     @cached_property
     def distortion_rounding(self) -> float:
         """How far apart two ways of adding up `min_distortion` may come out."""
-        minima = self.geometry.row_minima
-        return ROUNDING * self._mean(np.abs(minima)) if minima.any() else 0.0
+        return ROUNDING * self._mean(np.abs(self.geometry.row_minima)) if self.geometry.shifted else 0.0
 
     def excess(self, distortion: float) -> float:
         """Return distortion - min_distortion, without the rounding of the latter, which can be most of it."""

@@ -30,7 +30,7 @@ def check_consistency(model: Model, certificate: Certificate) -> None:
     channel = certificate.channel
     if certificate.lower - certificate.upper > _ROUNDING * (1 + abs(channel.cost)):
         raise _fault(model, channel.slope, f"The bounds cross: {certificate.lower!r} > {certificate.upper!r}")
-    balance = float(channel.marginal @ certificate.growth)
+    balance = float(sum(blockwise(lambda part: channel.marginal[part] @ certificate.growth[part], channel.marginal)))
     if abs(balance - 1) > 100 * _ROUNDING + certificate.charge:
         raise _fault(model, channel.slope, f"The kernel and its adjoint disagree: r . c is {balance!r}, not 1")
 
@@ -38,6 +38,9 @@ def check_consistency(model: Model, certificate: Certificate) -> None:
 def _entries(geometry: Geometry, minima: np.ndarray, slope: float) -> tuple[np.ndarray, np.ndarray]:
     """Return K and slope * d, by definition."""
     exponents = geometry.block(slice(None)) - minima[:, None]
+    if slope and exponents.max() < DEEP / slope:
+        exponents *= slope
+        return np.exp(-exponents), exponents
     allowed = exponents < (DEEP / slope if slope else math.inf)
     exponents = np.where(allowed, exponents, 0) * slope
     return np.exp(-exponents) * allowed, exponents

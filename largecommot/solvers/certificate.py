@@ -53,7 +53,7 @@ def certify(model: Model, target: Target, marginal: Array, slope: float, tol: fl
 
     The certificate may keep the marginal itself, so the caller must not change it afterwards.
     """
-    total = float(marginal.sum())
+    total = float(sum(blockwise(lambda part: marginal[part].sum(), marginal)))
     if not abs(total - 1) < 1e-14:
         marginal = marginal / total
     # On a large problem each step of the fit is a pass over every cell.
@@ -100,9 +100,10 @@ def repaired_dual(model: Model, slope: float, divisor: Array, growth: Array, tol
     shrink = model.structure.shrinker(kernel, slope, model.weights)
     best, loss = (divisor, math.inf), 0.0
     for _ in range(_REPAIRS):
+        growth = kernel.growth(model.weights, divisor)[0] if growth is None else growth
         divisor, lost = shrink(divisor, growth, 1 + 0.1 * tol)
         loss += lost
-        growth, largest, dual_sum = kernel.growth(model.weights, divisor)
+        growth, largest, dual_sum = kernel.growth(model.weights, divisor, keep=False)
         log_largest = _log_bound(kernel.error, largest, dual_sum)
         if loss + log_largest < best[1]:
             best = divisor, loss + log_largest

@@ -12,7 +12,8 @@ from largecommot.base.backend import Array, to_host
 from largecommot.base.device import CPU, Device
 from largecommot.base.errors import InputError, InternalError
 from largecommot.base.log import LOG
-from largecommot.base.threads import blockwise, serial_blas
+from largecommot.base.threads import blockwise
+from largecommot.geometry.pairs import weighted_rows
 from largecommot.kernels.budget import Budget
 from largecommot.problems.discretise import require_cells
 from largecommot.solvers.audit import check_samples
@@ -90,8 +91,7 @@ class Driver:
         guess = target.slope if target.excess is None else model.structure.slope_guess(target.excess)
         assert guess is not None
         run = self._run(model, target, tol or self.tol, *self._starting_point(model, target, guess, unit), unit)
-        with serial_blas(not model.structure.threaded_blas):
-            return self._solution(run, self._iterate(run, self.methods), unit)
+        return self._solution(run, self._iterate(run, self.methods), unit)
 
     def _run(self, model: Model, target: Target, tol: float, slope: float, start: Array | None, unit: float) -> Run:
         callback = self.options.callback
@@ -164,7 +164,7 @@ class Driver:
             lower -= slope * (problem.excess(distortion) - excess)
         marginal = _placed(to_host(certificate.channel.marginal), columns, problem.shape[1])
         log_phi = _placed(_negative_log(to_host(certificate.divisor)), rows, problem.shape[0])
-        if not run.model.host_weights.all():
+        if not isinstance(weighted_rows(run.model.host_weights), slice):
             log_phi[problem.weights == 0] = 0
         if problem.geometry.shifted:
             log_phi += slope * np.where(problem.geometry.row_minima < np.inf, problem.geometry.row_minima, 0)

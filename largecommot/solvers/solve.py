@@ -8,12 +8,15 @@ from dataclasses import replace
 from largecommot.base.checks import real_number
 from largecommot.base.errors import ConvergenceError, InputError
 from largecommot.base.log import LOG
+from largecommot.base.threads import serial_blas
+from largecommot.kernels.budget import Budget
 from largecommot.problems.problem import Problem
 from largecommot.solvers.driver import Driver
 from largecommot.solvers.ends import at_distortion, at_rate, at_slope
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.solution import ITERATION_LIMIT, Progress, Solution
 from largecommot.structures.devices import choose_device
+from largecommot.structures.registry import structure_of
 from largecommot.structures.workspace import Workspace
 
 TARGETS: dict[str, Callable[[Driver, float], Solution]] = {
@@ -64,7 +67,7 @@ def solve_target(workspace: Workspace, kind: str, value: float, options: Options
     began = time.perf_counter()
     value = checked_target(kind, value)
     device = choose_device(workspace.problem, options.device)
-    with device.active():
+    with device.active(), serial_blas(not structure_of(workspace.problem.geometry, Budget()).threaded_blas):
         solution = TARGETS[kind](Driver(workspace, options, device), value)
     solution = replace(solution, seconds=time.perf_counter() - began)
     LOG.info("solved: %s", solution)

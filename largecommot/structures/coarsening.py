@@ -15,9 +15,11 @@ from largecommot.geometry.grid import Grid, flat_indices
 from largecommot.geometry.line import Line
 from largecommot.geometry.pairs import spaced
 
-_STENCIL = 6
+STENCIL = 6
 # Spacings in kernel widths, at a gap of 1e-4. The error falls with their sixth power and their square.
 _ROW_SPACING, _COLUMN_SPACING = 1 / 4, 1 / 12
+# Each stand-in is good to a quarter of the gap of the last.
+LEVELS = 4
 # Below this many cells, a step's time is mostly overhead.
 _LEAST_CELLS = 20_000
 
@@ -73,20 +75,26 @@ class CoarseGrid:
         return along_axes([tents.T for tents in self._tents()], marginal)
 
 
+def spacings(slope: float, tol: float) -> tuple[float, float]:
+    """Return how far apart a stand-in's rows and columns may be, if it is to be good to about `tol`."""
+    width, slack = (2 * slope) ** -0.5, min(tol / 1e-4, 10)
+    return width * _ROW_SPACING * slack ** (1 / 6), width * _COLUMN_SPACING * math.sqrt(slack)
+
+
 def coarse_grid(grid: Grid, slope: float, tol: float) -> CoarseGrid | None:
     """Return a stand-in that is good to about `tol`, or None if there is none that saves much."""
     if max(grid.shape) < _LEAST_CELLS or slope <= 0:
         return None
-    width, slack = (2 * slope) ** -0.5, min(tol / 1e-4, 10)
+    row_spacing, column_spacing = spacings(slope, tol)
     axes, kept, movers = [], [], []
     for axis in grid.axes:
         x, extent = axis.x, axis.x[-1] - axis.x[0]
-        count = max(2 * _STENCIL, math.ceil(min(extent / (width * _ROW_SPACING * slack ** (1 / 6)), len(x))) + 1)
+        count = max(2 * STENCIL, math.ceil(min(extent / row_spacing, len(x))) + 1)
         nodes = np.linspace(x[0], x[-1], count) if 1.3 * count < len(x) else x
-        movers.append(interpolation(x, nodes, 1 if nodes is x else _STENCIL).T)
+        movers.append(interpolation(x, nodes, 1 if nodes is x else STENCIL).T)
         # Of the columns beyond the source, only the nearest can be wanted.
         first, last = max(np.searchsorted(axis.y, x[0], side="right") - 1, 0), np.searchsorted(axis.y, x[-1])
-        kept.append(first + spaced(axis.y[first : last + 1], width * _COLUMN_SPACING * math.sqrt(slack)))
+        kept.append(first + spaced(axis.y[first : last + 1], column_spacing))
         axes.append(Line(nodes, axis.y[kept[-1]], axis.metric))
     coarse = Grid(axes)
     if sum(coarse.shape) > 0.8 * sum(grid.shape):

@@ -14,14 +14,12 @@ from largecommot.kernels.separable import grid_kernel
 from largecommot.structures import structure
 from largecommot.structures.absolute_line import AbsoluteLine
 from largecommot.structures.cloud import CloudStructure
-from largecommot.structures.coarsening import coarse_grid
+from largecommot.structures.coarsening import LEVELS, coarse_grid
 from largecommot.structures.line import HammingLine, LineStructure
 from largecommot.structures.squared_line import SquaredLine
 from largecommot.structures.structure import Attempt, StandIn, Structure, entropy_exceeds
 
 _LINES: dict[Metric, type[LineStructure]] = {Squared(): SquaredLine, Absolute(): AbsoluteLine, Hamming(): HammingLine}
-# Each coarse grid is good to a quarter of the gap of the last.
-_LEVELS = 4
 
 
 def line_structure(line: Line, budget: Budget) -> LineStructure:
@@ -52,7 +50,7 @@ class GridStructure(Structure):
         return CloudStructure(self.geometry.select(slice(None), active), budget)
 
     def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
-        if attempt.newton or attempt.level >= _LEVELS or self.geometry.metric != Squared() or self.budget.device.is_gpu:
+        if attempt.newton or attempt.level >= LEVELS or self.geometry.metric != Squared() or self.budget.device.is_gpu:
             return None
         coarse = coarse_grid(self.geometry, attempt.slope, attempt.tol / 4**attempt.level)
         if coarse is None:

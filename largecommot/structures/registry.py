@@ -9,7 +9,7 @@ from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix, SparseMatrix
 from largecommot.kernels.budget import Budget
-from largecommot.structures.cloud import CloudStructure
+from largecommot.structures.cloud_nodes import CloudWithNodes
 from largecommot.structures.grid import GridStructure, line_structure
 from largecommot.structures.matrices import DenseStructure, SparseStructure
 from largecommot.structures.structure import Structure
@@ -17,7 +17,7 @@ from largecommot.structures.structure import Structure
 STRUCTURES: dict[type[Geometry], Callable[[Any, Budget], Structure]] = {
     Line: line_structure,
     Grid: GridStructure,
-    Cloud: CloudStructure,
+    Cloud: CloudWithNodes,
     DenseMatrix: DenseStructure,
     SparseMatrix: SparseStructure,
 }

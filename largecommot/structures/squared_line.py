@@ -26,6 +26,16 @@ _RUN, _NODES, _LEVELS = 1.0, 5, 4
 _FEW_CELLS = 2048
 
 
+def _by_runs(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Reduce the runs that begin at `starts`, on all threads."""
+    ends = np.append(starts[1:], len(values))
+
+    def reduce(runs: slice) -> np.ndarray:
+        return operation.reduceat(values[starts[runs.start] : ends[runs.stop - 1]], starts[runs] - starts[runs.start])
+
+    return np.concatenate(blockwise(reduce, starts, 1 + len(values) // len(starts)))
+
+
 class SquaredLine(LineStructure):
     @cached_property
     def _spacing(self) -> tuple[float, float]:
@@ -122,10 +132,10 @@ class SquaredLine(LineStructure):
         starts = spaced(line.y, width / 2)
         edges = np.append(np.searchsorted(line.x, line.y[starts]), len(line.x))
         filled = np.diff(edges) > 0
-        masses = np.add.reduceat(weights, edges[:-1][filled])
+        masses = _by_runs(np.add, weights, edges[:-1][filled])
 
         def shrink(divisor: np.ndarray, growth: np.ndarray, level: float) -> tuple[np.ndarray, float]:
-            excess = np.log(np.maximum(np.maximum.reduceat(growth, starts) / level, 1))
+            excess = np.log(np.maximum(_by_runs(np.maximum, growth, starts) / level, 1))
             factors = np.exp(np.minimum(envelope(line.y[starts], excess, width), 100))
             raised = np.empty_like(divisor)
 

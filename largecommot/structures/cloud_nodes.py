@@ -1,0 +1,138 @@
+"""A grid of nodes that stands in for scattered points under squared error, where the kernel spans many of them.
+
+The rows move to the nodes by interpolation, as on a coarse grid. The columns stay true points, thinned where they
+crowd, and reach the nodes through the same interpolation. A product then costs a few dozen entries a column.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.base.backend import Array
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Squared
+from largecommot.kernels.budget import MUCH, Budget
+from largecommot.kernels.kernel import Error, Family, Kernel, allowance
+from largecommot.structures.cloud import CloudStructure
+from largecommot.structures.coarsening import LEVELS, STENCIL, interpolation, spacings
+from largecommot.structures.grid import GridStructure
+from largecommot.structures.structure import Attempt, StandIn, Structure
+
+# Of a node in a product on a grid, in entries of a sparse one.
+_NODE_COST = 60
+
+
+class InterpolatedKernel(Kernel):
+    """Its error is that of the interpolation, which only a stand-in can bear. No bound rests on it."""
+
+    error = Error()
+
+    def __init__(self, on_grid: Kernel, to_columns: sparse.csr_array) -> None:
+        self.on_grid, self.to_columns, self.shape = on_grid, to_columns, to_columns.shape[::-1]
+
+    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        if adjoint:
+            return [self.to_columns @ moment for moment in self.on_grid.moments(values, order, True)]
+        moments = self.on_grid.moments(self.to_columns.T @ values, order)
+        # Far from all mass the interpolation's negative shares can win.
+        np.maximum(moments[0], 1e-100, out=moments[0])
+        return moments
+
+
+class _NodesAndColumns(Structure):
+    dear_moments, threaded_blas = True, False
+
+    def __init__(self, grid: Structure, columns: np.ndarray, to_columns: sparse.csr_array) -> None:
+        nodes = grid.geometry.source_points()
+        assert nodes is not None
+        cloud = Cloud(nodes, columns, Squared())
+        # The grid's kernel shifts no row.
+        cloud.row_minima = np.zeros(len(nodes))
+        super().__init__(cloud, grid.budget)
+        self.grid, self.to_columns = grid, to_columns
+
+    def kernels(self, *, newton: bool = False, batch: int = 1) -> Family:
+        on_grid = self.grid.kernels()
+        return lambda slope: InterpolatedKernel(on_grid(slope), self.to_columns)
+
+
+def _axis_nodes(values: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the multiples of the spacing that the stencils need. Gaps between clusters hold none."""
+    cells = np.unique(np.floor(values / spacing))
+    return np.unique(cells[:, None] + np.arange(1 - STENCIL // 2, 1 + STENCIL // 2)) * spacing
+
+
+def _to_points(points: np.ndarray, axes: list[np.ndarray]) -> sparse.csr_array:
+    """Return the matrix that takes values on the grid to the points."""
+
+    def product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+        count, width = len(points), left.shape[1] * right.shape[1]
+        shares = left.data.reshape(count, -1, 1) * right.data.reshape(count, 1, -1)
+        columns = left.indices.reshape(count, -1, 1) * right.shape[1] + right.indices.reshape(count, 1, -1)
+        pointers = np.arange(0, shares.size + 1, shares[0].size, dtype=np.int32)
+        return sparse.csr_array((shares.ravel(), columns.ravel().astype(np.int32), pointers), shape=(count, width))
+
+    return reduce(
+        product, (interpolation(values, nodes, STENCIL) for values, nodes in zip(points.T, axes, strict=True))
+    )
+
+
+def _thinned(points: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the point nearest to the middle of each box of this side, and the place of each point's box among them."""
+    boxes = np.rint(points / spacing)
+    order = np.lexsort((np.square(points / spacing - boxes).sum(axis=1), *boxes.T[::-1]))
+    opens = np.append(True, np.diff(boxes[order], axis=0).any(axis=1))
+    labels = np.empty(len(points), dtype=np.int64)
+    labels[order] = np.cumsum(opens) - 1
+    return order[opens], labels
+
+
+def _on_nodes(
+    cloud: Cloud,
+    weights: np.ndarray,
+    slope: float,
+    tol: float,
+    most_cost: float,
+    budget: Budget,
+) -> StandIn | None:
+    """Return a stand-in that is good to about `tol`, if a product on it costs less than `most_cost` sparse entries."""
+    row_spacing, column_spacing = spacings(slope, tol)
+    centre = cloud.x[len(cloud.x) // 2]
+    x, y, entries = cloud.x - centre, cloud.y - centre, STENCIL**cloud.dimensions
+    if slope * cloud.row_minima.max() > 4 or max(np.abs(x).max(), np.abs(y).max()) > 2.0**40 * column_spacing:
+        return None
+    kept, labels = _thinned(y, column_spacing)
+    axes = [_axis_nodes(values, row_spacing) for values in np.concatenate([x, y[kept]]).T]
+    nodes = math.prod(map(len, axes))
+    size = 40 * entries * max(len(x), len(kept)) + 200 * nodes
+    if entries * len(kept) + _NODE_COST * nodes > most_cost or not budget.allows(size, MUCH):
+        return None
+    grid = GridStructure(Grid([Line(axis, axis, Squared()) for axis in axes]), budget)
+
+    def lift(marginal: np.ndarray) -> np.ndarray:
+        return np.bincount(kept, marginal, len(y))
+
+    structure = _NodesAndColumns(grid, y[kept], _to_points(y[kept], axes))
+    return StandIn(
+        "grid of nodes",
+        weights @ _to_points(x, axes),
+        structure,
+        lambda marginal: np.bincount(labels, marginal),
+        lift,
+        lambda marginal: (marginal / np.bincount(labels))[labels],
+    )
+
+
+class CloudWithNodes(CloudStructure):
+    def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
+        cloud, slope = self.geometry, attempt.slope
+        suits = cloud.metric == Squared() and cloud.dimensions <= 3 and cloud.searchable and slope > 0
+        if attempt.newton or attempt.level >= LEVELS or not suits or self.budget.device.is_gpu:
+            return None
+        # The true kernel is sparse, or factored through nodes of its own at some hundreds of entries a point.
+        cost = min(cloud.estimate_pairs(cloud.row_minima + allowance(slope)), 20**cloud.dimensions * sum(cloud.shape))
+        return _on_nodes(cloud, weights, slope, attempt.tol / 4**attempt.level, cost / 2, self.budget)
