@@ -13,6 +13,9 @@ from largecommot.curves.curve import Curve
 from largecommot.moved import keep_old_names
 from largecommot.problems.cautions import Caution
 from largecommot.problems.problem import Problem
+from largecommot.solvers.batch import Batch
+from largecommot.solvers.gradient import Gradient
+from largecommot.solvers.many import solve_many
 from largecommot.solvers.solution import Progress, Solution
 from largecommot.solvers.solve import solve
 from largecommot.sweeps.curve_sweep import sweep
@@ -21,11 +24,13 @@ from largecommot.version import __version__
 keep_old_names()
 
 __all__ = [
+    "Batch",
     "Caution",
     "Comparison",
     "ConvergenceError",
     "Curve",
     "DeviceError",
+    "Gradient",
     "InputError",
     "InternalError",
     "LargecommotError",
@@ -36,5 +41,6 @@ __all__ = [
     "__version__",
     "compare",
     "solve",
+    "solve_many",
     "sweep",
 ]

@@ -144,6 +144,7 @@ def make_cupy(count=1):
         # NaN shows any entry that a kernel fails to write.
         empty=lambda shape: wrap(np.full(shape, np.nan)),
         add=space(at=on_device(np.add.at)),
+        linalg=space(solve=on_device(np.linalg.solve)),
         RawKernel=RawKernel,
         get_default_memory_pool=lambda: space(free_bytes=lambda: 0, free_all_blocks=lambda: None),
         cuda=space(

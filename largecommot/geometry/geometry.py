@@ -30,6 +30,8 @@ class Geometry(ABC):
     """
 
     metric: Metric | None = None
+    # Whether the user gave every entry, and so expects dense answers.
+    dense = False
 
     @property
     @abstractmethod

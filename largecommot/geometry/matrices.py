@@ -13,6 +13,8 @@ from largecommot.geometry.pairs import entry_rows, keep_entries, reduce_rows, sh
 
 
 class DenseMatrix(Geometry):
+    dense = True
+
     def __init__(self, distortion: np.ndarray) -> None:
         self.distortion = distortion
 

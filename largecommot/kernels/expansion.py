@@ -84,9 +84,12 @@ class ExpansionKernel(Kernel):
         xp, half, count = array_module(weights), self._half, len(weights)
         margin = xp.zeros((half, TERMS))
         padded, window = xp.concatenate([margin, weights, margin]), xp.arange(2 * half + 1)
-        results = [xp.empty((count, TERMS)) for _ in range(order + 1)]
+        results = [xp.zeros((count, TERMS)) for _ in range(order + 1)]
 
         def run(blocks: slice) -> None:
+            # Between far outliers, nearly all of a line is empty.
+            if xp is np and not padded[blocks.start : blocks.stop + 2 * half].any():
+                return
             near = padded.take(xp.arange(blocks.start, blocks.stop)[:, None] + window, axis=0)
             for power, result in enumerate(results):
                 result[blocks] = near.reshape(len(near), -1) @ self._tables[power]

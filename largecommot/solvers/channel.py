@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.errors import InputError
-from largecommot.geometry.geometry import Geometry
-from largecommot.geometry.pairs import entry_rows, keep_entries, reduce_rows, stack_rows
+from largecommot.geometry.geometry import ROUNDING, Geometry
+from largecommot.geometry.pairs import entry_rows, keep_entries, reduce_rows, row_blocks, stack_rows
 from largecommot.kernels.kernel import CUT
 
 
@@ -63,3 +63,17 @@ def _rows_of_channel(geometry: Geometry, marginal: np.ndarray, slope: float) -> 
     pairs.data = np.exp(pairs.data - reduce_rows(np.maximum, pairs, 0)[owners])
     pairs.data /= reduce_rows(np.add, pairs, 1)[owners]
     return keep_entries(pairs, pairs.data > math.exp(-CUT))
+
+
+def log_row_sums(geometry: Geometry, marginal: np.ndarray, slope: float, rows: np.ndarray) -> np.ndarray:
+    """Return log z on these rows, by definition and for the unshifted distortion."""
+    support, sums = np.flatnonzero(marginal), np.empty(len(rows))
+    for part in row_blocks(len(rows), len(support)):
+        block = geometry.select(rows[part], support).block(slice(None))
+        allowed = block < np.inf
+        if slope == math.inf:
+            minima = geometry.row_minima[rows[part], None]
+            allowed &= block <= minima + ROUNDING * np.abs(minima)
+        terms = np.log(marginal[support]) - (slope if slope < math.inf else 0) * np.where(allowed, block, 0)
+        sums[part] = np.logaddexp.reduce(np.where(allowed, terms, -np.inf), axis=1)
+    return sums

@@ -1,5 +1,6 @@
 """One point of R(D), and the vectors that prove its bounds."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -7,9 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.tables import NATS_PER_BIT
+from largecommot.geometry.pairs import entry_rows
 from largecommot.problems.cautions import Caution, find_cautions
 from largecommot.problems.problem import Problem
-from largecommot.solvers.channel import build_channel, checked_rows
+from largecommot.solvers.channel import build_channel, checked_rows, log_row_sums
+from largecommot.solvers.gradient import Gradient, centred, times_slope
 
 CONVERGED, ITERATION_LIMIT, STALLED, FAILED = "converged", "iteration_limit", "stalled", "failed"
 
@@ -82,6 +85,26 @@ class Solution:
     def cautions(self) -> list[Caution]:
         """Estimates of how the grid, the bounds or the number of samples may bias this point."""
         return find_cautions(self.problem, self.distortion)
+
+    @property
+    def distortion_bounds(self) -> tuple[float, float]:
+        """(low, high), between which lies the least distortion that `rate` can buy."""
+        least, most = self.problem.min_distortion, min(self.distortion, self.problem.max_distortion)
+        if self.upper == 0 and self.problem.max_distortion < math.inf:
+            return self.problem.max_distortion, self.problem.max_distortion
+        # The curve lies above the line that proves `lower`.
+        low = self.distortion - self.gap / self.slope if 0 < self.slope < math.inf else least
+        return max(least, min(low, most)), max(least, most)
+
+    def gradient(self) -> Gradient:
+        """Return the derivatives of R at fixed D. That by the distortion is dense for `from_matrix`, else CSR."""
+        problem, log_phi = self.problem, self.log_phi.copy()
+        unused = np.flatnonzero(problem.weights == 0)
+        log_phi[unused] = -log_row_sums(problem.geometry, self.marginal, self.slope, unused)
+        pairs = self.channel()
+        pairs.data = times_slope(pairs.data * problem.weights[entry_rows(pairs)], self.slope)
+        pairs.eliminate_zeros()
+        return Gradient(centred(log_phi, problem.weights), pairs.toarray() if problem.geometry.dense else pairs)
 
     def channel(self, rows: Any = None) -> sparse.csr_array:
         """Return w (M, N), or the rows chosen by numbers, a slice or a mask, without entries below 4e-18."""

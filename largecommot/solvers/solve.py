@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from largecommot.base.checks import real_number
 from largecommot.base.errors import ConvergenceError, InputError
@@ -49,14 +50,19 @@ def solve(
     callback: called with a `Progress` after each iteration.
     strict: raise `ConvergenceError` when `tol` is missed. Otherwise return the solution, whose bounds are still true.
     """
-    given = [(kind, value) for kind, value in zip(TARGETS, (distortion, rate, slope), strict=True) if value is not None]
-    if len(given) != 1:
-        raise InputError(f"Give exactly one of distortion, rate and slope; {len(given)} were given.")
+    target = one_target(distortion, rate, slope)
     require_problem(problem)
-    solution = solve_target(Workspace(problem), *given[0], Options(method, tol, max_iter, device, start, callback))
+    solution = solve_target(Workspace(problem), *target, Options(method, tol, max_iter, device, start, callback))
     if strict and not solution.converged:
         raise ConvergenceError(explain_miss(solution), solution)
     return solution
+
+
+def one_target(*values: Any) -> tuple[str, Any]:
+    given = [(kind, value) for kind, value in zip(TARGETS, values, strict=True) if value is not None]
+    if len(given) != 1:
+        raise InputError(f"Give exactly one of distortion, rate and slope; {len(given)} were given.")
+    return given[0]
 
 
 def checked_target(kind: str, value: object) -> float:

@@ -12,14 +12,23 @@ from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
 from largecommot.kernels.budget import Budget
 from largecommot.problems.problem import Problem
+from largecommot.structures import structure
 from largecommot.structures.line import LineStructure
 from largecommot.structures.registry import structure_of
 
 
 def choose_device(problem: Problem, name: str) -> Device:
+    return _device(name, structure_of(problem.geometry, Budget()).gains_from_gpu())
+
+
+def device_for_pairs(pairs: float, name: str) -> Device:
+    return _device(name, pairs >= structure.GPU_PAIRS)
+
+
+def _device(name: str, large: bool) -> Device:
     device = parse_device(name)
     if device is None:
-        return automatic_gpu() if structure_of(problem.geometry, Budget()).gains_from_gpu() else CPU
+        return automatic_gpu() if large else CPU
     if device.is_gpu and (fault := gpu_fault(device)):
         raise DeviceError(fault)
     return device
@@ -32,7 +41,7 @@ def automatic_gpu() -> Device:
     except DeviceError:
         return CPU
     if fault := gpu_fault(Device(0)):
-        warnings.warn(f"A GPU is present but failed, so the CPU is used. {fault}", stacklevel=4)
+        warnings.warn(f"A GPU is present but failed, so the CPU is used. {fault}", stacklevel=6)
         return CPU
     return Device(0)
 

@@ -1,0 +1,82 @@
+"""The answers to many problems of one shape."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from largecommot.base.tables import NATS_PER_BIT
+from largecommot.geometry.geometry import ROUNDING
+from largecommot.solvers.gradient import Gradient, centred, times_slope
+from largecommot.solvers.solution import CONVERGED
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """lower[b] <= R_b(distortion[b]) <= upper[b], in nats. Each array has a leading axis over what `Solution` has."""
+
+    distortion: np.ndarray
+    slope: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    marginal: np.ndarray
+    log_phi: np.ndarray
+    status: np.ndarray
+    iterations: np.ndarray
+    tol: float
+    weights: np.ndarray = field(repr=False)
+    matrices: np.ndarray = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.upper)
+
+    @property
+    def rate(self) -> np.ndarray:
+        return self.upper
+
+    @property
+    def rate_bits(self) -> np.ndarray:
+        return self.upper / NATS_PER_BIT
+
+    @property
+    def gap(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    @property
+    def converged(self) -> bool:
+        """Whether all did."""
+        return bool((self.status == CONVERGED).all())
+
+    def _channel(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return w, and -log z for the unshifted distortions."""
+        minima = self.matrices.min(axis=2, keepdims=True)
+        minima = np.where(minima < np.inf, minima, 0)
+        excesses, steep = self.matrices - minima, (self.slope == np.inf)[:, None, None]
+        allowed, slope = excesses < np.inf, np.where(steep, 0, self.slope[:, None, None])
+        excesses = np.where(allowed, excesses, 0)
+        rounding = np.minimum(ROUNDING * np.abs(minima), 1e-9 * excesses.max(axis=(1, 2), keepdims=True))
+        nearest = allowed & (excesses <= rounding)
+        with np.errstate(divide="ignore", over="ignore"):
+            terms = np.where(
+                np.where(steep, nearest, allowed), np.log(self.marginal)[:, None] - slope * excesses, -np.inf
+            )
+            top = terms.max(axis=2, keepdims=True)
+            # A letter without weight may be forbidden every output in use. It goes to its nearest, if it has any.
+            channel = np.where(top > -np.inf, np.exp(terms - np.where(top > -np.inf, top, 0)), nearest)
+        total = np.maximum(channel.sum(axis=2, keepdims=True), 1)
+        return channel / total, (slope * minima - top - np.log(total))[:, :, 0]
+
+    def channel(self) -> np.ndarray:
+        """Return w, (B, M, N)."""
+        return self._channel()[0]
+
+    def gradient(self) -> Gradient:
+        """Return the derivatives of each R at fixed D: `weights` (B, M) and `distortion` (B, M, N)."""
+        channel, log_phi = self._channel()
+        joint = self.weights[:, :, None] * channel
+        return Gradient(centred(log_phi, self.weights), times_slope(joint, self.slope[:, None, None]))
+
+    def __repr__(self) -> str:
+        done, (_, rows, columns) = (self.status == CONVERGED).sum(), self.matrices.shape
+        return (
+            f"Batch({len(self):,} problems of {rows} x {columns}, {done:,} converged, largest gap {self.gap.max():.1e})"
+        )

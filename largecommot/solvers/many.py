@@ -1,0 +1,167 @@
+"""Solve many small problems at once."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largecommot.base.backend import to_host
+from largecommot.base.checks import real_array
+from largecommot.base.device import Device
+from largecommot.base.errors import ConvergenceError, InputError
+from largecommot.base.resources import require_memory
+from largecommot.base.threads import serial_blas, threaded_map
+from largecommot.geometry.pairs import row_blocks
+from largecommot.problems.problem import Problem
+from largecommot.solvers.batch import Batch
+from largecommot.solvers.options import Options
+from largecommot.solvers.solution import CONVERGED
+from largecommot.solvers.solve import checked_target, one_target, solve_target
+from largecommot.solvers.stacked import Found, solve_stack
+from largecommot.structures.devices import device_for_pairs
+from largecommot.structures.workspace import Workspace
+
+# Beyond this many operations in a step, one problem keeps a core busy, and `solve` takes fewer steps.
+_STACKED_COST = 300_000
+_STACK_ENTRIES, _STEPS = 1 << 16, 40
+
+
+def solve_many(
+    weights: ArrayLike,
+    matrices: ArrayLike,
+    *,
+    distortion: ArrayLike | None = None,
+    rate: ArrayLike | None = None,
+    slope: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str = "auto",
+    strict: bool = True,
+) -> Batch:
+    """Return what `solve` gives for each of B problems, many times sooner than a loop if they are small.
+
+    weights: (B, M), or (M,) for all.
+    matrices: distortions (B, M, N), or (M, N) for all, as `Problem.from_matrix` takes them.
+    distortion, rate, slope: exactly one, as a number or (B,).
+    tol: the largest accepted upper - lower, by default 1e-6 nats. The other options are those of `solve`.
+    """
+    kind, given = one_target(distortion, rate, slope)
+    options = Options("auto", 1e-6 if tol is None else tol, max_iter, device)
+    assert options.tol is not None
+    shares, matrices, targets = _stacked(real_array("weights", weights), real_array("matrices", matrices), kind, given)
+    count, rows, columns = matrices.shape
+    scalars = {name: np.zeros(count) for name in ("distortion", "slope", "lower", "upper")}
+    vectors = {"marginal": np.zeros((count, columns)), "log_phi": np.zeros((count, rows))}
+    status, iterations = np.full(count, "", dtype="U15"), np.zeros(count, dtype=int)
+    batch = Batch(
+        **scalars, **vectors, status=status, iterations=iterations, tol=options.tol, weights=shares, matrices=matrices
+    )
+    if count > 1 and (rows + columns) * columns**2 <= _STACKED_COST:
+        place = device_for_pairs(matrices.size, device)
+        parts = list(row_blocks(count, rows * columns, _STACK_ENTRIES << 8 * place.is_gpu))
+        with place.active(), serial_blas():
+            list(
+                (map if place.is_gpu else threaded_map)(
+                    lambda part: _fill(batch, part, kind, targets[part], options, place), parts
+                )
+            )
+    for index in np.flatnonzero(status == ""):
+        try:
+            problem = Problem.from_matrix(shares[index], matrices[index])
+            solution = solve_target(Workspace(problem), kind, targets[index], options)
+        except InputError as error:
+            raise InputError(f"Problem {index}: {error}") from None
+        for name in (*scalars, *vectors, "status", "iterations"):
+            getattr(batch, name)[index] = getattr(solution, name)
+    if strict and not batch.converged:
+        missed = np.flatnonzero(status != CONVERGED)
+        raise ConvergenceError(
+            f"{len(missed)} of {count} problems missed the tolerance of {options.tol:.1e} nats. The first is problem "
+            f"{missed[0]}: {status[missed[0]]}, with a gap of {batch.gap[missed[0]]:.1e}. Raise max_iter or tol.",
+            batch,
+        )
+    return batch
+
+
+def _stacked(weights: np.ndarray, matrices: np.ndarray, kind: str, given: Any) -> tuple[np.ndarray, ...]:
+    """Return normalised weights (B, M), matrices (B, M, N) and targets (B,), or name the first bad problem."""
+    targets = real_array(kind, given)
+    if weights.ndim not in (1, 2) or matrices.ndim not in (2, 3) or targets.ndim > 1:
+        raise InputError(
+            f"weights, matrices and {kind} have shapes {weights.shape}, {matrices.shape} and {targets.shape}. "
+            "Give (B, M) or (M,), then (B, M, N) or (M, N), then (B,) or a number."
+        )
+    counts = {*weights.shape[:-1], *matrices.shape[:-2], *targets.shape}
+    if len(counts - {1}) > 1 or weights.shape[-1] != matrices.shape[-2]:
+        raise InputError(
+            f"weights, matrices and {kind} have shapes {weights.shape}, {matrices.shape} and {targets.shape}, which "
+            "disagree. Give one row of weights, one matrix and one target per problem, and one weight per matrix row."
+        )
+    count = max(counts, default=1)
+    require_memory(
+        48.0 * count * sum(matrices.shape[-2:]), f"The answers to {count:,} problems", "Solve fewer at once."
+    )
+    for value in (targets.min(), targets.max()):
+        checked_target(kind, value)
+    largest, minima = weights.max(axis=-1, keepdims=True), matrices.min(axis=-1)
+    sound = (weights >= -1e-12 * largest) & (largest > 0) & (largest < np.inf)
+    sound = np.broadcast_to(
+        sound & (minima > -np.inf) & ((minima < np.inf) | (weights <= 0)), (count, weights.shape[-1])
+    )
+    weights, matrices = np.broadcast_to(weights, sound.shape), np.broadcast_to(matrices, (count, *matrices.shape[-2:]))
+    for index in np.flatnonzero(~sound.all(axis=1)):
+        try:
+            Problem.from_matrix(weights[index], matrices[index])
+        except InputError as error:
+            raise InputError(f"Problem {index}: {error}") from None
+    shares = np.maximum(weights, 0) / largest
+    return shares / shares.sum(axis=1, keepdims=True), matrices, np.broadcast_to(targets, count)
+
+
+def _fill(batch: Batch, part: slice, kind: str, targets: np.ndarray, options: Options, device: Device) -> None:
+    """Answer the ordinary problems of one part. The rest, such as those at the least distortion, keep no status."""
+    numbers, weights, matrices = np.arange(part.start, part.stop), batch.weights[part], batch.matrices[part]
+    used = weights[:, :, None] > 0
+    minima = np.where(used, matrices.min(axis=2, keepdims=True), 0)
+    excesses = np.where(used, matrices - minima, 0)
+    floor, offset = ((weights * values[:, :, 0]).sum(axis=1) for values in (minima, np.abs(minima)))
+    costs = (weights[:, :, None] * excesses).sum(axis=1)
+    top = costs.min(axis=1)
+    with np.errstate(all="ignore"):
+        if kind == "distortion":
+            unit, free = targets - floor, (targets - floor > top + 1e-14 * offset) & (targets < np.inf)
+        elif kind == "rate":
+            span = np.where(excesses < np.inf, excesses, 0).max(axis=(1, 2))
+            unit, free = np.minimum(top, span) * np.exp(-np.minimum(2 * targets, 20)), np.zeros(len(top), dtype=bool)
+        else:
+            unit, free = 1 / targets, np.zeros(len(top), dtype=bool)
+    batch.marginal[numbers[free], costs[free].argmin(axis=1)] = 1
+    batch.distortion[numbers[free]], batch.status[numbers[free]] = targets[free], CONVERGED
+    # Beside a large offset the excess has to be summed exactly, which `solve` does.
+    chosen = np.flatnonzero(
+        ~free & (unit > 1e-4 * offset + 1e-200) & (unit < math.inf) & ((unit < top) | (kind == "slope"))
+    )
+    if not len(chosen):
+        return
+    unit, floor, minima, numbers, targets = (values[chosen] for values in (unit, floor, minima, numbers, targets))
+    with np.errstate(over="ignore"):
+        shares, scaled = map(device.upload, (weights[chosen], excesses[chosen] / unit[:, None, None]))
+        steps = min(options.max_iter or _STEPS, _STEPS)
+        found = Found(*map(to_host, solve_stack(shares, scaled, kind, device.upload(targets), batch.tol, steps)))
+    with np.errstate(invalid="ignore"):
+        good = (found.upper - found.lower <= batch.tol) & (found.lower <= found.upper + 1e-12)
+        good &= (kind != "rate") | (np.abs(found.upper - targets) <= batch.tol)
+    slope = targets if kind == "slope" else found.slope / unit
+    answers = {
+        "distortion": targets if kind == "distortion" else floor + found.excess * unit,
+        "slope": slope,
+        "lower": np.minimum(found.lower, found.upper),
+        "upper": found.upper,
+        "marginal": found.marginal,
+        "iterations": found.iterations,
+    }
+    for name, values in answers.items():
+        getattr(batch, name)[numbers[good]] = values[good]
+    batch.log_phi[numbers[good]] = found.log_phi[good] + slope[good, None] * minima[good, :, 0]
+    batch.status[numbers[good]] = CONVERGED
