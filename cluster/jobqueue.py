@@ -1,4 +1,4 @@
-"""Each worker is a Slurm job of its own, replaced if it is lost. Needs the `slurm` extra. Run again to resume.
+"""Each worker is a Slurm job of its own. Their number follows the work. Needs the `slurm` extra. Run again to resume.
 
 Anyone who can reach a Dask port can run code as you: bind a private interface, and see docs/cluster.md for TLS.
 """
@@ -6,7 +6,7 @@ Anyone who can reach a Dask port can run code as you: bind a private interface, 
 import os
 
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from distributed import Client, Security
 from scipy import stats
 
 import largecommot as lc
@@ -14,11 +14,13 @@ import largecommot as lc
 INTERFACE = os.environ.get("INTERFACE", "ib0")  # EDIT: the cluster's private network
 CELLS = int(os.environ.get("CELLS", 1_000_000))  # EDIT
 POINTS = int(os.environ.get("POINTS", 200))  # EDIT
-WORKERS = 2  # EDIT
+MOST_WORKERS = 8  # EDIT
 
-if __name__ == "__main__":
-    problem = lc.Problem.from_distribution(stats.laplace(), cells=CELLS)  # EDIT
-    cluster = SLURMCluster(
+
+def slurm_cluster() -> SLURMCluster:
+    # dask-jobqueue uses TLS only if it is handed the settings.
+    security = Security()
+    return SLURMCluster(
         cores=1,
         memory="2GB",  # EDIT
         walltime="01:00:00",  # EDIT
@@ -27,7 +29,12 @@ if __name__ == "__main__":
         job_script_prologue=["export MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432"],
         interface=INTERFACE,
         scheduler_options={"dashboard_address": "127.0.0.1:8787"},
+        security=security if security.require_encryption else None,
     )
-    with cluster, Client(cluster) as client:
-        cluster.adapt(minimum_jobs=WORKERS, maximum_jobs=WORKERS)
+
+
+if __name__ == "__main__":
+    problem = lc.Problem.from_distribution(stats.laplace(), cells=CELLS)  # EDIT
+    with slurm_cluster() as cluster, Client(cluster) as client:
+        cluster.adapt(minimum_jobs=0, maximum_jobs=MOST_WORKERS)
         lc.sweep(problem, points=POINTS, client=client, checkpoint="checkpoint", progress=True).save("curve.csv")

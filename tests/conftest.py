@@ -3,6 +3,7 @@ import io
 import os
 import shutil
 import sys
+import time
 import types
 
 import emulator
@@ -22,6 +23,13 @@ def require(present, reason):
     """A user's machine may lack a tool. CI installs them all, so there a skip would hide a fault."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 @pytest.fixture

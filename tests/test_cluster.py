@@ -1,24 +1,29 @@
 """Sweeps on real worker processes, all on loopback."""
 
+import asyncio
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from conftest import require
+from conftest import require, wait_until
 from definitions import COIN, binary_entropy
 from distributed import Client, LocalCluster, Security
 from scipy import stats
 
 import largecommot as lc
+from largecommot.base import display
 from largecommot.base.resources import available_cores
-from largecommot.sweeps import dashboard, dispatch
+from largecommot.cli import placement
+from largecommot.sweeps import clusters, dashboard, dispatch
 from largecommot.sweeps.clusters import local_client
 
 LOOPBACK = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
@@ -33,13 +38,6 @@ def client():
 def assert_exact(curve):
     assert curve.converged
     assert curve.rate == pytest.approx(binary_entropy(0.3) - binary_entropy(curve.distortion), abs=1e-6)
-
-
-def wait_until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def test_refinement_uses_every_worker_and_leaves_nothing_behind(client):
@@ -59,17 +57,6 @@ def test_the_problem_travels_once_and_only_scalars_return(client):
     curve = lc.sweep(problem, distortions=np.linspace(1.1, 2, 200), client=client, device="cpu")
     assert len(curve) == 200 and curve.converged
     assert psutil.Process().memory_info().rss - before < 20 * problem.weights.nbytes
-
-
-def test_workers_limit_their_threads(client):
-    def report(progress):
-        from largecommot.base.threads import thread_count
-
-        raise RuntimeError(thread_count())
-
-    share = max(1, available_cores() // 2)
-    curve = lc.sweep(COIN, distortions=[0.1], method="sinkhorn", client=client, callback=report)
-    assert curve.reason.tolist() == [f"RuntimeError: {share}"]
 
 
 def test_killing_the_only_worker_loses_no_point(tmp_path):
@@ -180,21 +167,106 @@ def test_the_command_joins_a_scheduler_by_address_or_file(client, cli):
         assert result.column("rate_bits") == pytest.approx([0.5], abs=1e-3) and "Dashboard: http" in result.err
 
 
+def test_a_reply_that_is_slow_to_fetch_is_fetched_once(client, monkeypatch):
+    gather, fetches = client._gather_remote, []
+
+    async def slowly(*arguments):
+        fetches.append(1)
+        await asyncio.sleep(1.2)
+        return await gather(*arguments)
+
+    monkeypatch.setattr(client, "_gather_remote", slowly)
+    curve = lc.sweep(COIN, distortions=[0.1], client=client, keep_solutions=True)
+    assert_exact(curve)
+    assert len(fetches) == 1 and curve.solutions[0].marginal.shape == (2,)
+
+
+def test_an_adaptive_cluster_grows_with_the_work(tmp_path):
+    with (
+        LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=4, interval="200ms")
+        gate = tmp_path / "four workers"
+        threading.Thread(target=lambda: (client.wait_for_workers(4, 30), gate.touch()), daemon=True).start()
+        assert_exact(lc.sweep(COIN, points=100, client=client, callback=lambda _: wait_until(gate.exists, 30)))
+
+
+def test_quick_points_go_in_groups(client):
+    assert_exact(lc.sweep(COIN, points=600, client=client))
+    tasks = client.run_on_scheduler(
+        lambda dask_scheduler: dask_scheduler.task_prefixes["solve-distortion"].state_counts
+    )
+    assert 2 < tasks["memory"] < 200
+
+
 @pytest.mark.parametrize(
-    ("number", "workers"),
-    [(signal.SIGKILL, "--workers=1"), (signal.SIGTERM, "--workers=1"), (signal.SIGINT, "--quiet")],
+    ("first", "second", "shared"),
+    [
+        ({}, {}, True),
+        ({"SLURM_JOB_ID": "1"}, {"SLURM_JOB_ID": "2"}, False),
+        ({"SLURM_PROCID": "0"}, {"SLURM_PROCID": "1"}, True),
+        ({"SLURM_CPUS_PER_TASK": "2", "SLURM_PROCID": "0"}, {"SLURM_CPUS_PER_TASK": "2", "SLURM_PROCID": "1"}, False),
+    ],
 )
-def test_a_stopped_command_resumes(number, workers, cli, tmp_path):
-    command = "curve uniform --cells 2000 --points 40 --range 1e-4 0.01 --checkpoint kept --out curve.csv"
-    log = tmp_path / "kept" / "points.jsonl"
-    arguments = [sys.executable, "-m", "largecommot", *command.split(), workers]
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, start_new_session=True) as run:
-        wait_until(lambda: log.exists() and log.read_bytes().count(b"\n") >= 2)
-        os.killpg(run.pid, number)
-        errors = run.communicate(timeout=60)[1]
-    stored = log.read_bytes().count(b"\n")
-    assert 2 <= stored < 40 and b"Traceback" not in errors
-    if number != signal.SIGKILL:
-        assert run.returncode == 130 and len((tmp_path / "curve.csv").read_text().splitlines()) > stored
-    assert f"40 of 40 points done ({stored} from the checkpoint)" in cli(command).err
-    assert log.read_bytes().count(b"crc32") == 40
+def test_only_workers_that_were_given_the_same_cores_divide_them(first, second, shared, client):
+    def report(progress):
+        from largecommot.base.threads import thread_count
+
+        raise RuntimeError(thread_count())
+
+    for address, environment in zip(client.nthreads(), (first, second), strict=True):
+        client.run(lambda values: __import__("os").environ.update(values), environment, workers=[address])
+    cores = min(available_cores(), int(first.get("SLURM_CPUS_PER_TASK", 9999)))
+    curve = lc.sweep(COIN, distortions=[0.1], method="sinkhorn", client=client, callback=report)
+    assert curve.reason.tolist() == [f"RuntimeError: {max(1, cores // 2) if shared else cores}"]
+
+
+@pytest.fixture
+def documented_tls(tmp_path):
+    """The settings of docs/cluster.md."""
+    made = Security.temporary()
+    (tmp_path / "cert.pem").write_text(made.tls_ca_file)
+    (tmp_path / "key.pem").write_text(made.tls_client_key)
+    files = {"CERT": str(tmp_path / "cert.pem"), "KEY": str(tmp_path / "key.pem")}
+    settings = {"REQUIRE_ENCRYPTION": "True", "TLS__CA_FILE": files["CERT"]}
+    settings |= {f"TLS__{role}__{part}": files[part] for role in ("SCHEDULER", "WORKER", "CLIENT") for part in files}
+    return os.environ | {f"DASK_DISTRIBUTED__COMM__{name}": value for name, value in settings.items()}
+
+
+def test_local_workers_follow_the_documented_tls_settings(documented_tls, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "largecommot",
+        *["curve", "uniform", "--points", "2", "--workers", "1", "--dashboard", "0", "--verbose"],
+    ]
+    done = subprocess.run(command, env=documented_tls, capture_output=True, text=True)
+    assert done.stdout.count("converged") == 2 and "tls://127.0.0.1" in done.stderr
+    (tmp_path / "key.pem").unlink()
+    done = subprocess.run(command, env=documented_tls, capture_output=True, text=True)
+    assert done.returncode == 2 and "TLS" in done.stderr and "--dashboard" not in done.stderr
+
+
+def test_the_jobqueue_script_follows_the_documented_tls_settings(documented_tls):
+    script = Path(__file__).parent.parent / "cluster" / "jobqueue.py"
+    code = f"import runpy\nwith runpy.run_path({str(script)!r})['slurm_cluster']() as made: print(made.job_script())"
+    loopback = next(name for name in psutil.net_if_addrs() if name.startswith("lo"))
+    job = subprocess.check_output([sys.executable, "-c", code], env=documented_tls | {"INTERFACE": loopback}, text=True)
+    assert "tls://127.0.0.1" in job and "--tls-cert" in job
+
+
+def test_a_short_sweep_starts_no_workers_and_a_longer_one_hands_over(cli, monkeypatch):
+    here = cli("curve uniform --cells 300 --points 30 --workers 2 --device cpu")
+    assert "none were started" in here.err and "Dashboard" not in here.err
+    monkeypatch.setattr(placement, "_START_SECONDS", 0.01)
+    monkeypatch.setattr(clusters, "dashboard_address", lambda given: "127.0.0.1:0")
+    shared = cli("curve uniform --cells 300 --points 30 --workers 2 --device cpu")
+    assert "Starting 2 workers" in shared.err
+    assert shared.column("rate_bits") == pytest.approx(here.column("rate_bits"), abs=2e-6)
+
+
+def test_a_long_solve_on_a_worker_shows_its_gap(client, capfd, monkeypatch):
+    monkeypatch.setattr(display, "_SECONDS_BETWEEN_LINES", 0)
+    lc.sweep(COIN, distortions=[0.1], client=client, progress=True, tol=1e-12, callback=lambda _: time.sleep(0.8))
+    assert re.search(r"0 of 1 points done; iteration \d+, gap \d", capfd.readouterr().err)

@@ -1,7 +1,9 @@
 """Where a solve's arrays live, and how a GPU is found and checked."""
 
 import contextlib
+import ctypes
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +70,17 @@ def parse_device(name: Any) -> Device | None:
     if match is None:
         raise InputError(f"device is {name!r}. Use 'auto', 'cpu', 'cuda' or 'cuda:N'.")
     return Device(int(match[1] or 0))
+
+
+def has_driver() -> bool:
+    """Say whether a GPU could be present. Importing CuPy to ask takes a second or two."""
+    if sys.modules.get("cupy") is not None:
+        return True
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def import_cupy() -> Any:

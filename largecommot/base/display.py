@@ -1,17 +1,38 @@
 """Show a long job's progress on standard error: a live bar on a terminal, a line now and then in a log."""
 
+import contextlib
+import os
 import sys
 import time
 from types import TracebackType
-from typing import Any
+from typing import Any, TextIO
 
 from largecommot.base.tables import printable
 
-_SECONDS_BETWEEN_LINES = 5.0
+_SECONDS_BETWEEN_LINES = 3.0
+
+
+def write(stream: TextIO | None, text: str) -> OSError | None:
+    """Write to a standard stream that may be closed or full, and return the error instead of raising it."""
+    if stream is None or stream.closed:
+        return BrokenPipeError()
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError as error:
+        # What is still buffered would fail again when Python exits, and change the exit status.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None
+
+
+def is_terminal(stream: TextIO | None) -> bool:
+    return stream is not None and not stream.closed and stream.isatty()
 
 
 def note(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    write(sys.stderr, printable(text) + "\n")
 
 
 def _live_bar() -> Any:
@@ -24,7 +45,7 @@ def _live_bar() -> Any:
 
 class Display:
     def __init__(self, enabled: bool) -> None:
-        self._bar = _live_bar() if enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules) else None
+        self._bar = _live_bar() if enabled and (is_terminal(sys.stderr) or "ipykernel" in sys.modules) else None
         self.enabled, self._in_lines, self._last_line = enabled, enabled and self._bar is None, time.monotonic()
         self._task = self._bar.add_task("starting", total=None) if self._bar else None
 
@@ -35,7 +56,9 @@ class Display:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._bar:
-            self._bar.stop()
+            # A terminal can hang up.
+            with contextlib.suppress(OSError):
+                self._bar.stop()
 
     def show(self, text: str, done: int = 0, total: int | None = None) -> None:
         if self._bar and self._task is not None:

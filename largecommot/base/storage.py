@@ -40,6 +40,11 @@ def require_writable(path: PathLike) -> None:
         raise _unwritable(path, error.strerror) from None
 
 
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_write(path) as stream:
+        stream.write(text.encode())
+
+
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     try:

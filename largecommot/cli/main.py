@@ -1,7 +1,7 @@
 """The entry point: one message and an exit status for whatever goes wrong."""
 
 import io
-import signal
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,14 +11,16 @@ import typer
 
 from largecommot.base.display import note
 from largecommot.base.errors import InternalError, LargecommotError
+from largecommot.base.pulse import listening
 from largecommot.cli.commands.compare import compare
 from largecommot.cli.commands.curve import curve
 from largecommot.cli.commands.doctor import doctor
 from largecommot.cli.commands.solve import solve
 from largecommot.cli.flags import with_groups
+from largecommot.cli.signals import INTERRUPTED, handle_signals, raise_if_stopped, stop_was_requested
 from largecommot.version import __version__
 
-INTERNAL_ERROR, BAD_INPUT, INTERRUPTED = 1, 2, 130
+INTERNAL_ERROR, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (curve, solve, compare, doctor):
@@ -37,9 +39,10 @@ def root(
 
 def run(arguments: Sequence[str] | None = None) -> int:
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), listening(raise_if_stopped):
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
-            return app(arguments, prog_name="largecommot", standalone_mode=False) or 0
+            status = app(arguments, prog_name="largecommot", standalone_mode=False) or 0
+        return INTERRUPTED if stop_was_requested() else status
     except (KeyboardInterrupt, typer.Abort):
         return INTERRUPTED
     except LargecommotError as error:
@@ -56,9 +59,13 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    # A batch system's request to stop is handled like Ctrl-C, which a background job starts out ignoring.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    handle_signals()
+    for descriptor in range(3):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            # The next file to be opened would take a closed stream's place, and get what workers print.
+            os.set_inheritable(os.open(os.devnull, os.O_RDWR), True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Piped CSV is UTF-8 like the files, whatever the locale.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")

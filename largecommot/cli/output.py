@@ -4,13 +4,14 @@ import contextlib
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from largecommot.base.display import note
-from largecommot.base.errors import InputError
+from largecommot.base.display import is_terminal, note, write
+from largecommot.base.errors import InputError, LargecommotError
 from largecommot.base.log import forwarded
 from largecommot.base.storage import checked_suffix, require_writable
 from largecommot.base.tables import Table, csv_text, nats_per, plain_table
@@ -23,16 +24,13 @@ MISSED_TOLERANCE = 3
 _MOST_REASONS = 5
 
 
-def print_table(columns: Table) -> None:
-    try:
-        if sys.stdout.isatty():
-            # Reasons are long, and go to standard error.
-            print(plain_table({name: cells for name, cells in columns.items() if name != "reason"}, 200), flush=True)
-        else:
-            print(csv_text(columns), end="", flush=True)
-    except BrokenPipeError:
-        # `| head` has seen enough. The files are still wanted.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+def print_table(columns: Table) -> OSError | None:
+    if not is_terminal(sys.stdout):
+        return write(sys.stdout, csv_text(columns))
+    # Reasons are long, and go to standard error.
+    return write(
+        sys.stdout, plain_table({name: cells for name, cells in columns.items() if name != "reason"}, 200) + "\n"
+    )
 
 
 @dataclass(frozen=True)
@@ -64,9 +62,35 @@ class Output:
         if not self.quiet:
             note(text)
 
-    def deliver(self, curve: Curve, out: Path | None, per_coordinate: bool) -> None:
-        """Print first: if a file then cannot be written, the numbers are not lost."""
-        print_table(curve.table(self.unit, per_coordinate))
+    def publish(
+        self, table: Table, out: Path | None, save: Callable[[Path], object], draw: Callable[[Any], object] | None
+    ) -> None:
+        """Write the files, and then print. Whichever of those fails, the others still have the numbers."""
+        written, refusal = [], None
+        for path, writer in ((out, save), (self.plot, draw and (lambda path: save_plot(path, draw)))):
+            if path is not None and writer is not None:
+                try:
+                    writer(path)
+                    written.append(path)
+                except LargecommotError as error:
+                    refusal = refusal or error
+        failure = print_table(table)
+        for path in written:
+            self.tell(f"Wrote {path}.")
+        if refusal is not None:
+            raise refusal
+        # A reader that has left, as `head` does, has seen enough.
+        if failure is not None and not isinstance(failure, BrokenPipeError):
+            if out is None:
+                raise InputError(f"Cannot write to standard output: {failure.strerror}. Free some space, or use --out.")
+            note(f"Warning: The table was not printed: {failure.strerror}.")
+
+    def deliver(
+        self, curve: Curve, out: Path | None, per_coordinate: bool, save: Callable[[Path], object] | None = None
+    ) -> None:
+        style: dict[str, Any] = {"unit": self.unit, "per_coordinate": per_coordinate}
+        draw = partial(curve.plot, **style) if (curve.status != FAILED).any() else None
+        self.publish(curve.table(**style), out, save or partial(curve.save, **style), draw)
         missed = [point for point in curve.points if point.status != CONVERGED]
         for point in missed[:_MOST_REASONS]:
             note(f"Not converged ({point.status}): {point.reason}")
@@ -74,9 +98,3 @@ class Output:
             note(f"{len(missed) - _MOST_REASONS} more points did not converge. Their rows give the reasons.")
         for caution in curve.cautions:
             self.tell(f"Warning: {caution.message(self.unit)}")
-        if out is not None:
-            curve.save(out, unit=self.unit, per_coordinate=per_coordinate)
-            self.tell(f"Wrote {out}.")
-        if self.plot is not None and (curve.status != FAILED).any():
-            save_plot(self.plot, lambda ax: curve.plot(ax, unit=self.unit, per_coordinate=per_coordinate))
-            self.tell(f"Wrote {self.plot}.")

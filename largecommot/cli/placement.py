@@ -1,30 +1,23 @@
 """Run a sweep where the flags say, and keep its results if it is cut short."""
 
 import contextlib
-import signal
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+from largecommot.base.device import has_driver
 from largecommot.base.display import note
 from largecommot.base.errors import InputError
 from largecommot.cli.flags import WHERE, flag
 from largecommot.cli.output import Output
+from largecommot.cli.signals import results_at_stake, uninterrupted
 from largecommot.sweeps import clusters
 from largecommot.sweeps.dashboard import page_address
 from largecommot.sweeps.sweep import Sweep
 
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Slurm and impatient users send a second signal, which must not cut the writing short."""
-    before = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+# About what it costs to start a cluster. Work that takes less is done here, and never waits for one.
+_START_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -71,14 +64,26 @@ class Placement:
             output.tell(f"Dashboard: {client.dashboard_link}  Live curve: {page_address(client)}")
             yield client
 
+    def _starts_late(self, device: str) -> bool:
+        """Asking for a dashboard starts the cluster at once. So do GPUs, which this process should leave alone."""
+        wanted = self.workers is not None and self.dashboard is None
+        return wanted and (device == "cpu" or (device == "auto" and not has_driver()))
+
     def run(self, sweep: Sweep, output: Output, device: str, deliver: Callable[[], object]) -> None:
         """Deliver before the cluster is shut down: a batch system may not wait for that."""
+        watch: dict[str, Any] = {"progress": not output.quiet, "unit": output.unit}
         with sweep, contextlib.ExitStack() as stack, output.logged():
+            results_at_stake()
             try:
-                sweep.run(stack.enter_context(self._client(sweep, output, device)), progress=not output.quiet)
+                if self._starts_late(device):
+                    sweep.run_briefly(_START_SECONDS, **watch)
+                if sweep.plan.left or not self._starts_late(device):
+                    sweep.run(stack.enter_context(self._client(sweep, output, device)), **watch)
+                else:
+                    output.tell("That took less time than starting workers would, so none were started.")
             except BaseException:
-                if sweep.plan.results:
-                    with uninterrupted():
+                with uninterrupted():
+                    if sweep.plan.results:
                         note(f"Stopped early, with {len(sweep.plan.results)} {sweep.task.plural} done.")
                         deliver()
                 raise

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from largecommot.base.checks import finite_array, positive_number
 from largecommot.base.errors import InputError
-from largecommot.base.storage import PathLike, atomic_write, checked_suffix
+from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
 from largecommot.curves import plots
 from largecommot.curves.curve import Curve
@@ -56,8 +56,7 @@ class Comparison:
 
     def save(self, path: PathLike, *, unit: str = "bits") -> None:
         checked_suffix(path, (".csv",))
-        with atomic_write(path) as stream:
-            stream.write(csv_text(self.table(unit)).encode())
+        write_text(path, csv_text(self.table(unit)))
 
     def plot(self, ax: Any = None, *, unit: str = "bits") -> Any:
         ax = self.curve.plot(ax, unit=unit, per_coordinate=self.per_coordinate)

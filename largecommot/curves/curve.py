@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from largecommot.base.checks import real_array
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
-from largecommot.base.storage import PathLike, atomic_write, checked_suffix
+from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import NATS_PER_BIT, csv_text, from_json, nats_per, plain_table, snr_db, to_json
 from largecommot.curves import plots
 from largecommot.curves.envelope import Envelope
@@ -133,8 +133,7 @@ class Curve:
             text = csv_text(self.table(unit, per_coordinate))
         else:
             text = json.dumps(self.to_document(), indent=1, allow_nan=False) + "\n"
-        with atomic_write(path) as stream:
-            stream.write(text.encode())
+        write_text(path, text)
 
     @classmethod
     def load(cls, path: PathLike) -> "Curve":

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from largecommot.base.backend import Array, array_module
+from largecommot.base.pulse import pulse
 from largecommot.solvers.audit import check_consistency
 from largecommot.solvers.certificate import Certificate, certify, repair
 from largecommot.solvers.solution import Progress, Residuals
@@ -69,6 +70,7 @@ class Run:
         self.report(slope)
 
     def report(self, slope: float, residuals: Residuals | None = None, objective: float | None = None) -> None:
+        pulse(self.iterations, self.gap)
         if self.callback is not None:
             self.callback(Progress(self.iterations, slope, self.gap, residuals, objective))
 

@@ -63,6 +63,8 @@ def sinkhorn(run: Run) -> None:
                 shift = shift._replace(distortion=excess + (0 if shift.minima is None else model.floor))
         if run.callback is not None:
             run.report(slope, *_diagnostics(run, shift, phi, psi, marginal, slope, column_sums))
+        else:
+            run.report(slope)
         if run.converged:
             return
 

@@ -71,8 +71,8 @@ def _own_manifest(folder: Path, wanted: dict[str, Any], task: Task) -> dict[str,
 
 
 @contextlib.contextmanager
-def open_checkpoint(path: PathLike, task: Task) -> Iterator[tuple[list[Result], Callable[[Result], None]]]:
-    """Lock the folder, and yield its results and a function that stores one more."""
+def open_checkpoint(path: PathLike, task: Task) -> Iterator[tuple[list[Result], Callable[[list[Result]], None]]]:
+    """Lock the folder, and yield its results and a function that stores more."""
     folder = Path(path)
     manifest = {"format_version": FORMAT_VERSION, "package_version": __version__, "task": task.kind}
     manifest |= to_json({"problem": task.subject(), "options": task.options()})
@@ -99,10 +99,11 @@ def open_checkpoint(path: PathLike, task: Task) -> Iterator[tuple[list[Result], 
             ) from None
         torn = bool(content) and not content.endswith(b"\n")
 
-        def store(result: Result) -> None:
+        def store(results: list[Result]) -> None:
             nonlocal torn
-            record = result.to_record()
-            line = b"\n" * torn + json.dumps({"crc32": _checksum(record), "point": record}).encode() + b"\n"
+            records = [result.to_record() for result in results]
+            lines = (json.dumps({"crc32": _checksum(record), "point": record}) + "\n" for record in records)
+            line = b"\n" * torn + "".join(lines).encode()
             try:
                 while line:
                     line = line[log.write(line) :]

@@ -1,15 +1,21 @@
 """Start a Dask cluster on this machine, or connect to one."""
 
 import contextlib
+import errno
 import json
 import logging
 import os
 import re
+import signal
+import socket
 import time
 import warnings
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from largecommot.base.device import gpu_count
 from largecommot.base.display import note
@@ -18,6 +24,7 @@ from largecommot.base.resources import available_cores, available_memory, requir
 
 LOOPBACK = "127.0.0.1"
 _WORKER_BYTES = 200e6
+_ADDRESS_ERRORS = (errno.EADDRINUSE, errno.EADDRNOTAVAIL, errno.EACCES)
 _CONNECT_SECONDS = 10
 _SCHEDULER_FILE_SECONDS = 15
 
@@ -65,10 +72,33 @@ def dashboard_address(given: str | None) -> str:
     return f"{match[1] or LOOPBACK}:{match[2]}"
 
 
+def security_settings() -> dict[str, Any]:
+    """Return the keywords that make a cluster follow Dask's configuration for TLS. None of them does by itself."""
+    from distributed import Security
+
+    security = Security()
+    return {"protocol": "tls://", "security": security} if security.require_encryption else {"protocol": "tcp://"}
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends Ctrl-C to the workers too. They inherit this block through the cluster's thread."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # When it starts, the tracker lifts the block in whichever thread started it.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 @contextlib.contextmanager
 def local_client(environments: list[dict[str, str]], dashboard: str | None = None) -> Iterator[Any]:
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Status
 
     settings = {
         # Dask's setting makes malloc return each large temporary to the system, which slows NumPy badly.
@@ -77,7 +107,7 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
     }
     with dask.config.set(settings), contextlib.ExitStack() as stack:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _deaf_to_ctrl_c():
                 # Dask moves to a free port, and the address that is printed shows it.
                 warnings.filterwarnings("ignore", "Port .* is already in use")
                 # A solve checks its own memory. Dask's limit would pause a worker that could have finished.
@@ -85,16 +115,20 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
                     n_workers=0,
                     threads_per_worker=1,
                     processes=True,
-                    protocol="tcp://",
                     host=LOOPBACK,
                     dashboard_address=dashboard_address(dashboard),
                     memory_limit=0,
                     silence_logs=logging.CRITICAL,
+                    **security_settings(),
                 )
-        except (OSError, RuntimeError) as error:
+        except (OSError, RuntimeError, TypeError, ValueError) as error:
             cause = error.__cause__ or error
+            unbound = isinstance(cause, socket.gaierror) or getattr(cause, "errno", None) in _ADDRESS_ERRORS
+            suspect = (
+                "Dask's TLS settings" if security_settings()["protocol"] == "tls://" and not unbound else "--dashboard"
+            )
             raise InputError(
-                f"Cannot start a local cluster ({cause}). Check --dashboard, or leave out --workers."
+                f"Cannot start a local cluster ({cause}). Check {suspect}, or leave out --workers."
             ) from None
         stack.enter_context(cluster)
         for index, environment in enumerate(environments):
@@ -104,8 +138,16 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
             }
         cluster.scale(len(environments))
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        cluster.sync(cluster._correct_state)
-        yield client
+        try:
+            cluster.sync(cluster._correct_state)
+            yield client
+        except BaseException:
+            # A worker finishes its solve before it shuts down, and nobody wants that result any more.
+            for nanny in list(cluster.workers.values()):
+                nanny.status = Status.closing_gracefully
+                with contextlib.suppress(ValueError, psutil.Error):
+                    psutil.Process(nanny.pid or -1).kill()
+            raise
 
 
 def _address_in_file(path: Path) -> str:

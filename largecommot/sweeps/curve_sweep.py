@@ -95,8 +95,8 @@ class CurveSweep(Sweep):
         self.accuracy = accuracy
         super().__init__(PointTask(problem, options, keep_solutions), plan, checkpoint)
 
-    def run(self, client: Any = None, *, progress: bool = False) -> None:
-        super().run(client, progress=progress)
+    def run(self, client: Any = None, *, progress: bool = False, unit: str = "nats") -> None:
+        super().run(client, progress=progress, unit=unit)
         if isinstance(self.plan, AccuracyPlan) and self.plan.widest >= self.plan.accuracy:
             warnings.warn(f"The band is {self.plan.widest:.2g} nats wide, which misses the accuracy.", stacklevel=3)
 

@@ -66,8 +66,8 @@ class Dashboard:
             # The scheduler's web application is one of Dask's internals.
             note(f"The curve's page could not be added to the dashboard ({error!r}). The sweep goes on without it.")
 
-    def count(self, worker: str, device: str) -> None:
-        self.counts[worker] += 1
+    def count(self, worker: str, device: str, results: int) -> None:
+        self.counts[worker] += results
         if device:
             self.devices[worker] = device
 

@@ -1,6 +1,8 @@
-"""Keep a Dask cluster's workers supplied with points, through lost workers and late ones."""
+"""Keep a Dask cluster's workers supplied with groups of requests, through lost workers and late ones."""
 
 import contextlib
+import math
+import queue
 import threading
 import time
 import uuid
@@ -15,19 +17,22 @@ import distributed
 from largecommot.base.display import note
 from largecommot.base.errors import InputError, LargecommotError
 from largecommot.base.log import LOG
+from largecommot.base.pulse import pulse
 from largecommot.base.resources import available_cores
 from largecommot.base.threads import blas_libraries
 from largecommot.sweeps.dashboard import Dashboard
 from largecommot.sweeps.plan import Plan
-from largecommot.sweeps.remote import request_runner, task_carrier, version_probe
+from largecommot.sweeps.remote import PULSE_TOPIC, group_runner, host_of, task_carrier, worker_probe
 from largecommot.sweeps.task import Keyed, Result, Task
 from largecommot.version import __version__
 
 _POLL_SECONDS = 0.5
-_CLEAN_UP_SECONDS = 2.0
+_CLEAN_UP_SECONDS = 1.0
 _SECONDS_BETWEEN_NOTES = 30.0
-# Points quicker than this are queued ahead, or workers would spend their time waiting for the next.
-_QUICK_POINT = 0.2
+# A group lasts at least this long, and longer on a large cluster: the scheduler gets about 50 groups a second.
+_GROUP_SECONDS, _GROUP_SECONDS_PER_THREAD = 0.25, 0.02
+# An adaptive cluster grows until what has been submitted would take five seconds, so it must see much more.
+_BACKLOG_SECONDS, _LEAST_BACKLOG = 30.0, 64
 
 
 def _require_same_version(address: str, version: str) -> None:
@@ -40,20 +45,25 @@ def _require_same_version(address: str, version: str) -> None:
 
 
 class Dispatcher:
-    def __init__(self, client: Any, task: Task, plan: Plan, finish: Callable[[Result, Any], None]) -> None:
+    def __init__(self, client: Any, task: Task, plan: Plan, finish: Callable[[list[tuple[Result, Any]]], None]) -> None:
         if not isinstance(client, distributed.Client) or client.asynchronous or client.status != "running":
             raise InputError(f"client is {client!r}. Give a running, synchronous distributed.Client, or none.")
         self.client, self.task, self.plan, self.finish = client, task, plan, finish
         self.name = f"largecommot-{uuid.uuid4().hex}"
-        self.runner = request_runner(self.name, __version__)
+        self.runner = group_runner(self.name, __version__)
         self.dashboard = Dashboard(client, task)
-        self.futures: dict[Any, Keyed] = {}
+        # Each group's future and requests, by its key.
+        self.groups: dict[str, tuple[Any, list[Keyed]]] = {}
         self.threads: dict[str, int] = {}
-        # Points that were on a worker each time it died. Each gets one more try, alone, to tell guilt from bad luck.
+        self.allotments: dict[str, str] = {}
+        # Requests that were on a worker each time it died. Each gets one more try, alone, to tell guilt from bad luck.
         self.suspects: deque[Keyed] = deque()
-        self.on_trial: Keyed | None = None
-        self.quick = False
-        self._news = threading.Event()
+        self.on_trial = False
+        # The recent mean time of a request.
+        self.seconds = math.nan
+        self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._sharing: dict[str, int] = {}
+        self._pulse = (0, math.nan)
         self._polled = self._noted = -_SECONDS_BETWEEN_NOTES
 
     def run(self) -> None:
@@ -82,13 +92,23 @@ class Dispatcher:
         return LargecommotError(f"The Dask scheduler is gone or cancelled the work ({cause}). Check it and run again.")
 
     def _send(self, payload: bytes) -> None:
-        for address, version in self.client.run(version_probe(), on_error="ignore").items():
-            _require_same_version(address, version)
+        for address, description in self.client.run(worker_probe(), on_error="ignore").items():
+            self._meet(address, description)
+        self.client.subscribe_topic(PULSE_TOPIC, self._hear)
         # The scheduler stores the plugin before it tells the workers, so one that dies just now does no harm.
         with contextlib.suppress(OSError):
             self.client.register_plugin(task_carrier(payload), name=self.name)
         self.dashboard.install()
         self._poll()
+
+    def _meet(self, address: str, description: dict[str, Any]) -> None:
+        _require_same_version(address, description["version"])
+        self.allotments[address] = description["allotment"]
+
+    def _hear(self, event: tuple[float, Any]) -> None:
+        sweep, iteration, gap = event[1]
+        if sweep == self.name:
+            self._pulse = iteration, gap
 
     def _poll(self) -> None:
         now = time.monotonic()
@@ -97,70 +117,95 @@ class Dispatcher:
         if self.client.status != "running":
             raise self._lost(f"the client is {self.client.status}")
         self.threads, self._polled = self.client.nthreads(), now
+        sharing: Counter[str] = Counter()
+        for address, count in self.threads.items():
+            sharing[self.allotments.get(address) or host_of(address)] += count
+        self._sharing = dict(sharing)
         self.dashboard.publish(self.plan, self.threads)
         if not self.threads and self.plan.left and now - self._noted > _SECONDS_BETWEEN_NOTES:
             self._noted = now
-            note(f"Waiting for workers to join {self.client.scheduler.address}; {self.plan.left} points are left.")
+            left = f"{self.plan.left} {self.task.plural} are left"
+            note(f"Waiting for workers to join {self.client.scheduler.address}; {left}.")
 
     def _submit(self) -> bool:
-        """Fill the free threads, and say whether anything is still running."""
+        """Keep the cluster supplied, and say whether anything is still running."""
         self._poll()
-        capacity = max(1, sum(self.threads.values())) * (3 if self.quick else 1)
-        while self.on_trial is None and len(self.futures) < capacity and (request := self.plan.take()) is not None:
-            self._start(request)
-        if self.suspects and not self.futures:
-            self.on_trial = self.suspects.popleft()
-            self._start(self.on_trial)
-        return bool(self.futures)
-
-    def _start(self, request: Keyed) -> None:
-        on_host: Counter[str] = Counter()
-        for address, count in self.threads.items():
-            on_host[address.rpartition(":")[0]] += count
-        key = f"{self.task.label(request)}-{uuid.uuid4().hex[:8]}"
-        future = self.client.submit(
-            self.runner, cloudpickle.dumps(request), dict(on_host), LOG.getEffectiveLevel(), key=key
+        threads, seconds = max(1, sum(self.threads.values())), self.seconds
+        size = (
+            1 if math.isnan(seconds) else int(max(_GROUP_SECONDS, _GROUP_SECONDS_PER_THREAD * threads) / seconds) or 1
         )
-        self.futures[future] = request
-        future.add_done_callback(lambda _: self._news.set())
+        while not self.on_trial:
+            if self.plan.queued:
+                waiting = len(self.plan.running) * seconds
+                if len(self.groups) >= max(_LEAST_BACKLOG, 2 * threads) and not waiting < _BACKLOG_SECONDS * threads:
+                    break
+                # The last groups shrink, so that all threads finish together.
+                count = min(size, math.ceil(self.plan.queued / (2 * threads)))
+            elif len(self.groups) < threads * (3 if size > 1 else 1):
+                # Each further request is chosen by the results so far, so only idle threads get one.
+                count = 1
+            else:
+                break
+            requests = [request for _ in range(count) if (request := self.plan.take()) is not None]
+            if not requests:
+                break
+            self._start(requests)
+        if self.suspects and not self.groups:
+            self.on_trial = True
+            self._start([self.suspects.popleft()])
+        return bool(self.groups)
+
+    def _start(self, requests: list[Keyed]) -> None:
+        key = f"{self.task.label(requests[0])}-{uuid.uuid4().hex[:8]}"
+        arguments = cloudpickle.dumps(requests), self._sharing, LOG.getEffectiveLevel()
+        future = self.client.submit(self.runner, *arguments, key=key)
+        self.groups[key] = future, requests
+        # On the client's own loop a reply takes as long as it needs, whether it is large or its worker has died.
+        loop: Any = self.client.loop
+        loop.add_callback(self._fetch, key)
+
+    async def _fetch(self, key: str) -> None:
+        try:
+            reply = await self.groups[key][0]
+        except Exception as error:
+            reply = error
+        self._replies.put((key, reply))
 
     def _collect(self) -> None:
-        # distributed.wait would use the default client, which need not be this one.
-        self._news.wait(_POLL_SECONDS)
-        self._news.clear()
-        for future in [future for future in self.futures if future.done()]:
-            request, extra = self.futures[future], None
-            try:
-                reply = future.result(timeout=_POLL_SECONDS)
-            except TimeoutError:
-                # Its worker died with the result, and the scheduler is running it again.
-                continue
-            except CancelledError:
-                raise
-            except distributed.KilledWorker:
-                if request is not self.on_trial:
-                    self.suspects.append(self.futures.pop(future))
-                    continue
-                result = self.task.failed(
-                    request, "It killed every worker that it ran on, perhaps by using all memory."
-                )
-            except Exception as error:
-                result = self.task.failed(request, f"{type(error).__name__}: {error}")
-            else:
-                _require_same_version(reply["worker"], reply["version"])
-                result, extra = self.task.from_record(reply["record"]), reply["extra"]
-                self.dashboard.count(reply["worker"], reply["device"])
-                self.quick = reply["seconds"] < _QUICK_POINT
-                for level, message in reply["log"]:
-                    LOG.log(level, "%s: %s", reply["worker"], message)
-            del self.futures[future]
-            self.on_trial = None
-            self.finish(result, extra)
+        """Wait a little for a reply, and take all that have come."""
+        with contextlib.suppress(queue.Empty):
+            self._take(*self._replies.get(timeout=_POLL_SECONDS))
+            while True:
+                self._take(*self._replies.get_nowait())
+        pulse(*self._pulse)
+
+    def _take(self, key: str, reply: Any) -> None:
+        requests, on_trial = self.groups.pop(key)[1], self.on_trial
+        self.on_trial, self._pulse = False, (0, math.nan)
+        if isinstance(reply, CancelledError):
+            raise reply
+        if isinstance(reply, distributed.KilledWorker) and not on_trial:
+            self.suspects.extend(requests)
+        elif isinstance(reply, Exception):
+            reason = f"{type(reply).__name__}: {reply}"
+            if isinstance(reply, distributed.KilledWorker):
+                reason = "It killed every worker that it ran on, perhaps by using all memory."
+            self.finish([(self.task.failed(request, reason), None) for request in requests])
+        else:
+            self._meet(reply["worker"], reply)
+            self.dashboard.count(reply["worker"], reply["device"], len(requests))
+            seconds = max(reply["seconds"] / len(requests), 1e-4)
+            # It rises at once and falls slowly: one quick request must not put many slow ones in a group.
+            self.seconds = (seconds + 3 * self.seconds) / 4 if seconds < self.seconds else seconds
+            for level, message in reply["log"]:
+                LOG.log(level, "%s: %s", reply["worker"], message)
+            self.finish([(self.task.from_record(record), extra) for record, extra in reply["outcomes"]])
 
     def _clean_up(self) -> None:
         """Leave a shared cluster as it was found, if it is still there."""
         if self.client.status == "running":
             with contextlib.suppress(Exception):
-                self.client.cancel(list(self.futures))
+                self.client.cancel([future for future, _ in self.groups.values()])
                 self.dashboard.publish(self.plan, self.threads)
                 self.client.unregister_worker_plugin(self.name)
+                self.client.unsubscribe_topic(PULSE_TOPIC)

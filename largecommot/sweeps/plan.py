@@ -33,6 +33,15 @@ class Plan:
             self.running[request.key] = request
         return request
 
+    @property
+    def queued(self) -> int:
+        """How many requests can be handed out whatever the running ones return."""
+        return len(self._queue)
+
+    def put_back(self) -> None:
+        self._queue.extendleft(reversed(self.running.values()))
+        self.running.clear()
+
     def _refinement(self) -> Any:
         return None
 

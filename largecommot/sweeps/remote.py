@@ -6,6 +6,7 @@ package can then pass them on, and a worker without it can answer with a message
 
 import importlib
 import os
+import socket
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,19 +14,41 @@ from typing import Any
 from distributed import WorkerPlugin
 
 from largecommot.base.log import recorded
+from largecommot.base.pulse import listening
 from largecommot.base.resources import available_cores
 from largecommot.base.threads import blas_libraries
 from largecommot.sweeps.task import Keyed, Task
 
+PULSE_TOPIC = "largecommot-pulse"
+_SECONDS_BETWEEN_PULSES = 2.0
 
-def version_probe() -> Callable[[], str]:
-    def installed_version() -> str:
+
+def host_of(address: str) -> str:
+    return address.rpartition(":")[0]
+
+
+def allotment() -> str:
+    """Name the cores that this process was given. Workers share cores only if their names are equal.
+
+    Slurm gives each job its own cores, and with --cpus-per-task each task too.
+    """
+    names = ["SLURM_JOB_ID", *["SLURM_STEP_ID", "SLURM_PROCID"] * ("SLURM_CPUS_PER_TASK" in os.environ)]
+    cores = frozenset(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    return " ".join([socket.gethostname(), *(os.environ.get(name, "") for name in names), str(hash(cores))])
+
+
+def worker_probe() -> Callable[[], dict[str, str]]:
+    def describe_worker() -> dict[str, str]:
         try:
-            return str(getattr(importlib.import_module("largecommot"), "__version__", "of unknown version"))
+            version = str(getattr(importlib.import_module("largecommot"), "__version__", "of unknown version"))
         except ImportError:
-            return ""
+            return {"version": ""}
+        try:
+            return {"version": version, "allotment": importlib.import_module("largecommot.sweeps.remote").allotment()}
+        except (ImportError, AttributeError):
+            return {"version": version}
 
-    return installed_version
+    return describe_worker
 
 
 def task_carrier(payload: bytes) -> WorkerPlugin:
@@ -38,16 +61,16 @@ def task_carrier(payload: bytes) -> WorkerPlugin:
     return Carrier(payload)
 
 
-def request_runner(plugin_name: str, version: str) -> Callable[..., dict[str, Any]]:
-    installed_version = version_probe()
+def group_runner(plugin_name: str, version: str) -> Callable[..., dict[str, Any]]:
+    describe_worker = worker_probe()
 
-    def run_request(request: bytes, neighbours: dict, level: int) -> dict:
+    def run_group(requests: bytes, sharing: dict, level: int) -> dict:
         import pickle
 
         from distributed import get_worker
 
         worker = get_worker()
-        reply = {"worker": worker.address, "version": installed_version()}
+        reply = {"worker": worker.address, **describe_worker()}
         if reply["version"] != version:
             return reply
         from largecommot.sweeps.remote import run_here
@@ -56,23 +79,30 @@ def request_runner(plugin_name: str, version: str) -> Callable[..., dict[str, An
         pickled = carrier.pickled
         if pickled:
             carrier.task, carrier.pickled = pickle.loads(pickled), b""
-        return reply | run_here(carrier.task, pickle.loads(request), neighbours.get(host_of(worker.address), 1), level)
+        return reply | run_here(worker, plugin_name, carrier.task, pickle.loads(requests), sharing, level)
 
-    def host_of(address: str) -> str:
-        return address.rpartition(":")[0]
-
-    return run_request
+    return run_group
 
 
-def run_here(task: Task, request: Keyed, threads_on_host: int, level: int) -> dict[str, Any]:
-    began = time.perf_counter()
-    with blas_libraries().limit(limits=max(1, available_cores() // threads_on_host)), recorded(level) as log:
-        result, extra = task.run(request)
-    device, visible = getattr(result, "device", "cpu"), os.environ.get("CUDA_VISIBLE_DEVICES")
+def run_here(
+    worker: Any, sweep: str, task: Task, requests: list[Keyed], sharing: dict[str, int], level: int
+) -> dict[str, Any]:
+    """`sharing` counts the workers' threads by allotment, and by host where that is not yet known."""
+    began = told = time.monotonic()
+
+    def tell(iteration: int, gap: float) -> None:
+        nonlocal told
+        if len(requests) == 1 and time.monotonic() - told > _SECONDS_BETWEEN_PULSES:
+            told = time.monotonic()
+            worker.log_event(PULSE_TOPIC, [sweep, iteration, gap])
+
+    threads = max(1, sharing.get(allotment(), 0) + sharing.get(host_of(worker.address), 0))
+    with blas_libraries().limit(limits=max(1, available_cores() // threads)), recorded(level) as log, listening(tell):
+        outcomes = [task.run(request) for request in requests]
+    device, visible = getattr(outcomes[-1][0], "device", "cpu"), os.environ.get("CUDA_VISIBLE_DEVICES")
     return {
-        "record": result.to_record(),
-        "extra": extra,
+        "outcomes": [(result.to_record(), extra) for result, extra in outcomes],
         "device": f"{device} (GPU {visible})" if device.startswith("cuda") and visible else device,
-        "seconds": time.perf_counter() - began,
+        "seconds": time.monotonic() - began,
         "log": log,
     }

@@ -1,14 +1,21 @@
 """Run a task on a plan's requests, in this process or on a Dask cluster, with progress and a checkpoint."""
 
 import contextlib
+import math
+import time
 from collections.abc import Callable
 from typing import Any, Self
 
 from largecommot.base.display import Display
+from largecommot.base.pulse import describe_pulse, listening, pulse
 from largecommot.base.storage import PathLike
 from largecommot.solvers.solution import FAILED
 from largecommot.sweeps.plan import Plan
 from largecommot.sweeps.task import Result, Task
+
+
+class _OutOfTime(BaseException):
+    """Not an Exception, which would become the result of the request that it cuts short."""
 
 
 class Sweep:
@@ -19,13 +26,13 @@ class Sweep:
         # What the task returned beside its results, by key.
         self.extras: dict[str, Any] = {}
         self._held = contextlib.ExitStack()
-        self._store: Callable[[Result], None] | None = None
+        self._store: Callable[[list[Result]], None] | None = None
         if checkpoint is not None:
             from largecommot.sweeps.checkpoint import open_checkpoint
 
             stored, self._store = self._held.enter_context(open_checkpoint(checkpoint, task))
             plan.resume(stored)
-        self._resumed = len(plan.results)
+        self._resumed, self._left = len(plan.results), 0
 
     def __enter__(self) -> Self:
         return self
@@ -33,34 +40,56 @@ class Sweep:
     def __exit__(self, *error: object) -> None:
         self._held.close()
 
-    def run(self, client: Any = None, *, progress: bool = False) -> None:
+    def run(self, client: Any = None, *, progress: bool = False, unit: str = "nats") -> None:
         with Display(progress) as display:
 
-            def finish(result: Result, extra: Any) -> None:
-                self._record(result, extra)
-                self._show(display)
+            def show(iteration: int = 0, gap: float = math.nan) -> None:
+                if display.enabled:
+                    self._show(display, f"; {describe_pulse(iteration, gap, unit)}" * (iteration > 0))
 
-            self._show(display)
-            if client is not None:
-                from largecommot.sweeps.dispatch import Dispatcher
+            def finish(outcomes: list[tuple[Result, Any]]) -> None:
+                self._record(outcomes)
+                self._left = self.plan.left if display.enabled else 0
+                pulse()
 
-                Dispatcher(client, self.task, self.plan, finish).run()
-            elif self.plan.left:
-                self.task.check_here()
-                while (request := self.plan.take()) is not None:
-                    finish(*self.task.run(request))
+            self._left = self.plan.left
+            with listening(show):
+                show()
+                if client is not None:
+                    from largecommot.sweeps.dispatch import Dispatcher
 
-    def _show(self, display: Display) -> None:
-        if display.enabled:
-            done = len(self.plan.results)
-            total = done + self.plan.left
-            text = f"{done} of {'about ' * (self.plan.open_ended and done < total)}{total} {self.task.plural} done"
-            display.show(text + f" ({self._resumed} from the checkpoint)" * bool(self._resumed), done, total)
+                    Dispatcher(client, self.task, self.plan, finish).run()
+                elif self.plan.left:
+                    self.task.check_here()
+                    while (request := self.plan.take()) is not None:
+                        finish([self.task.run(request)])
 
-    def _record(self, result: Result, extra: Any) -> None:
-        self.plan.record(result)
-        if extra is not None:
-            self.extras[result.request.key] = extra
-        # A failure may be the machine's, so the next run tries it again.
-        if self._store is not None and result.status != FAILED:
-            self._store(result)
+    def run_briefly(self, seconds: float, **options: Any) -> None:
+        """Run here for about this long, or on to the end if that is as near again. The rest stays in the plan."""
+        began = time.monotonic()
+
+        def watch(iteration: int, gap: float) -> None:
+            spent, done = time.monotonic() - began, len(self.plan.results) - self._resumed
+            if spent > seconds and (spent > 3 * seconds or self.plan.left * spent > 2 * seconds * done):
+                raise _OutOfTime
+
+        try:
+            with listening(watch):
+                self.run(**options)
+        except _OutOfTime:
+            self.plan.put_back()
+
+    def _show(self, display: Display, detail: str) -> None:
+        done = len(self.plan.results)
+        total = done + self._left
+        text = f"{done} of {'about ' * (self.plan.open_ended and done < total)}{total} {self.task.plural} done"
+        display.show(text + f" ({self._resumed} from the checkpoint)" * bool(self._resumed) + detail, done, total)
+
+    def _record(self, outcomes: list[tuple[Result, Any]]) -> None:
+        for result, extra in outcomes:
+            self.plan.record(result)
+            if extra is not None:
+                self.extras[result.request.key] = extra
+        if self._store is not None:
+            # A failure may be the machine's, so the next run tries it again.
+            self._store([result for result, _ in outcomes if result.status != FAILED])

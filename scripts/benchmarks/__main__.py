@@ -4,11 +4,14 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import suites, sweeps
+from benchmarks import speed, suites, sweeps
 
 SUITES = {
-    "lines": suites.lines,
-    "planes": suites.planes,
+    "baseline": speed.baseline,
+    "rates": speed.rates,
+    "awkward": speed.awkward,
+    "many": speed.many,
+    "cores": speed.cores,
     "large": suites.large,
     "scaling": suites.scaling,
     "peers": suites.others,
@@ -24,9 +27,7 @@ def main() -> None:
     parser.add_argument(
         "suites", nargs="*", metavar="SUITE", help=f"any of: {', '.join(SUITES)} (default: all on the CPU)"
     )
-    parser.add_argument(
-        "--prototypes", type=Path, help="a folder with newton.py, absolute.py and accelerated.py to race"
-    )
+    parser.add_argument("--baseline", default="b545b26", metavar="COMMIT", help="to race (default: release 0.1.0)")
     parser.add_argument("--data", type=Path, help="a folder with wavelet_details.npy and pixel_pairs.npy")
     parser.add_argument("--device", default="cpu", help="cuda or cuda:N compares that GPU with the CPU")
     parser.add_argument("--limit", type=float, default=20, help="seconds for each peer (default: 20)")

@@ -1,11 +1,17 @@
-"""Run each measurement in a fresh process, so that its peak memory is its own and a time limit can end it."""
+"""Run each measurement in a fresh process, so that its peak memory is its own and a time limit can end it.
 
-import importlib
+What runs there uses only the public interface, so that any commit can be measured.
+"""
+
+import contextlib
 import multiprocessing
+import os
 import re
+import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,52 +20,84 @@ from threadpoolctl import threadpool_limits
 
 import largecommot as lc
 
+ROOT = Path(__file__).parent.parent.parent
+
 
 class Timing(NamedTuple):
     seconds: float
     megabytes: float
     rate: float
+    distortion: float
 
 
-def isolated(function: Callable[..., Any], *arguments: Any, limit: float = 900) -> Any:
-    """Return the function's result, or None if it ran out of time."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, arguments).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """Yield a folder that holds the package as it was at this commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit, "largecommot"], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            sys.exit(f"Cannot check out {commit!r}: {archive.stderr.decode().strip()}")
+        subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
 
 
-def _timed(solve: Callable[[], float], threads: int) -> Timing:
-    threadpool_limits(threads)
-    began = time.perf_counter()
-    rate = solve()
-    seconds = time.perf_counter() - began
+def isolated(function: Callable[..., Any], *arguments: Any, limit: float = 900, package: Path = ROOT) -> Any:
+    """Return the function's result with the package in this folder, or None if it ran out of time."""
+    # A spawned process starts with its parent's path.
+    sys.path.insert(0, str(package))
+    try:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.apply_async(_from, (package, function, *arguments)).get(limit)
+    except multiprocessing.TimeoutError:
+        return None
+    finally:
+        sys.path.remove(str(package))
+
+
+def _from(package: Path, function: Callable[..., Any], *arguments: Any) -> Any:
+    assert Path(lc.__file__).is_relative_to(package), f"{lc.__file__} is not the package that should be measured"
+    return function(*arguments)
+
+
+def peak_megabytes() -> float:
     # Unlike getrusage, this peak is not inherited from the parent.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return Timing(seconds, int(peak[1]) * 1024 / 1e6, rate)
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
-def ours(build: Callable[[], lc.Problem], distortion: float, device: str = "cpu", threads: int = 1) -> Timing:
+def solved(build: Callable[[], lc.Problem], target: dict[str, float], threads: int = 1, device: str = "cpu") -> Timing:
+    """Time a solve, or with `points` a sweep, whose figures are then means. Building the problem is not timed."""
     problem = build()
     if device != "cpu":
         # Kernels compile on first use, which a user pays for once.
-        lc.solve(build(), distortion=distortion, device=device, max_iter=2, strict=False)
-    return _timed(lambda: lc.solve(problem, distortion=distortion, device=device).rate, threads)
+        lc.solve(build(), **target, device=device, max_iter=2, strict=False)
+    threadpool_limits(threads)
+    began = time.perf_counter()
+    result = (lc.sweep if "points" in target else lc.solve)(problem, **target, device=device)
+    seconds = time.perf_counter() - began
+    assert result.converged
+    return Timing(seconds, peak_megabytes(), float(np.mean(result.rate)), float(np.mean(result.distortion)))
 
 
-def prototype(build: Callable[[], lc.Problem], distortion: float, folder: Path) -> Timing:
-    sys.dont_write_bytecode = True
-    sys.path.insert(0, str(folder))
-    newton, absolute, accelerated = map(importlib.import_module, ("newton", "absolute", "accelerated"))
-    problem = build()
-    p, x = problem.weights, np.unique(problem.source_points()[:, 0])
+def best_of(count: int, *arguments: Any) -> Timing:
+    """A ratio of two single short runs is mostly the machine's noise."""
+    return min(isolated(solved, *arguments) for _ in range(count))
 
-    def solve() -> float:
-        if problem.dimensions == 2:
-            return accelerated.solve(p.reshape(len(x), -1), x, distortion, 1e-4)[0]
-        if problem.metric == "absolute":
-            return newton.interior_point(absolute.Recursive(p, x[1] - x[0]), distortion, 1 / distortion, 1e-6)[2]
-        return newton.solve_line(p, x, distortion, 1e-6)[0]
 
-    return _timed(solve, 1)
+def fft_seconds(length: int) -> float:
+    values, times = np.random.default_rng(0).random(length), []
+    for _ in range(3):
+        began = time.perf_counter()
+        np.fft.rfft(values)
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def command(arguments: str, package: Path = ROOT, repeats: int = 1) -> tuple[float, str]:
+    """Return the least seconds from a command's start to its end, and what it printed."""
+    times, environment = [], os.environ | {"PYTHONPATH": str(package)}
+    for _ in range(repeats):
+        began = time.perf_counter()
+        line = [sys.executable, "-P", "-m", "largecommot", *arguments.split(), "--quiet"]
+        printed = subprocess.check_output(line, env=environment, text=True)
+        times.append(time.perf_counter() - began)
+    return min(times), printed

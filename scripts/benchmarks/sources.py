@@ -11,18 +11,46 @@ LINES = {
     "gaussian": (stats.norm(), 8),
     "uniform": (stats.uniform(-1, 2), 1),
     "laplace": (stats.laplace(), 14),
+    "cauchy": (stats.cauchy(), 1000),
     "student": (stats.t(3), 100),
 }
 CUBE_VARIANCES = np.array([4, 1, 0.25])
 
 
-def line(name: str, cells: int, metric: str = "squared") -> lc.Problem:
-    """`name` is one of LINES, "sampled", or the path of a file of samples."""
+def line(name: str, cells: int | None, metric: str = "squared") -> lc.Problem:
+    """`name` is one of LINES, "sampled", "weights", or the path of a file of samples."""
     if name in LINES:
         distribution, reach = LINES[name]
         return lc.Problem.from_distribution(distribution, bounds=(-reach, reach), cells=cells, metric=metric)
-    samples = stats.gennorm(0.6).rvs(200_000, random_state=0) if name == "sampled" else np.load(name)
-    return lc.Problem.from_samples(samples, cells=cells, metric=metric)
+    return lc.Problem.from_samples(samples(name), cells=cells, metric=metric)
+
+
+def samples(name: str) -> np.ndarray:
+    if name == "weights":
+        return (0.02 * np.random.default_rng(0).standard_t(3, 600_000)).astype(np.float32)
+    return stats.gennorm(0.6, scale=3).rvs(200_000, random_state=0) if name == "sampled" else np.load(name)
+
+
+def random_line() -> lc.Problem:
+    return lc.Problem.from_points(np.ones(200_000), np.random.default_rng(0).random(200_000))
+
+
+def activations(outliers: bool) -> lc.Problem:
+    values = 0.3 * np.random.default_rng(51).normal(size=100_000)
+    values[: 3 * outliers] = [2500, -1800, 3100][: 3 * outliers]
+    return lc.Problem.from_samples(values.astype(np.float16))
+
+
+def clusters(distance: float) -> lc.Problem:
+    rng = np.random.default_rng(4)
+    return lc.Problem.from_points(
+        rng.random(2034), rng.normal(size=(2034, 2)) + distance * rng.integers(0, 3, (2034, 2))
+    )
+
+
+def matrix(size: int) -> lc.Problem:
+    rng = np.random.default_rng(0)
+    return lc.Problem.from_matrix(rng.random(size), rng.random((size, size)))
 
 
 def plane(name: str, cells: int) -> lc.Problem:
@@ -54,5 +82,5 @@ def water_filling(distortion: float) -> float:
     return float(0.5 * np.log(np.maximum(CUBE_VARIANCES / level, 1)).sum())
 
 
-def scattered(count: int) -> lc.Problem:
-    return lc.Problem.from_points(np.ones(count), np.random.default_rng(0).random((count, 2)))
+def scattered(count: int, draw: str = "random") -> lc.Problem:
+    return lc.Problem.from_points(np.ones(count), getattr(np.random.default_rng(0), draw)(size=(count, 2)))

@@ -5,14 +5,13 @@ from typing import Annotated
 
 import typer
 
-from largecommot.base.storage import atomic_write
+from largecommot.base.storage import write_text
 from largecommot.base.tables import csv_text
 from largecommot.cli.flags import FILES, OUTPUT, flag
-from largecommot.cli.output import Output, print_table
-from largecommot.cli.placement import uninterrupted
+from largecommot.cli.output import Output
 from largecommot.cli.problem_flags import TextFlags
+from largecommot.cli.signals import uninterrupted
 from largecommot.curves import comparison
-from largecommot.curves.plots import save_plot
 from largecommot.files.inputs import read_codecs, read_curve
 
 
@@ -39,10 +38,7 @@ def compare(
     table = result.table(output.unit)
     table |= {name: cells for name, cells in others.items() if name not in table}
     with uninterrupted():
-        print_table(table)
-        if out is not None:
-            with atomic_write(out) as stream:
-                stream.write(csv_text(table).encode())
-        if output.plot is not None:
-            save_plot(output.plot, lambda ax: result.plot(ax, unit=output.unit))
+        output.publish(
+            table, out, lambda path: write_text(path, csv_text(table)), lambda ax: result.plot(ax, unit=output.unit)
+        )
     return 0

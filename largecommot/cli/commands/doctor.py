@@ -1,10 +1,12 @@
 """Report what this installation can do."""
 
 import platform
+import sys
 from collections.abc import Iterator
 from importlib import metadata
 
 from largecommot.base.device import Device, gpu_count, import_cupy
+from largecommot.base.display import write
 from largecommot.base.errors import DeviceError
 from largecommot.base.resources import available_cores, available_memory, format_bytes
 from largecommot.base.threads import blas_libraries, thread_count
@@ -16,7 +18,7 @@ from largecommot.version import __version__
 def doctor() -> int:
     """Show versions, threads, memory and GPUs, and what --device auto will use."""
     for line in _report():
-        print(line, flush=True)
+        write(sys.stdout, line + "\n")
     return 0
 
 

@@ -1,23 +1,24 @@
 """`largecommot solve`."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
 from largecommot.base.display import Display, note
 from largecommot.base.errors import InputError
+from largecommot.base.pulse import describe_pulse, listening
 from largecommot.base.tables import nats_per
 from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag
 from largecommot.cli.output import MISSED_TOLERANCE, Output
-from largecommot.cli.placement import Placement, uninterrupted
+from largecommot.cli.placement import Placement
 from largecommot.cli.problem_flags import ProblemFlags, TextFlags
+from largecommot.cli.signals import uninterrupted
 from largecommot.cli.solver_flags import SolverFlags
 from largecommot.curves.curve import Curve, describe_problem
 from largecommot.curves.point import Point, Request
 from largecommot.files.exports import SOLUTION_SUFFIXES, save_solution
 from largecommot.problems.problem import Problem
 from largecommot.solvers.options import Options
-from largecommot.solvers.solution import CONVERGED, Progress
+from largecommot.solvers.solution import CONVERGED
 from largecommot.solvers.solve import explain_miss, solve_target
 from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.curve_sweep import CurveSweep
@@ -53,11 +54,13 @@ def solve(
     problem = source.build(text.options, output.tell)
 
     def deliver(curve: Curve) -> None:
-        output.deliver(curve, None if vectors else out, per_coordinate)
-        if vectors and out is not None and curve.solutions and curve.solutions[0] is not None:
-            if omitted := save_solution(out, curve.solutions[0], curve):
+        solution = curve.solutions[0] if curve.solutions else None
+
+        def save(path: Path) -> None:
+            if solution is not None and (omitted := save_solution(path, solution, curve)):
                 note(omitted)
-            output.tell(f"Wrote {out}.")
+
+        output.deliver(curve, None if vectors and solution is None else out, per_coordinate, save if vectors else None)
 
     if placement == Placement():
         curve = _solve_here(problem, requests[0], options, output)
@@ -73,13 +76,11 @@ def solve(
 def _solve_here(problem: Problem, request: Request, options: dict[str, Any], output: Output) -> Curve:
     """Unlike in a sweep, a target that cannot be met is bad input here."""
     scale = nats_per(output.unit)
-    with Display(not output.quiet) as display, output.logged():
-
-        def show(progress: Progress) -> None:
-            gap = f", gap {progress.gap / scale:.1e} {output.unit}" * math.isfinite(progress.gap)
-            display.show(f"iteration {progress.iteration}{gap}")
-
-        watched = Options(**options, callback=None if output.quiet else show)
-        solution = solve_target(Workspace(problem), *request, watched)
+    with (
+        Display(not output.quiet) as display,
+        listening(lambda iteration, gap: display.show(describe_pulse(iteration, gap, output.unit))),
+        output.logged(),
+    ):
+        solution = solve_target(Workspace(problem), *request, Options(**options))
     point = Point.solved(request, solution, "" if solution.converged else explain_miss(solution, output.unit, scale))
     return Curve([point], describe_problem(problem), options, solution.cautions, {request.key: solution})
