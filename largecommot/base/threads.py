@@ -1,10 +1,12 @@
 """The threads of one process: BLAS's own, and ours, which share out long vectors in blocks."""
 
 import contextlib
+import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -16,7 +18,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # A block and its temporaries stay in the processor's cache, and a thread is worth waking for a task.
-BLOCK_LENGTH, _TASK_LENGTH = 1 << 15, 1 << 19
+BLOCK_LENGTH, _TASK_LENGTH = 1 << 16, 1 << 19
+_POOL_NAME = "largecommot"
 
 
 @cache
@@ -63,17 +66,30 @@ def _blas_threads() -> int:
 def thread_count() -> int:
     """Follow the BLAS thread limit, so that one setting governs all of the package's threads."""
     limit = _SERIAL_BLAS.lifted or _blas_threads()
-    return limit if limit == 1 else min(limit, available_cores())
+    return limit if limit == 1 else min(limit, _cores(int(time.monotonic())))
+
+
+@lru_cache(maxsize=1)
+def _cores(second: int) -> int:
+    """Asking reads several files, so an answer serves for a second."""
+    return available_cores()
 
 
 def threaded_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Map in order, on all the threads allowed. Each item should be at least a millisecond of NumPy work."""
-    threads = thread_count() if len(items) > 3 else 1
+    # A task that waited for tasks of its own could fill the pool and wait for ever.
+    threads = thread_count() if len(items) > 3 and not threading.current_thread().name.startswith(_POOL_NAME) else 1
     if threads == 1:
         yield from map(function, items)
         return
-    with serial_blas(), ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(function, items)
+    with serial_blas():
+        yield from _pool(threads, os.getpid()).map(function, items)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads costs as much as a small task. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(threads, _POOL_NAME)
 
 
 def blockwise(function: Callable[[slice], Result], like: Array, weight: int = 1) -> list[Result]:

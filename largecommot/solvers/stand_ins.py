@@ -11,10 +11,13 @@ from largecommot.structures.structure import Attempt, StandIn
 
 # A stand-in is solved to this share of `tol`. It need not be convex, so it is not trusted with all the steps.
 _SHARE, _STEPS_BY_ROOT_TOL = 0.8, 20
+_ROUGH_TOL, _ROUGH_STEPS = 3e-3, 12
 
 
 def through_stand_ins(run: Run, iterate: Callable[[Run], None], newton: bool) -> None:
     """Iterate on ever finer stand-ins until one's answer passes, and at last on the problem itself."""
+    if run.target.rate is not None and not newton and run.marginal is None:
+        _place_rate(run, iterate)
     model, excess = run.model, run.target.excess
     # At low rates the kernel is wider than the marginal's features, and the high-rate slope is the safer measure.
     steepest = 0.0 if excess is None else model.structure.slope_guess(excess)
@@ -42,6 +45,18 @@ def through_stand_ins(run: Run, iterate: Callable[[Run], None], newton: bool) ->
         run.marginal = found.channel.marginal if stand_in.refine is None else normalised(stand_in.refine(marginal))
         attempt = Attempt(newton, max(run.slope, steepest), run.tol, attempt.level + 1, run.marginal, found.growth)
     iterate(run)
+
+
+def _place_rate(run: Run, iterate: Callable[[Run], None]) -> None:
+    """Find roughly which distortion has the rate. A stand-in that is sized for the wrong one is solved in vain."""
+    stand_in = run.model.structure.stand_in(run.model.weights, Attempt(False, run.slope, _ROUGH_TOL))
+    if stand_in is None or run.tol >= _ROUGH_TOL or (inner := _inner_run(run, stand_in)) is None:
+        return
+    inner.tol, inner.max_iter = _ROUGH_TOL, min(run.max_iter - 1, run.iterations + _ROUGH_STEPS)
+    iterate(inner)
+    run.iterations = inner.iterations
+    if inner.best is not None:
+        run.target, run.slope = run.target.near(inner.best.excess + inner.model.floor - run.model.floor), inner.slope
 
 
 def _inner_run(run: Run, stand_in: StandIn) -> Run | None:

@@ -25,8 +25,8 @@ FORMAT_VERSION = 1
 _SKETCH_ROUNDING = 1e-11
 
 
-def _checksum(record: Any) -> int:
-    return zlib.crc32(json.dumps(record, sort_keys=True).encode())
+def _canonical(record: Any) -> bytes:
+    return json.dumps(record, sort_keys=True).encode()
 
 
 def _read_results(content: bytes, task: Task) -> Iterator[Result]:
@@ -34,7 +34,7 @@ def _read_results(content: bytes, task: Task) -> Iterator[Result]:
         # A torn or damaged line costs its own result, which is computed again.
         with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError, RecursionError):
             entry = json.loads(line)
-            if entry["crc32"] == _checksum(entry["point"]):
+            if entry["crc32"] == zlib.crc32(_canonical(entry["point"])):
                 yield task.from_record(entry["point"])
 
 
@@ -101,9 +101,8 @@ def open_checkpoint(path: PathLike, task: Task) -> Iterator[tuple[list[Result], 
 
         def store(results: list[Result]) -> None:
             nonlocal torn
-            records = [result.to_record() for result in results]
-            lines = (json.dumps({"crc32": _checksum(record), "point": record}) + "\n" for record in records)
-            line = b"\n" * torn + "".join(lines).encode()
+            texts = (_canonical(result.to_record()) for result in results)
+            line = b"\n" * torn + b"".join(b'{"crc32": %d, "point": %s}\n' % (zlib.crc32(text), text) for text in texts)
             try:
                 while line:
                     line = line[log.write(line) :]

@@ -64,7 +64,7 @@ class Dispatcher:
         self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self._sharing: dict[str, int] = {}
         self._pulse = (0, math.nan)
-        self._polled = self._noted = -_SECONDS_BETWEEN_NOTES
+        self._polled = self._noted = self._next_picture = -_SECONDS_BETWEEN_NOTES
 
     def run(self) -> None:
         try:
@@ -121,7 +121,10 @@ class Dispatcher:
         for address, count in self.threads.items():
             sharing[self.allotments.get(address) or host_of(address)] += count
         self._sharing = dict(sharing)
-        self.dashboard.publish(self.plan, self.threads)
+        if now > self._next_picture:
+            self.dashboard.publish(self.plan, self.threads)
+            # With tens of thousands of results, drawing them must not take the time that feeds the workers.
+            self._next_picture = now + 50 * (time.monotonic() - now) * (len(self.plan.results) > 1000)
         if not self.threads and self.plan.left and now - self._noted > _SECONDS_BETWEEN_NOTES:
             self._noted = now
             left = f"{self.plan.left} {self.task.plural} are left"
@@ -140,7 +143,7 @@ class Dispatcher:
                 if len(self.groups) >= max(_LEAST_BACKLOG, 2 * threads) and not waiting < _BACKLOG_SECONDS * threads:
                     break
                 # The last groups shrink, so that all threads finish together.
-                count = min(size, math.ceil(self.plan.queued / (2 * threads)))
+                count = min(size, math.ceil(max(self.plan.queued, self.plan.left / 4) / threads / 2))
             elif len(self.groups) < threads * (3 if size > 1 else 1):
                 # Each further request is chosen by the results so far, so only idle threads get one.
                 count = 1
