@@ -64,3 +64,49 @@ def test_one_far_outlier_is_named_and_leaves_the_body_its_cells(rng):
     spoilt = lc.solve(lc.Problem.from_samples(np.append(samples, 3000)), distortion=0.1, device="cpu")
     assert [caution.kind for caution in spoilt.cautions] == ["outlier"]
     assert spoilt.rate == pytest.approx(clean.rate, abs=2e-3)
+
+
+def told(solution):
+    return " ".join(map(str, solution.cautions))
+
+
+def test_outputs_held_to_wide_samples_read_high(rng):
+    solution = lc.solve(lc.Problem.from_samples(rng.normal(size=(300, 64))), distortion=66)
+    assert effect(solution, "outputs") == pytest.approx(-solution.rate) and solution.rate > 1
+    assert "mean needs no rate" in told(solution) and "low" not in told(solution)
+
+
+@pytest.mark.parametrize(("shape", "distortion"), [((500, 16), 1.0), ((200,), 1e-9)])
+def test_a_rate_that_the_samples_cannot_show_gets_no_figure(shape, distortion, rng):
+    solution = lc.solve(lc.Problem.from_samples(rng.normal(size=shape)), distortion=distortion)
+    assert [(caution.kind, caution.effect) for caution in solution.cautions] == [("samples", 0)]
+    assert "reads low" in told(solution)
+    with pytest.raises(lc.InputError, match="Use more samples"):
+        lc.solve(solution.problem, rate=7)
+
+
+@pytest.mark.parametrize(("dimensions", "cells", "share"), [(4, 8, 0.9), (4, 12, 0.4), (2, 10, 0.5)])
+def test_a_coarse_grid_in_several_dimensions_reads_high(dimensions, cells, share):
+    problem = lc.Problem.from_distribution(stats.multivariate_normal(np.zeros(dimensions)), cells=cells)
+    solution = lc.solve(problem, distortion=share * dimensions)
+    assert effect(solution, "grid") == pytest.approx(-dimensions / 2 * np.log(share) - solution.rate, rel=0.3)
+    assert "reads high" in told(solution)
+
+
+def test_floats_with_few_values_get_their_entropy_and_no_warning(rng):
+    codes = rng.normal(0, 2, 60_000).round()
+    problem = lc.Problem.from_samples((0.013 * codes).astype(np.float32))
+    solution = lc.solve(problem, distortion=0)
+    assert solution.rate == pytest.approx(stats.entropy(np.unique(codes, return_counts=True)[1]))
+    assert solution.cautions == lc.solve(problem, distortion=1e-14).cautions == []
+    assert effect(solve(stats.norm(), 0, cells=100), "grid") == 0
+
+
+@pytest.mark.parametrize(
+    "source", [stats.randint(0, 2), stats.randint(0, 8), stats.randint(0, 256), stats.binom(60, 0.5)]
+)
+@pytest.mark.parametrize("distortion", [1e-3, 0.15, 0.5, 4])
+def test_whole_outputs_are_named_where_they_matter(source, distortion):
+    held, free = (solve(source, distortion, outputs=outputs) for outputs in ("letters", "free"))
+    named = [caution.kind for caution in held.cautions] == ["outputs"]
+    assert held.rate - free.rate > 0.003 if named else held.rate - free.rate < 0.015

@@ -20,6 +20,7 @@ from largecommot.files.sources import parse_distribution
 
 PAIRS = [[1.5, -2.0], [0.25, 3.0], [1000.0, 0.5]]
 COLUMN = [[1.5], [-0.25], [3.0]]
+NO_READINGS = ["<LOD", ">400", "<0.5", "BDL", "n.d.", "overflow", "~3", "12kg"]
 shared_folder = settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
@@ -50,6 +51,14 @@ def samples(tmp_path):
         "Unnamed: 0,x,y\n7,1.5,-2\n8,0.25,3\n9,1000,0.5\n",
         '"x" "y"\n"1" 1.5 -2\n"2" 0.25 3\n"3" 1000 0.5\n',
         'x,note,y\n1.5,"two\nlines",-2\n0.25,,3\n1000,fine,0.5\n',
+        "x,y\nmV,-\n1.5,-2\n0.25,3\n1000,0.5\n",
+        "Run 3\nx;y\n[m/s];(a.u.)\n1,5;-2\n0,25;3\n1.000,0;0,5\n",
+        'x,y\n,\u00b0C\n1.5,-2\n0.25,3\n"1,000.00",0.5\n',
+        "x;y\n1,5;-2\n0,25;3\n1\u202f000;0,5\n",
+        "x\ty\n1.5\t-2\n0.25\t3\n1'000\t0.5\n",
+        "x,notes,y\n1.5,,-2\n0.25,,3\n1000,,0.5\n",
+        "label,x,y\n<b>a</b>&amp;c,1.5,-2\n=SUM(A1)&lt;,0.25,3\n*c*&gt;,1000,0.5\n",
+        "x,y\n\uff11\uff0e\uff15,\uff0d\uff12\n0.25,3\n1000,0.5\n",
         "sep=;\rx;y\r1.5;\u22122\r0.25;3\r1000;0.5\r",
     ],
 )
@@ -64,6 +73,8 @@ def test_dialects_give_the_same_table(text, encoding, samples):
         "1.5\n-0.25\n3",
         "Länge (µm)\n1.5\n\n-0.25\n3\n".encode("cp1252"),
         "1,5\n-0,25\n3\n",
+        "voltage\nmV\n1.5\n-0.25\n3\n",
+        "[1]\n1.5\n-0.25\n3\n",
         'Report\n""\nx\n1.5\n-0.25\n3',
         "1.5,-0.25,3\n",
     ],
@@ -93,6 +104,13 @@ def test_single_columns(content, samples):
         ("id,x\na,\nb,2.5\nc,3.5\n", "line 2.*missing"),
         ("id,x\na,about 2\nb,2.5\nc,3.5\n", "line 2"),
         ("1_000\n2\n3\n", "line 1"),
+        *((f"{top}{first}\n1.5\n2.5\n", f"'{first}' is") for top in ("", "Volts\n") for first in NO_READINGS),
+        ("voltage\nbroken\n1.5\n2.5\n", "line 2.*'broken'"),
+        ("x,y\n<LOD,n.d.\n1.5,2\n2.5,3\n", "line 2.*'<LOD'"),
+        ("x,y\n-,-\n1.5,2\n2.5,3\n", "line 2.*missing"),
+        ("x;y\n1,234;1\n2.5;2\n", "line 2.*ambiguous"),
+        ("x;y\n1.234;1\n2,5;2\n", "line 2.*ambiguous"),
+        ("x,cost\n1.5,$5\n2.5,$6\n", "column 'cost'.*--columns"),
         ("x,y\n", "no rows of numbers"),
         ("\n# nothing\n", "empty"),
         ("", "empty"),
@@ -152,7 +170,7 @@ def test_any_saved_table_reads_right_or_is_refused(table, delimiter, decimal, pa
 @given(content=st.binary() | st.text(alphabet='0123456789.,;\t "\n\r#-ex').map(str.encode))
 def test_any_bytes_give_finite_numbers_or_an_input_error(content, samples):
     try:
-        assert np.isfinite(samples(content)).all()
+        assert np.isfinite(np.array(samples(content), dtype=float)).all()
     except lc.InputError as error:
         assert "data.CSV" in str(error)
 
@@ -237,3 +255,10 @@ def test_a_closing_total_is_not_a_sample(samples):
     with pytest.raises(lc.InputError, match=r"line 5.*sum of the rows above"):
         samples("name;value\na;1,5\nb;-0,25\nc;3\nTotal:;4,25\n")
     assert samples("name,value\nfirst,1.5\nsecond,-0.25\ntotal,3\n") == COLUMN
+
+
+def test_thousands_that_only_one_reading_explains(samples):
+    assert samples('n,share\n"1,234",0.5\n"2,500",0.25\n') == [[1234, 0.5], [2500, 0.25]]
+    assert samples("n;m\n1.234.567;1.000\n2;3\n") == [[1234567, 1000], [2, 3]]
+    assert samples("n;m\n1,23,456;1,000\n2;3\n") == [[123456, 1000], [2, 3]]
+    assert samples("x,y\nmV,s\n1.5,2\n2.5,3\n", Selection(columns="y")) == [[2], [3]]

@@ -45,3 +45,8 @@ def exact_dot(left: np.ndarray, right: np.ndarray) -> float:
         return high, values - high
 
     return math.fsum(np.concatenate([a * b for a in halves(left) for b in halves(right)]))
+
+
+def entropy(weights: np.ndarray) -> float:
+    used = weights[weights > 0]
+    return float(-used @ np.log(used))

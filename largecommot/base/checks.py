@@ -18,42 +18,95 @@ def first_index(mask: np.ndarray) -> str:
     return ", ".join(str(index) for index in np.unravel_index(int(np.argmax(mask)), mask.shape))
 
 
-def real_array(name: str, values: Any) -> np.ndarray:
-    """Return a float64 copy in C order, which the caller's later changes cannot reach."""
+def holds_reals(dtype: np.dtype) -> bool:
+    """NumPy counts bfloat16 and most 8-bit floats as raw bytes."""
+    return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float", "int", "uint"))
+
+
+def as_array(name: str, values: Any) -> np.ndarray:
+    """Return real numbers in their own type, without a copy if possible, also from pandas, PyTorch or JAX."""
     if sparse.issparse(values):
         raise InputError(f"{name} is a sparse matrix. Pass a dense array, or use Problem.from_sparse for distortions.")
-    if np.ma.is_masked(values):
-        raise InputError(f"{name}[{first_index(values.mask)}] is masked. Remove or fill the masked entries.")
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(
+            f"{name}[{first_index(np.ma.getmaskarray(values))}] is masked. Remove or fill the masked entries."
+        )
     try:
+        if hasattr(type(values), "detach"):
+            values = values.detach().cpu()
+            # PyTorch hands NumPy neither bfloat16 nor 8-bit floats.
+            values = values.float() if values.is_floating_point() and values.element_size() < 4 else values
+        elif hasattr(type(values), "isna") and (missing := np.asarray(values.isna())).any():
+            raise InputError(f"{name}[{first_index(missing)}] is NaN or missing. Remove it or fill it.")
         array = np.asarray(values)
-        if array.dtype.kind in "cSUMm":
-            raise TypeError(f"its type is {array.dtype}")
-        require_memory(9 * array.size, f"A float64 copy of {name}", "Use a smaller problem or more memory.")
-        array = np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be a rectangular array of real numbers ({error}).") from None
+        if array.dtype == np.float64 and not isinstance(values, np.ndarray) and np.abs(array).max(initial=0) >= 2**53:
+            # A list or a table that mixes types has been rounded, and its integers may have merged.
+            array = np.asarray(values.astype(object) if hasattr(values, "columns") else values, dtype=object)
+        if not holds_reals(array.dtype) and array.dtype != object:
+            raise TypeError(
+                f"its type is {array.dtype}" + "; convert times with .astype('int64')" * (array.dtype.kind in "Mm")
+            )
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:
+        raise _not_numbers(name, error) from None
     if array.size == 0:
         raise InputError(f"{name} is empty (shape {array.shape}). Give at least one value.")
     return array
 
 
+def _not_numbers(name: str, cause: Exception) -> InputError:
+    return InputError(f"{name} must be a rectangular array of real numbers ({cause}).")
+
+
+def real_array(name: str, values: Any) -> np.ndarray:
+    """Return a float64 copy in C order, which the caller's later changes cannot reach."""
+    array = as_array(name, values)
+    require_memory(9 * array.size, f"A float64 copy of {name}", "Use a smaller problem or more memory.")
+    try:
+        return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise _not_numbers(name, error) from None
+
+
+def require_same_labels(weights: Any, rows: Any, name: str) -> None:
+    """pandas users expect labels to be matched, and `value_counts` does not keep their order."""
+    if hasattr(type(weights), "iloc") and hasattr(type(rows), "iloc"):
+        first, second = list(weights.index), list(rows.index)
+        if first != second and len(first) == len(second) and set(first) == set(second):
+            raise InputError(
+                f"weights and {name} have the same labels in another order. Pass weights.loc[{name}.index]."
+            )
+
+
 def finite_array(name: str, values: Any) -> np.ndarray:
     array = real_array(name, values)
-    bad = ~np.isfinite(array)
-    if bad.any():
-        value = "NaN" if np.isnan(array[bad][0]) else array[bad][0]
-        raise InputError(f"{name}[{first_index(bad)}] is {value}. Remove it or replace it by a finite number.")
+    _refuse_first(name, array, ~np.isfinite(array), 0)
     return array
 
 
-def coordinates(name: str, values: Any) -> np.ndarray:
-    """Return points with shape (n, k)."""
-    array = finite_array(name, values)
+def _refuse_first(name: str, array: np.ndarray, bad: np.ndarray, first_row: int) -> None:
+    if bad.any():
+        index, value = np.unravel_index(int(np.argmax(bad)), bad.shape), array[bad][0]
+        where = f"{name}[{', '.join(str(place + first_row * (axis == 0)) for axis, place in enumerate(index))}]"
+        if np.isfinite(value):
+            raise InputError(f"{where} exceeds {LARGEST_COORDINATE:g} in size. Remove it or rescale the data.")
+        raise InputError(
+            f"{where} is {'NaN' if np.isnan(value) else value}. Remove it or replace it by a finite number."
+        )
+
+
+def require_points(name: str, array: np.ndarray) -> None:
     if array.ndim not in (1, 2):
         raise InputError(f"{name} has shape {array.shape}. Give one point per row, (n,) or (n, k), or flatten it.")
-    if max(array.max(), -array.min()) > LARGEST_COORDINATE:
-        index = first_index(np.abs(array) > LARGEST_COORDINATE)
-        raise InputError(f"{name}[{index}] exceeds {LARGEST_COORDINATE:g} in size. Remove it or rescale the data.")
+
+
+def coordinates(name: str, values: Any, first_row: int = 0) -> np.ndarray:
+    """Return points with shape (n, k). They may be the rows of a larger array from `first_row` on."""
+    array = real_array(name, values)
+    require_points(name, array)
+    if not (array.max() <= LARGEST_COORDINATE and array.min() >= -LARGEST_COORDINATE):
+        _refuse_first(name, array, ~(np.abs(array) <= LARGEST_COORDINATE), first_row)
     return array.reshape(len(array), -1)
 
 
@@ -88,7 +141,7 @@ def refuse_bad_distortion(name: str, row: int, column: int, value: float) -> Inp
 
 
 def real_number(name: str, value: Any, *, least: float = -math.inf) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
         raise InputError(f"{name} must be a number, not {value!r}.")

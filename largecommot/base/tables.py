@@ -12,6 +12,7 @@ import numpy as np
 from largecommot.base.errors import InputError
 
 NATS_PER_BIT = math.log(2)
+_HAIR_DB = 0.02
 Table = Mapping[str, Sequence[Any] | Any]
 
 
@@ -71,7 +72,9 @@ def from_json(number: Any) -> float:
     return math.nan if number is None else float(number)
 
 
-def snr_db(variance: float | None, distortion: Any) -> Any:
-    """Return 10 log10(variance / distortion), which is inf at no distortion."""
+def snr_db(variance: float | None, distortion: Any, end: float | None) -> Any:
+    """Return 10 log10(variance / distortion), which is inf at no distortion. The curve's `end` has rate 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return 10 * np.log10(np.divide(np.nan if variance is None else variance, distortion))
+        ratio = 10 * np.log10(np.divide(np.nan if variance is None else variance, distortion))
+    # A grid has no output at the very mean, so its curve ends a hair beyond the variance. That is 0 dB.
+    return np.where((ratio <= 0) & (ratio > -_HAIR_DB) & (distortion <= (math.inf if end is None else end)), 0.0, ratio)

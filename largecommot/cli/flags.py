@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -10,6 +10,8 @@ import typer
 from largecommot.base.errors import InputError
 
 PROBLEM, FILES, TARGETS, SOLVER, WHERE, OUTPUT = "Problem", "Files", "Targets", "Solver", "Where it runs", "Output"
+_NEVER_REPEATED = dict.fromkeys(("--key", "--matrix-key", "--weights-column"), "Run the command once for each.")
+_NEVER_REPEATED |= dict.fromkeys(("--columns", "--distortions", "--rates", "--slopes"), "Give one list, with commas.")
 
 
 def flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -40,6 +42,18 @@ def with_groups(command: Callable[..., int]) -> Callable[..., int]:
 PerCoordinate = Annotated[
     bool, flag(OUTPUT, "Divide the rates and distortions written by the number of coordinates.", "--per-coordinate")
 ]
+
+
+def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
+    """Only the last of a repeated flag counts. Refuse that where all seem wanted, and yield a note elsewhere."""
+    seen: dict[str, str] = {}
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        name, joined, value = argument.partition("=")
+        value = value if joined else "" if following.startswith("--") else following
+        if name.startswith("--") and seen.setdefault(name, value) != value and value and seen[name]:
+            if name in _NEVER_REPEATED:
+                raise InputError(f"{name} is given twice, as {seen[name]!r} and {value!r}. {_NEVER_REPEATED[name]}")
+            yield f"Warning: {name} is given more than once, and only the last counts."
 
 
 def number_list(name: str, text: str | None, scale: float = 1.0) -> list[float] | None:

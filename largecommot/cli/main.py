@@ -16,7 +16,7 @@ from largecommot.cli.commands.compare import compare
 from largecommot.cli.commands.curve import curve
 from largecommot.cli.commands.doctor import doctor
 from largecommot.cli.commands.solve import solve
-from largecommot.cli.flags import with_groups
+from largecommot.cli.flags import check_repeats, with_groups
 from largecommot.cli.signals import INTERRUPTED, handle_signals, raise_if_stopped, stop_was_requested
 from largecommot.version import __version__
 
@@ -41,6 +41,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), listening(raise_if_stopped):
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            for warning in check_repeats(sys.argv[1:] if arguments is None else arguments):
+                note(warning)
             status = app(arguments, prog_name="largecommot", standalone_mode=False) or 0
         return INTERRUPTED if stop_was_requested() else status
     except (KeyboardInterrupt, typer.Abort):

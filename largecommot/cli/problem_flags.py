@@ -42,6 +42,9 @@ class ProblemFlags:
     ] = None
     metric: Annotated[str | None, flag(PROBLEM, "squared (default), absolute or hamming.")] = None
     max_error: Annotated[float | None, flag(PROBLEM, "Forbid errors larger than this in any coordinate.")] = None
+    outputs: Annotated[
+        str | None, flag(PROBLEM, "letters (default): whole numbers stay whole. free: a fine grid between them too.")
+    ] = None
     matrix: Annotated[Path | None, flag(PROBLEM, "A file of distortions: a row per letter, a column per output.")] = (
         None
     )
@@ -62,11 +65,13 @@ class ProblemFlags:
     def build(self, text: TextOptions, tell: Callable[[str], None]) -> Problem:
         selection = Selection(self.key, self.columns, self.weights_column, self.flatten)
         if self.matrix is not None:
-            self._refuse("with --matrix, which lists the distortions", "cells", "bounds", "metric", "max_error")
+            self._refuse(
+                "with --matrix, which lists the distortions", "cells", "bounds", "metric", "max_error", "outputs"
+            )
             return self._from_matrix(self.matrix, selection, text, tell)
         self._refuse("without --matrix", "rewards", "matrix_key")
         shape: dict[str, Any] = {"cells": self.cells, "bounds": self.bounds, "max_error": self.max_error}
-        shape["metric"] = (self.metric or "squared").lower()
+        shape |= {"metric": (self.metric or "squared").lower(), "outputs": (self.outputs or "letters").lower()}
         if not names_a_file(self.source):
             distribution = parse_distribution(self.source)
             self._refuse("for a named distribution", "key", "columns", "weights_column", "flatten")
@@ -74,19 +79,19 @@ class ProblemFlags:
         samples = read_samples(Path(self.source), selection, text)
         problem = Problem.from_samples(samples.values, weights=samples.weights, **shape)
         tell(samples.report)
-        return _named(problem, f"{Path(self.source).name}, {problem.origin.name}")
+        return _named(problem, f"{samples.name}, {problem.origin.name}")
 
     def _from_matrix(self, path: Path, selection: Selection, text: TextOptions, tell: Callable[[str], None]) -> Problem:
         weights = read_weights(Path(self.source), selection, text)
         # Unless both arrays come from one file, a lone --key serves whichever file needs it.
         shared = Path(self.source).resolve() == path.resolve()
-        lone_key = self.key if not shared and f"[{self.key}]" not in weights.report else None
+        lone_key = self.key if not shared and not weights.name.endswith("]") else None
         matrix = read_matrix(path, self.matrix_key or lone_key, text)
         values = -1.0 * matrix.values.astype(float) if self.rewards else matrix.values
         problem = (Problem.from_sparse if sparse.issparse(values) else Problem.from_matrix)(weights.values, values)
         tell(weights.report)
         tell(matrix.report + " Unstored pairs are forbidden." * sparse.issparse(values))
-        return _named(problem, path.name)
+        return _named(problem, matrix.name)
 
 
 def _named(problem: Problem, name: str) -> Problem:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largecommot.base.checks import finite_array, positive_number
+from largecommot.base.checks import finite_array, positive_number, real_array
 from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
@@ -73,29 +73,34 @@ def compare(
     rate_bits: ArrayLike,
     distortion: ArrayLike | None = None,
     psnr: ArrayLike | None = None,
+    mse: ArrayLike | None = None,
     peak: float | None = None,
     name: str | Sequence[str] | None = None,
     per_coordinate: bool = False,
 ) -> Comparison:
-    """Place codecs, each with a rate and a distortion or a PSNR in dB, against a curve.
+    """Place codecs, each with a rate and a distortion, an MSE or a PSNR in dB, against a curve.
 
-    Figures are per sample, summed over its coordinates, unless `per_coordinate`. A PSNR is always per coordinate.
+    Figures are per sample, summed over its coordinates, unless `per_coordinate`. An MSE and a PSNR are always per
+    coordinate.
     """
     if not isinstance(curve, Curve):
         raise InputError(f"curve is a {type(curve).__name__}. Give a Curve, from sweep or Curve.load.")
     dimensions = curve.problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
     rates = finite_array("rate_bits", rate_bits).ravel()
-    if (distortion is None) == (psnr is None):
-        raise InputError("Give each codec's distortion or its psnr, and not both.")
-    if psnr is None:
+    if sum(given is not None for given in (distortion, psnr, mse)) != 1:
+        raise InputError("Give each codec's distortion or its psnr or mse, and only one of them.")
+    if distortion is not None:
         distortions = finite_array("distortion", distortion).ravel()
+    elif curve.problem.get("metric", "squared") not in ("squared", "matrix", "function"):
+        raise InputError("A psnr or an mse measures squared error, and this curve is not known to. Give distortion.")
+    elif mse is not None:
+        distortions = finite_array("mse", mse).ravel() * dimensions / count
     elif peak is None:
         raise InputError("A psnr needs the signal's peak value. Give peak (--peak 255 for 8-bit images).")
-    elif curve.problem.get("metric", "squared") not in ("squared", "matrix", "function"):
-        raise InputError("A psnr measures squared error, and this curve is for another metric. Give distortion.")
     else:
-        decibels = finite_array("psnr", psnr).ravel().clip(-1000, 3000)
+        # A lossless codec's is infinite.
+        decibels = finite_array("psnr", np.minimum(real_array("psnr", psnr), 1e4)).ravel().clip(min=-1000)
         distortions = positive_number("peak", peak) ** 2 * 10 ** (-decibels / 10) * dimensions / count
     names = [f"codec {row + 1}" for row in range(len(rates))] if name is None else list(map(str, np.atleast_1d(name)))
     if not len(names) == len(rates) == len(distortions):
@@ -129,7 +134,9 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
     if heights[-1] - slack <= rate <= heights[0] + slack:
         least, most = curve.band.distortions_at(rate)
         below |= distortion < least
-        if min(least, distortion) > 0:
+        if curve.problem.get("metric", "") is None:
+            notes.append("no gap in dB, which needs the curve's metric: add --metric, or save the curve as JSON")
+        elif min(least, distortion) > 0:
             per_decade = 20 / (metric_named(curve.problem.get("metric")).power or 2)
             small, large = (per_decade * math.log10(distortion / bound) for bound in (most, least))
             gaps[2:] = (small + large) / 2, (large - small) / 2

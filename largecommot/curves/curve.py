@@ -79,7 +79,9 @@ class Curve:
     def snr_db(self) -> np.ndarray:
         """The signal-to-noise ratio under squared error, and NaN under any other distortion."""
         return snr_db(
-            self.problem.get("variance") if self.problem.get("metric") == "squared" else None, self.distortion
+            self.problem.get("variance") if self.problem.get("metric") == "squared" else None,
+            self.distortion,
+            self.problem.get("max_distortion"),
         )
 
     @cached_property
@@ -113,6 +115,10 @@ class Curve:
         columns |= {f"slope_{unit}": self.slope / scale, "status": self.status}
         if self.problem.get("metric") == "squared":
             columns["snr_db"] = self.snr_db
+        if self.problem.get("dimensions", 1) > 1:
+            # Without these, a saved table could not be compared with figures in the other form.
+            columns["dimensions"] = np.full(len(self), self.problem["dimensions"])
+            columns["per"] = np.full(len(self), "coordinate" if per_coordinate else "sample")
         if any(self.reason):
             columns["reason"] = self.reason
         return columns

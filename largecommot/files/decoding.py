@@ -1,9 +1,10 @@
 """From a text file's bytes to its meaningful lines."""
 
 import codecs
+import json
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
@@ -19,6 +20,8 @@ SHEET_ERRORS = r"#(?:N/?A|NV|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|WERT!|ZAHL!|##
 _COMMENT = re.compile(rf'\s*"?(?!{SHEET_ERRORS}(?![A-Z]))#')
 _OPEN_QUOTE = re.compile(r'^(?:[^"]*[,;\t])?"[^"]*$')
 _BYTES_PER_CHARACTER = 30
+# The minus sign, and the full-width digits and signs of East Asian keyboards.
+_PLAIN_SIGNS = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-."}
 
 
 class TextLine(NamedTuple):
@@ -39,10 +42,29 @@ def _decode(path: Path) -> str:
         text = content.decode("cp1252", errors="replace") if encoding == "utf-8-sig" else "\0"
     if re.search(r"[\x00-\x08]", text):
         raise InputError(
-            f"{path} is not text, or is cut short, and is no .npy, .npz, .mat or .safetensors file. "
+            f"{path} is not text, or is cut short, and is no .npy, .npz, .mat, .h5 or .safetensors file. "
             "Save the data in one of those formats, or as CSV."
         )
-    return text.rstrip("\x1a").replace("\ufeff", "").replace("\u2212", "-")
+    text = text.rstrip("\x1a")
+    return text if text.isascii() else text.replace("\ufeff", "").translate(_PLAIN_SIGNS)
+
+
+def json_document(path: Path) -> Any:
+    """Return the file's JSON, its first record if it has one on each line, or None if it is no JSON."""
+    with path.open("rb") as stream:
+        head = stream.read(256)
+    if head[4:9] == b"\0\0\0\0{" or not head.translate(None, b"\0\xef\xbb\xbf\xff\xfe \t\r\n").startswith((b"{", b"[")):
+        return None
+    named = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
+    try:
+        text = _decode(path).lstrip()
+        document, end = json.JSONDecoder().raw_decode(text)
+    except (ValueError, RecursionError) as error:
+        if named:
+            raise InputError(f"{path} is JSON that is damaged or cut short ({error}). Save it again.") from None
+        return None
+    # A table's header can be a name in brackets, such as [1].
+    return document if named or isinstance(document, dict) or not text[end:].strip() else None
 
 
 def read_lines(path: Path, skip: int) -> tuple[list[TextLine], TextLine | None]:

@@ -16,21 +16,31 @@ _QUOTED = re.compile(r'"[^"]*"')
 _TRAILING_COMMENT = re.compile(rf'(?<=[\d."])\s*(?!{SHEET_ERRORS})#[^"]*$')
 _COMMA_NUMBER = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
 _GROUPED = {
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
+    # In threes, or in twos above the first thousand as in India.
+    ",": re.compile(r"[-+]?[1-9](?:\d{0,2}(?:,\d{3})+|\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
+# Spaces and apostrophes between thousands can mean nothing else within one field.
+_SPACED = re.compile("[-+]?[1-9]\\d{0,2}(?:[ '\u2019\xa0\u2009\u202f]\\d{3})+(?:[.,]\\d*)?")
+# Any space parts two fields, except a no-break one between thousands.
+_SPACES = re.compile("(?:[^\\S\xa0\u2009\u202f]|(?<!\\d)\\s|\\s(?!\\d{3}(?!\\d)))+")
+_MARKUP = re.compile(r"&#?\w+;|<[a-zA-Z/][^<>]*>")
 _SAMPLED_LINES = 2000
 
 
 @dataclass(frozen=True)
 class TextOptions:
-    """What the user has settled. `expect` is "matrix", "vector", "columns" (several) or "" and breaks ties."""
+    """What the user has settled. `expect` is "matrix", "vector", "columns" (several) or "" and breaks ties.
+
+    `flags` are those that advice may name, because the command has them and they apply to this file.
+    """
 
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
     skip_rows: int = 0
     expect: str = ""
+    flags: tuple[str, ...] = ("--columns", "--decimal", "--skip-rows")
 
     def __post_init__(self) -> None:
         delimiter = DELIMITERS.get((self.delimiter or "").lower(), self.delimiter)
@@ -50,7 +60,9 @@ def without_comment(text: str) -> str:
 def split_fields(path: Path, line: TextLine, delimiter: str) -> list[str]:
     text = without_comment(line.text)
     if '"' not in text:
-        return text.split() if delimiter == " " else [field.strip() for field in text.split(delimiter)]
+        if delimiter != " ":
+            return [field.strip() for field in text.split(delimiter)]
+        return text.split() if text.isascii() else _SPACES.split(text.strip())
     text = text.replace("\t", " ").strip() if delimiter == " " else text
     try:
         return [field.strip() for field in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
@@ -69,7 +81,7 @@ def find_delimiter(path: Path, lines: list[TextLine], options: TextOptions) -> s
         if re.search(r"(?:^|[\s,;|\"])[-+]?[\d.]+(?:[eE][-+]?\d+)?[\s,;|\"]*$", without_comment(line.text))
     ]
     voters = (voters or sample)[len(voters) > 1 :]
-    bare = [_QUOTED.sub("0.0", without_comment(line.text)).strip(" ") for line in voters]
+    bare = [_MARKUP.sub("x", _QUOTED.sub("0.0", without_comment(line.text))).strip(" ") for line in voters]
     for delimiter in ";\t|":
         if 2 * sum(delimiter in text for text in bare) > len(bare) and not _only_pads(bare, delimiter):
             return delimiter
@@ -125,42 +137,72 @@ def looks_numeric(field: str) -> bool:
     try:
         float(field.replace(",", ""))
     except ValueError:
-        return bool(_GROUPED["."].fullmatch(field))
+        return bool(_GROUPED["."].fullmatch(field) or _SPACED.fullmatch(field))
     return "_" not in field
 
 
-def find_decimal(path: Path, cells: Iterator[tuple[int, str]], options: TextOptions) -> str:
-    """Return the decimal mark of the numbers given, each with its line."""
+def _meaning(field: str) -> str:
+    """Return the decimal mark that a number proves, or "?" after it if that mark could part thousands instead."""
+    for grouping, decimal in (",.", ".,"):
+        if _GROUPED[grouping].fullmatch(field):
+            return decimal if decimal in field or field.count(grouping) > 1 else grouping + "?"
+    return "" if not looks_numeric(field) else "," if "," in field else "."
+
+
+def find_decimal(path: Path, columns: list[Iterator[tuple[int, str]]], options: TextOptions) -> str:
+    """Return the one decimal mark with which all these numbers, each with its line, can be read."""
     if options.decimal:
         return options.decimal
-    comma = point = grouped = None
-    for number, field in cells:
-        if "," in field and looks_numeric(field):
-            if _GROUPED[","].fullmatch(field):
-                grouped = grouped or (number, field)
-            else:
-                comma = comma or (number, field)
-        elif "." in field and point is None and looks_numeric(field):
-            point = number, field
-    doubt = comma or grouped
-    if doubt and (point or not comma):
-        cause = f"line {point[0]} has {point[1]!r}" if point else "its comma may mark decimals or thousands"
+    first: dict[str, tuple[int, str]] = {}
+    mixed, thousands = None, False
+    for column in columns:
+        own: dict[str, tuple[int, str]] = {}
+        grouped = False
+        for number, field in column:
+            if "," in field or ("." in field and ("." not in own or field.count(".") > 1 or field[-4:-3] == ".")):
+                meaning = _meaning(field)
+                own.setdefault(meaning, (number, field))
+                grouped |= len(meaning) == 1 and bool(_GROUPED["," if meaning == "." else "."].fullmatch(field))
+        # Beside 1.5 in one column, 1,234 may be a slip and no thousand, unless another number has both marks.
+        for doubtful, sure in ((",?", "."), (".?", ",")):
+            mixed = mixed or (doubtful in own and sure in own and not grouped and (own[doubtful], own[sure])) or None
+        first, thousands = own | first, thousands or grouped
+    if "," in first and "." in first:
+        mixed = first[","], first["."]
+    elif ".?" in first and "," in first and not thousands:
+        mixed = first[".?"], first[","]
+    if mixed or (",?" in first and "," not in first and "." not in first):
+        doubt = mixed[0] if mixed else first[",?"]
+        cause = f"line {mixed[1][0]} has {mixed[1][1]!r}" if mixed else "its comma may mark decimals or thousands"
         raise InputError(
             f"{path}, line {doubt[0]}: {doubt[1]!r} is ambiguous: {cause}. Add --decimal comma or --decimal point."
         )
-    return "," if comma else "."
+    return "," if "," in first else "."
+
+
+def _plain_number(field: str, decimal: str) -> str:
+    """Return a field as Python writes numbers, or something that `float` refuses."""
+    grouping = "," if decimal == "." else "."
+    if grouping in field:
+        field = field.replace(grouping, "") if _GROUPED[grouping].fullmatch(field) else ""
+    return field.replace(",", ".").replace("_", "?")
 
 
 def parse_numbers(fields: list[str], decimal: str) -> np.ndarray:
-    """Return floats, with NaN for each field that is not a number."""
-    grouping = "," if decimal == "." else "."
+    """Return floats, with NaN for each field that is not a number. Integers that floats cannot hold stay integers."""
+
+    def spelt(field: str) -> str:
+        return _plain_number(re.sub(r"[^-+\d.,]", "", field) if _SPACED.fullmatch(field) else field, decimal)
 
     def parse(field: str) -> float:
-        if grouping in field:
-            field = field.replace(grouping, "") if _GROUPED[grouping].fullmatch(field) else ""
         try:
-            return float(field.replace(",", ".").replace("_", "?"))
+            return float(_plain_number(field, decimal))
         except ValueError:
-            return np.nan
+            return float(spelt(field) or "nan") if _SPACED.fullmatch(field) else np.nan
 
-    return np.fromiter(map(parse, fields), np.float64, len(fields))
+    values = np.fromiter(map(parse, fields), np.float64, len(fields))
+    if 2**53 <= np.abs(values).max(initial=0) < np.inf:
+        whole = [re.fullmatch(r"([-+]?\d{1,70})(?:\.0*)?", spelt(field)) for field in fields]
+        if all(whole):
+            return np.array([int(match[1]) for match in whole if match], dtype=object)
+    return values

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from largecommot.base.errors import InputError
+from largecommot.files.tensors import holds_tensors
 
 _ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
 
@@ -15,7 +16,7 @@ def names_a_file(source: str) -> bool:
     """A folder that happens to be called `uniform` must not hide the distribution."""
     is_name = re.fullmatch(r"\s*[A-Za-z]\w*\s*(:[^/\\]*)?", source) is not None
     try:
-        return not is_name or Path(source).is_file()
+        return not is_name or Path(source).is_file() or holds_tensors(Path(source))
     except OSError:
         return False
 

@@ -1,6 +1,7 @@
 """Delimited text as people save it: find the header, the labels and the numbers, and drop no row in silence."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,21 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 # A word that starts like a number and has no letter to spare is a mistyped value, not a column's name.
 _MISTYPED = re.compile(r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*")
 _MOST_TITLE_LINES = 100
+# A number with a unit, a currency or a limit: 12 kg, $5, <0.5.
+_LIKE_A_VALUE = re.compile("[-+<>=~\u2248\u2264\u2265\xb1$\u20ac\xa3\xa5( ]*[.,]?\\d")
+_VALUE_ALONE = re.compile(_LIKE_A_VALUE.pattern + r"[\d.,]* ?\S{0,3}")
+# What instruments and laboratories write in place of a reading.
+_NO_READING = re.compile(
+    "[<>~\u2248\u2264\u2265]=? ?[^<>]*|\\*+"
+    "|(?:below|above|under|over|not|no) (?:lod|loq|range|limit|detect\\w*|data|reading|signal)"
+    r"|b?lo[dq]|[bm]dl|n\.?[ad]\.?|ovld?|over(?:flow|load|range)|underflow|timeout|failed|invalid|saturated|tbd",
+    re.IGNORECASE,
+)
+_SYMBOL = (
+    "(?:[TGMkhcmu\xb5\u03bcnpf]?(?:m|s|g|A|V|W|J|N|Pa|Hz|T|F|C|K|L|l|S|B|eV|Wh|mol|bar|rad|[oO]hms?|\u03a9|\u2126)"
+    "|dB\\w{0,3}|\xb0[CF]?|deg[CF]?|min|h|sec|pp[mb]|psi|rpm|px|counts?|bits?|a\\.?u\\.?|%)(?:\\^?-?[123]|[\xb2\xb3])?"
+)
+_UNIT = re.compile(rf"\[[^][]*\]|\([^()]*\)|(?:1/)?{_SYMBOL}(?:[/*\xb7 ]{_SYMBOL})*")
 
 
 @dataclass
@@ -39,8 +55,14 @@ class TextTable:
     def is_text(self, column: int) -> bool:
         """Say whether a column holds labels alone. Values with units, such as 12 kg, are not labels."""
         cells = self.columns[column]
-        worded = all(not cell or (cell[0].isalpha() and not looks_numeric(cell)) for cell in cells)
-        return worded and not all(map(_MISSING.fullmatch, cells))
+        if self.has_numbers(column) or all(map(_MISSING.fullmatch, cells)):
+            return False
+        return 2 * sum(bool(_LIKE_A_VALUE.match(cell)) for cell in cells) < sum(
+            not _MISSING.fullmatch(cell) for cell in cells
+        )
+
+    def is_blank(self, column: int) -> bool:
+        return not any(self.columns[column])
 
     def has_numbers(self, column: int) -> bool:
         return any(map(looks_numeric, self.columns[column]))
@@ -50,23 +72,31 @@ class TextTable:
 
     def numbers(self, chosen: list[int], *, infinite: bool = False) -> np.ndarray:
         """Return the chosen columns (rows, len(chosen)), or name the first cell that is no number."""
-        cells = (cell for column in chosen for cell in zip(self.line_numbers, self.columns[column], strict=True))
+        cells: list[Iterator[tuple[int, str]]] = [
+            zip(self.line_numbers, self.columns[column], strict=True) for column in chosen
+        ]
         decimal = find_decimal(self.path, cells, self.options)
-        values = np.stack([parse_numbers(self.columns[column], decimal) for column in chosen], axis=1)
+        exact = np.stack([parse_numbers(self.columns[column], decimal) for column in chosen], axis=1)
+        values = exact.astype(np.float64, copy=False)
         bad = np.isnan(values) if infinite else ~np.isfinite(values)
         if bad.any():
             row, place = divmod(int(np.argmax(bad)), len(chosen))
             cell = self.columns[chosen[place]][row][:40]
-            cause = "is not a finite number"
-            if _MISSING.fullmatch(cell):
-                cause = "is a missing value"
-            flags = "--columns to leave out its column" if len(self.columns) > 1 and not infinite else "--decimal"
+            helps = {
+                "--skip-rows": row == 0 and " if it is a title",
+                "--columns": len(chosen) > 1 and " to leave out its column",
+                "--decimal": looks_numeric(cell) and ("," in cell or "." in cell) and " with the other mark",
+            }
+            advice = "".join(
+                f", or use {flag}{use}" for flag, use in helps.items() if use and flag in self.options.flags
+            )
+            cause = "is a missing value" if _MISSING.fullmatch(cell) else "is not a finite number"
             raise InputError(
-                f"{self.path}, line {self.line_numbers[row]}, column {self.label(chosen[place])}: {cell!r} {cause}. "
-                f"Correct or delete it, or use {'--skip-rows for a title, or ' * (row == 0)}{flags}."
+                f"{self.path}, line {self.line_numbers[row]}, column {self.label(chosen[place])}: {cell!r} "
+                f"{cause}. Correct or delete it{advice}."
             )
         self._refuse_total(values)
-        return values
+        return exact
 
     def _refuse_total(self, values: np.ndarray) -> None:
         """A spreadsheet's closing sum would pass for one more sample. Its label and its value must both say so."""
@@ -89,13 +119,15 @@ def read_text(path: Path, options: TextOptions) -> TextTable:
     start = _first_data_row(path, lines, rows, options)
     body, line_numbers = rows[start:], [line.number for line in lines[start:]]
     width = _common_width(path, body, line_numbers)
+    units = start > 1 and options.header is not False and _holds_units(rows[start - 2], rows[start - 1], body[0])
+    unit_notes, start = [f"skipped line {lines[start - 1].number} as units"] * units, start - units
     names = _names(rows[start - 1], width) if start and options.header is not False else []
     if start and width == 1 and options.header is not False:
         names = [lines[start - 1].text.strip(' \t,;"')]
     titles = lines[: start - bool(names)]
     if not start and comment is not None and options.header is not False:
         names = _names(split_fields(path, comment, delimiter), width, exact=True)
-    notes = [f"skipped line {line.number} as a title" for line in titles[:3]]
+    notes = [f"skipped line {line.number} as a title" for line in titles[:3]] + unit_notes
     notes += [f"skipped {len(titles) - 3} more title lines"] * (len(titles) > 3)
     columns = [[row[column] if column < len(row) else "" for row in body] for column in range(width)]
     # Spreadsheets pad a table with empty columns on either side.
@@ -135,6 +167,26 @@ def _names(row: list[str], width: int, *, exact: bool = False) -> list[str]:
         # R leaves out the name of its column of row labels. A padded row may have lost its last name instead.
         return ["", *row]
     return row[:width] if count <= width <= len(row) and (count > 1 or width <= 2) else []
+
+
+def _holds_units(header: list[str], row: list[str], data: list[str]) -> bool:
+    """Say whether a row between a full header and the data gives the unit of each column of numbers, or none."""
+    above_numbers = [cell for cell, below in zip(row, data, strict=False) if looks_numeric(below)]
+    if len(data) == 1:
+        above_numbers, row = [" ".join(row)], row[:1]
+    known = [bool(_UNIT.fullmatch(cell)) for cell in above_numbers]
+    others = all(unit or cell in ("", "-", "--", "1") for unit, cell in zip(known, above_numbers, strict=True))
+    named = _filled(header) >= _filled(data) and (len(data) == 1 or len(header) == len(data))
+    return any(known) and others and named and len(row) <= len(data) and not any(map(looks_numeric, header))
+
+
+def _is_no_reading(row: list[str], width: int) -> bool:
+    """Say whether a line above the first numbers stands for a sample, so that it must not pass for a header."""
+    cells = [" ".join(row).strip()] if width == 1 else row[:width]
+    marked = [
+        bool(_NO_READING.fullmatch(cell)) or (width == 1 and bool(_VALUE_ALONE.fullmatch(cell))) for cell in cells
+    ]
+    return any(marked) and all(mark or _MISSING.fullmatch(cell) for mark, cell in zip(marked, cells, strict=True))
 
 
 def _first_data_row(path: Path, lines: list[TextLine], rows: list[list[str]], options: TextOptions) -> int:
@@ -183,7 +235,12 @@ def _first_data_row(path: Path, lines: list[TextLine], rows: list[list[str]], op
         # Under a full header, a line with a gap or a number in it is a damaged first row, not a second header.
         suspect = head[start - 1]
         numbered = any(re.search(r"\d[.,]\d" if width == 1 else r"(?:^|\s)[-+]?\d[\d.,]*$", cell) for cell in suspect)
-        start -= any(head[start - 2]) and (numbered or 0 < _filled(suspect) < width)
+        # So is a word under a lone word in small letters, which is a column's name and no title.
+        unread = width == 1 and len(head[start - 2]) == 1 and head[start - 2][0][:1].islower()
+        damaged = numbered or unread or 0 < _filled(suspect) < width
+        start -= any(head[start - 2]) and damaged and not _holds_units(head[start - 2], suspect, head[start])
+    while start and options.header is not True and _is_no_reading(head[start - 1], width):
+        start -= 1
     if options.header is not None:
         return start + (options.header and start == 0 and len(rows) > 1)
     return start + _is_numbered_header(

@@ -29,16 +29,16 @@ def expand_ranges(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
 
 def spaced(points: np.ndarray, spacing: float) -> np.ndarray:
     """Return the first of the sorted points in each interval of this length, and the last point."""
-    if not points[-1] - points[0] < spacing * 2**50:
-        return np.arange(len(points))
-    count = int((points[-1] - points[0]) / spacing) + 1
-    if 16 * count < len(points):
-        return merged(
-            np.searchsorted(points, points[0] + spacing * np.arange(count)).clip(max=len(points) - 1),
-            np.array([len(points) - 1]),
-        )
-    cell = np.floor((points - points[0]) / spacing)
-    return np.flatnonzero(np.concatenate([[True], cell[1:-1] != cell[:-2], [True]])[: len(points)])
+    with np.errstate(over="ignore"):
+        count = (points[-1] - points[0]) / spacing + 1
+        if 16 * count < len(points):
+            firsts = np.searchsorted(points, points[0] + spacing * np.arange(int(count))).clip(max=len(points) - 1)
+            return merged(firsts, np.array([len(points) - 1]))
+        # Counting from a far outlier would round all the other points into one interval.
+        cell = np.floor((points - points[0 if count < 2**40 else len(points) // 2]) / spacing)
+    return np.flatnonzero(
+        np.concatenate([[True], (cell[1:-1] != cell[:-2]) | np.isinf(cell[1:-1]), [True]])[: len(points)]
+    )
 
 
 def nearest_columns(y: np.ndarray, places: np.ndarray) -> np.ndarray:

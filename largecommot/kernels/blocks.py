@@ -3,7 +3,6 @@
 `evaluate` takes node values to the line's points. `gather` is its transpose, and takes weights to the nodes.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -123,14 +122,12 @@ class ScatteredBlocks(Blocks):
     BYTES_PER_POINT = 16 * TERMS
 
     def __init__(self, points: np.ndarray, width: float, apart: int) -> None:
-        # With a width of four bits the blocks' edges are exact, so no place is rounded, however far out it lies.
-        fraction, exponent = math.frexp(width)
-        self.width = width = math.ldexp(math.floor(16 * fraction) / 16, exponent)
         self.size = self.piece = len(points)
-        self.pieces, self.nodes = 1, (_NODES + 1) * (width / 2)
-        blocks = np.floor(points / width)
-        places = (points - blocks * width) * (2 / width) - 1
-        numbers = np.concatenate([[0], np.cumsum(np.minimum(np.diff(blocks), apart))]).astype(np.int64)
+        self.width, self.pieces, self.nodes = width, 1, (_NODES + 1) * (width / 2)
+        # A remainder is exact, however far out its point lies.
+        offsets = np.mod(points, width)
+        places, steps = offsets * (2 / width) - 1, np.rint((np.diff(points) - np.diff(offsets)) / width)
+        numbers = np.concatenate([[0], np.cumsum(np.minimum(steps, apart))]).astype(np.int64)
         self.count = int(numbers[-1]) + 1
         shares = np.empty((len(points), TERMS))
         blockwise(lambda part: np.copyto(shares[part], _lagrange(places[part])), places, TERMS // 2)

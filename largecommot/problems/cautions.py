@@ -4,6 +4,7 @@ These are estimates about the source behind the problem. They are no part of the
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,26 @@ import numpy as np
 from largecommot.base.tables import nats_per
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
+from largecommot.problems.effects import (
+    NOTICEABLE,
+    NOTICEABLE_BIAS,
+    covariance,
+    gaussian_rate,
+    grid_effect,
+    sample_effect,
+    step_effect,
+)
 from largecommot.problems.problem import Problem
 
-# Effects below this many nats are not worth a message. Any sample has some bias, so that bar is higher.
-NOTICEABLE, NOTICEABLE_BIAS = 0.01, 0.015
+# With this share of the samples alone in their bins, the estimate of their bias no longer holds.
+_SATURATED = 0.15
 
 
 class Caution(NamedTuple):
-    """`kind` is "grid", "bounds", "samples" or "outlier". `effect` is about how many nats the rate reads low."""
+    """`kind` is "grid", "bounds", "samples", "outputs" or "outlier".
+
+    `effect` is about how many nats the rate reads low, or high if it is negative. It is 0 where no figure is known.
+    """
 
     kind: str
     effect: float
@@ -26,83 +39,132 @@ class Caution(NamedTuple):
     remedy: str
 
     def message(self, unit: str = "nats") -> str:
-        size = f" The rate may read low by about {self.effect / nats_per(unit):.2g} {unit} (an estimate)."
-        return f"{self.cause}{size if self.effect > 0 else ''} {self.remedy}"
+        size = f"{abs(self.effect) / nats_per(unit):.2g} {unit}"
+        figure = f" The rate may read low by about {size} (an estimate)." if self.effect > 0 else ""
+        if self.effect < 0:
+            figure = f" The rate reads high, by about {size} or more (an estimate)."
+        return f"{self.cause}{figure} {self.remedy}"
 
     def __str__(self) -> str:
         return self.message()
 
 
-def grid_effect(problem: Problem, distortion: float) -> float:
-    """Compare the largest entropy of an error of this size on the grid with that on the real line."""
-    widths = [width for width in problem.origin.cell_widths if width > 0]
-    metric = problem.geometry.metric
-    if metric is None or not metric.power or not widths:
-        return 0.0
-    return sum(metric.grid_effect(max(distortion / len(widths) / width**metric.power, 1e-12)) for width in widths)
-
-
-def sample_effect(problem: Problem, distortion: float) -> float:
-    """Estimate the bias of a plug-in entropy, on bins as wide as the detail that this distortion resolves."""
-    count, used = problem.origin.samples, problem.weights > 0
-    points, metric = problem.geometry.source_points() if count else None, problem.geometry.metric
-    if not count or points is None or metric is None or distortion >= problem.max_distortion:
-        return 0.0
-    width = metric.resolution(max(distortion, 0) / problem.dimensions)
-    points = points[used] - problem.weights @ points
-    bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() else points
-    # A fixed irrational mix tells the bins apart as well as sorting their rows would, and far sooner.
-    labels = np.unique(bins @ np.sqrt(np.arange(problem.dimensions) + math.pi), return_inverse=True)[1]
-    counts = np.bincount(labels, problem.weights[used]) * count
-    # Miller and Madow's term, with bins seen once standing in for those never seen.
-    return float(len(counts) - 1 + 2 * (counts < 1.5).sum()) / (2 * count)
-
-
-def near_bias(problem: Problem, distortion: float) -> bool:
-    """Say whether the grid or the number of samples comes close to deserving a caution at this distortion."""
-    effects = grid_effect(problem, distortion) / NOTICEABLE, sample_effect(problem, distortion) / NOTICEABLE_BIAS
-    return max(effects) > 0.7
-
-
-def _outlier(problem: Problem) -> Caution | None:
-    geometry = problem.geometry
-    if not problem.origin.samples or not isinstance(geometry, Line | Grid):
-        return None
-    axes = geometry.axes if isinstance(geometry, Grid) else (geometry,)
-    masses = geometry.marginals(problem.weights) if isinstance(geometry, Grid) else [problem.weights]
-    tail = min(max(0.01, 1.5 / problem.origin.samples), 0.25)
-    for axis, mass in zip(axes, masses, strict=True):
-        low, high = axis.x[np.searchsorted(np.cumsum(mass), [tail, 1 - tail]).clip(max=len(mass) - 1)]
-        body = max(high - low, np.diff(axis.x).min(initial=np.inf) if high == low else 0)
-        if axis.x[-1] - axis.x[0] > 50 * body:
-            return Caution(
-                "outlier",
-                0.0,
-                f"Far outliers stretch the range to [{axis.x[0]:.4g}, {axis.x[-1]:.4g}], while {1 - 2 * tail:.0%} of "
-                f"the samples lie in [{low:.4g}, {high:.4g}]. They take most of the cells and can set the variance.",
-                "If they are faults, leave them out with bounds (--bounds LOW HIGH).",
+def find_cautions(problem: Problem, points: Sequence[tuple[float, float]]) -> list[Caution]:
+    """Return what may bias a curve with these distortions and rates."""
+    least, rate = min(points, default=(math.inf, 0.0))
+    bias, lonely = sample_effect(problem, least)
+    above = _above_gaussian(problem, points)
+    found = [*_grid(problem, least, above, lonely), *_bounds(problem), *_outputs(problem, points, above)]
+    count, scattered = problem.origin.samples, problem.dimensions > 3
+    if count and bias > NOTICEABLE_BIAS and not (scattered and above and above[0][1] > NOTICEABLE):
+        cause = f"At D = {least:.4g} the rate is near what {count:,} samples can show of their source."
+        if lonely > _SATURATED or scattered:
+            bias, most = 0.0, f"{math.log2(count):.3g} bits ({math.log(count):.3g} nats)"
+            cause = f"{count:,} samples are too few for D = {least:.4g}: they can never show a rate above {most}."
+            unsure = scattered and rate < math.log(count) - 1
+            cause += (
+                " The source's own rate may be far from this one." if unsure else " The rate reads low, perhaps by far."
             )
-    return None
+        found.append(Caution("samples", bias, cause, "Use more samples, or a larger distortion."))
+    return [caution._replace(effect=float(caution.effect)) for caution in (*found, *_outliers(problem))]
 
 
-def find_cautions(problem: Problem, distortion: float) -> list[Caution]:
-    """Return what may bias the curve at this distortion and above."""
-    origin, found = problem.origin, []
-    effect = grid_effect(problem, distortion) if distortion < problem.max_distortion else 0.0
-    if effect > NOTICEABLE:
-        cause = f"The grid is coarse for D = {distortion:.4g}: its cells are {max(origin.cell_widths):.3g} wide."
-        found.append(Caution("grid", effect, cause, "Use more cells (--cells), or tighter bounds."))
-    if problem.metric == "hamming" and any(origin.cell_widths):
+def _above_gaussian(problem: Problem, points: Sequence[tuple[float, float]]) -> list[tuple[float, float, float]]:
+    """Return each distortion, how far its rate is above the most that the source can need, and what cells add to that.
+
+    A rate above the Gaussian curve of the source's covariance surely reads high.
+    """
+    origin, dimensions = problem.origin, problem.dimensions
+    widths = np.array(origin.cell_widths if any(origin.cell_widths) else np.zeros(dimensions))
+    points = sorted(point for point in points if point[0] > 0)
+    if problem.metric != "squared" or not points or not (origin.samples or origin.cell_widths) or origin.bodies:
+        return []
+    if widths.any() and widths.max() ** 2 < 0.01 * points[0][0] / dimensions:
+        return []
+    matrix = covariance(problem)
+    on_cells = np.linalg.eigvalsh(matrix)
+    # Sheppard's correction: moving a smooth source to the centres of cells adds a twelfth of their squared width.
+    smooth = widths.any() and origin.merged_entropy > NOTICEABLE
+    own = np.linalg.eigvalsh(matrix - np.diag(widths**2 / 12)) if smooth else on_cells
+    if smooth and own.min() < on_cells.min() / 4:
+        own = on_cells
+    most = [gaussian_rate(own, distortion) for distortion, _ in points]
+    return [(at, rate - top, gaussian_rate(on_cells, at) - top) for (at, rate), top in zip(points, most, strict=True)]
+
+
+def _grid(
+    problem: Problem, distortion: float, above: list[tuple[float, float, float]], lonely: float
+) -> Iterator[Caution]:
+    origin = problem.origin
+    if not any(origin.cell_widths):
+        return
+    if problem.metric == "hamming" and origin.merged_entropy > NOTICEABLE:
         cause = "Under Hamming distortion the rate of a continuous source grows with the number of cells."
-        found.append(Caution("grid", 0.0, cause, "Choose the cells (--cells) that mean 'equal' to you."))
-    mass = origin.lost_mass
+        yield Caution("grid", 0.0, cause, "Choose the cells (--cells) that mean 'equal' to you.")
+
+    def low(at: float) -> float:
+        # Cells cannot hide more than the entropy that they merge.
+        return min(grid_effect(problem, at), origin.merged_entropy) if at < problem.max_distortion else 0.0
+
+    def coarse(at: float, effect: float, more: str = "") -> Caution:
+        cause = f"The grid is coarse for D = {at:.4g}: its cells are {max(origin.cell_widths):.3g} wide.{more}"
+        return Caution("grid", effect, cause, "Use more cells (--cells), or tighter bounds (--bounds).")
+
+    highs = {at: max(surplus, added - low(at)) for at, surplus, added in above}
+    effect = low(distortion) - sum(added for at, _, added in above[:1] if at == distortion)
+    # Where most samples have a cell to themselves, more cells would change nothing.
+    if effect > NOTICEABLE and highs.get(distortion, 0) <= 0 and lonely < 0.5:
+        unbounded = distortion <= 0 and origin.merged_entropy == math.inf
+        yield coarse(distortion, 0.0, " The rate reads low.") if unbounded else coarse(distortion, effect)
+    if max(highs.values(), default=0) > NOTICEABLE:
+        worst = max(highs, key=highs.__getitem__)
+        yield coarse(worst, -highs[worst])
+
+
+def _bounds(problem: Problem) -> Iterator[Caution]:
+    origin, mass = problem.origin, problem.origin.lost_mass
     # The rate falls by about the log of the spread that is lost, but by no more than it costs to code the part cut off.
     effect = min(max(origin.lost_spread, 0) or math.inf, mass * (1 - math.log(mass)) if mass > 0 else 0.0)
     if effect > NOTICEABLE or (origin.samples and mass > 0):
         cause = f"The bounds cut off {100 * mass:.3g}% of the {'samples' if origin.samples else 'mass'}."
-        found.append(Caution("bounds", effect, cause, "Widen the bounds (--bounds) if that part matters."))
-    effect = sample_effect(problem, distortion)
-    if effect > NOTICEABLE_BIAS:
-        cause = f"At D = {distortion:.4g} the rate is near what {origin.samples:,} samples can show of their source."
-        found.append(Caution("samples", effect, cause, "Use more samples, or a larger distortion."))
-    return [*found, *filter(None, [_outlier(problem)])]
+        yield Caution("bounds", effect, cause, "Widen the bounds (--bounds) if that part matters.")
+
+
+def _outputs(
+    problem: Problem, points: Sequence[tuple[float, float]], above: list[tuple[float, float, float]]
+) -> Iterator[Caution]:
+    """Under absolute error the letters are the best outputs anyway. Under squared error, means of them are."""
+    origin, geometry = problem.origin, problem.geometry
+    own_values = (origin.samples or origin.cell_widths) and not any(origin.cell_widths)
+    if problem.metric != "squared" or not own_values or origin.free_outputs or problem.max_distortion == 0:
+        return
+    at, surplus, _ = max(above, key=lambda row: row[1], default=(0.0, 0.0, 0.0))
+    if not isinstance(geometry, Line | Grid):
+        if surplus > NOTICEABLE:
+            mean = " Sending their mean needs no rate there." * (at >= (problem.variance or 0))
+            cause = f"The only outputs are the samples themselves, which matters at D = {at:.4g}.{mean}"
+            yield Caution(
+                "outputs", -surplus, cause, "Use at most 3 columns, or take each entry as a sample (--flatten)."
+            )
+        return
+    axes = geometry.axes if isinstance(geometry, Grid) else (geometry,)
+    masses = geometry.marginals(problem.weights) if isinstance(geometry, Grid) else [problem.weights]
+    shares = np.array([at for at, rate in points if rate > 0]) / len(axes)
+    effects = sum(step_effect(mass, axis.y, shares) for axis, mass in zip(axes, masses, strict=True))
+    if max(surplus, np.max(effects, initial=0)) > NOTICEABLE:
+        cause = "The only outputs are the source's own values, so a quantiser that may send others can beat this bound."
+        yield Caution(
+            "outputs", 0.0, f"{cause} The rate reads high.", "To allow those, add --outputs free (outputs='free')."
+        )
+
+
+def _outliers(problem: Problem) -> Iterator[Caution]:
+    for low, high, share, least, most in problem.origin.bodies[:1]:
+        digits = 4 + max(0, math.ceil(math.log10(max(abs(low), abs(high)) / (high - low))))
+        yield Caution(
+            "outlier",
+            0.0,
+            f"Far outliers stretch the range to [{least:.{digits}g}, {most:.{digits}g}], while {share:.0%} of the "
+            f"samples lie in [{low:.{digits}g}, {high:.{digits}g}]. They can set the variance, and with it the SNR.",
+            "If they are faults or fill values, leave them out with bounds (--bounds LOW HIGH).",
+        )

@@ -15,6 +15,16 @@ BYTES_PER_CELL = 160
 DEFAULT_CELLS = {1: 16_384, 2: 256, 3: 64}
 
 
+class Body(NamedTuple):
+    """This `share` of the samples lies from `low` to `high`, and all of them from `least` to `most`."""
+
+    low: float
+    high: float
+    share: float
+    least: float
+    most: float
+
+
 @dataclass(frozen=True)
 class Origin:
     """How a discrete problem was made from a source. Cautions about the answer rest on it.
@@ -23,6 +33,9 @@ class Origin:
     samples: how many samples were counted, or None for a distribution or given weights.
     lost_mass: the probability outside the bounds.
     lost_spread: log of (standard deviation of the source / that of the part kept), summed over axes.
+    bodies: for each column of samples that has far outliers, where the rest lie.
+    merged_entropy: the entropy that the cells took from samples with few distinct values; inf for other sources.
+    free_outputs: whether outputs lie between the letters too.
     """
 
     name: str = ""
@@ -30,6 +43,21 @@ class Origin:
     samples: int | None = None
     lost_mass: float = 0.0
     lost_spread: float = 0.0
+    bodies: tuple[Body, ...] = ()
+    merged_entropy: float = math.inf
+    free_outputs: bool = False
+
+    def advice_on_rate(self, rate: float, highest: float) -> str:
+        """Say why a problem cannot use a rate above its highest, and what would help."""
+        if highest == 0:
+            return "The source is constant, so it needs no rate at all."
+        if self.samples and rate > math.log(self.samples) and highest > math.log(self.samples) - 1:
+            return f"{self.samples:,} samples cannot show more than the logarithm of their number. Use more samples."
+        if self.samples and rate > math.log(self.samples):
+            return f"That is more than {self.samples:,} samples can show, too. Ask for less."
+        if any(self.cell_widths) and self.merged_entropy > rate - highest:
+            return "Ask for less, or use more cells."
+        return "That already gives the least distortion. Ask for less."
 
 
 class Tabulation(NamedTuple):
@@ -82,6 +110,15 @@ def checked_bounds(bounds: Any, dimensions: int) -> np.ndarray:
 
 def cell_centres(low: float, high: float, count: int) -> np.ndarray:
     return low + (np.arange(count) + 0.5) * ((high - low) / count)
+
+
+def with_outputs_between(axes: list[np.ndarray]) -> list[np.ndarray]:
+    """Return each axis with its steps divided, as finely as a grid of about a million cells allows."""
+    most = min(256 ** (1 / len(axes)) * 4 ** (len(axes) > 1), (2**20 / math.prod(map(len, axes))) ** (1 / len(axes)))
+    # A power of two keeps the letters themselves among the outputs, exactly.
+    parts = 1 << max(1, int(math.log2(max(most, 1))))
+    shares = np.arange(parts) / parts
+    return [np.append((axis[:-1, None] + np.diff(axis)[:, None] * shares).ravel(), axis[-1]) for axis in axes]
 
 
 def spread_ratio(whole_variance: float, weights: np.ndarray, values: np.ndarray) -> float:

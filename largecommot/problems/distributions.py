@@ -64,7 +64,9 @@ class _Univariate:
         if np.ndim(median) != 0 or not np.isfinite(median):
             raise InputError(f"{name} has invalid parameters. Give one valid number for each; see scipy.stats.")
         self.median = float(median)
-        self.discrete = hasattr(distribution, "pmf") and (classic or distribution.pmf(median) > 0)
+        # The newer continuous variables have a pmf too, which the transformed ones cannot evaluate.
+        families = {kind.__name__ for kind in type(distribution).__mro__}
+        self.discrete = hasattr(distribution, "pmf") if classic else "DiscreteDistribution" in families
 
     def default_bounds(self) -> tuple[float, float]:
         low, high = self.distribution.support()
@@ -104,10 +106,10 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) ->
     width = 0.0
     if source.discrete:
         values = _discrete_values(source, low, high)
-        weights = source.distribution.pmf(values)
+        weights = _letter_masses(source, values)
         if cells is not None and high > low:
             (count,) = checked_cells(cells, 1)
-            weights = np.histogram(values, count, (low, high), weights=weights)[0]
+            weights = np.histogram(values.clip(low, high), count, (low, high), weights=weights)[0]
             values, width = cell_centres(low, high, count), (high - low) / count
     else:
         default = cells_under_max_error(high - low, max_error, DEFAULT_CELLS[1])
@@ -120,7 +122,20 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) ->
     return Tabulation(weights, [values], Origin(source.name, (width,), None, lost, spread))
 
 
+def _letter_masses(source: _Univariate, values: np.ndarray) -> np.ndarray:
+    """SciPy's pmf subtracts `loc` and wants exactly a letter. Where that rounds, the distribution function serves."""
+    masses = source.distribution.pmf(values)
+    if len(values) and (values != np.rint(values)).any() and not masses.all():
+        order, step = np.argsort(values), np.diff(np.sort(values)).min(initial=1.0)
+        edges = np.append(values[order] - step / 2, values.max() + step / 2)
+        masses[order] = np.where(masses[order] > 0, masses[order], source.masses(edges))
+    return masses
+
+
 def _discrete_values(source: _Univariate, low: float, high: float) -> np.ndarray:
+    # A bound that is a letter may be off by the rounding of `loc`.
+    slack = 4 * math.ulp(max(abs(low), abs(high)))
+    low, high = low - slack, high + slack
     listed = getattr(getattr(source.distribution, "dist", source.distribution), "xk", None)
     if listed is not None:
         values = listed + (source.distribution.support()[0] - listed.min())

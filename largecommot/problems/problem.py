@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largecommot.base.backend import exact_dot
-from largecommot.base.checks import coordinates, normalised_weights
+from largecommot.base.checks import as_array, coordinates, normalised_weights, require_same_labels
 from largecommot.base.errors import InputError
 from largecommot.base.tables import snr_db
+from largecommot.base.threads import blockwise
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.geometry import ROUNDING, Geometry
 from largecommot.geometry.grid import Grid, grid_points
@@ -22,8 +23,9 @@ from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import checked_dense, checked_sparse
 from largecommot.geometry.metrics import Metric, MetricFunction, NamedMetric, checked_metric
 from largecommot.geometry.pairs import weighted_rows
-from largecommot.problems.discretise import Origin, Tabulation, require_cells
+from largecommot.problems.discretise import Origin, Tabulation, require_cells, with_outputs_between
 from largecommot.problems.distributions import tabulate_distribution
+from largecommot.problems.integers import recoded
 from largecommot.problems.samples import tabulate_samples
 
 
@@ -54,6 +56,7 @@ class Problem:
     @classmethod
     def from_matrix(cls, weights: ArrayLike, distortion: ArrayLike) -> "Problem":
         """Take weights (M,) and a dense distortion (M, N), in which +inf forbids a pair."""
+        require_same_labels(weights, distortion, "distortion")
         return cls._from_listed(weights, checked_dense(distortion))
 
     @classmethod
@@ -77,14 +80,20 @@ class Problem:
         max_error: float | None = None,
     ) -> "Problem":
         """Take source points x, (M,) or (M, k) in any order, and reproduction points y, which default to x."""
-        sources = coordinates("x", x)
-        outputs = sources if y is None else coordinates("y", y)
+        require_same_labels(weights, x, "x")
+        given = recoded("x", [as_array("x", x), *([] if y is None else [as_array("y", y)])], metric, max_error)
+        sources = coordinates("x", given.arrays[0])
+        outputs = sources if y is None else coordinates("y", given.arrays[1])
         if sources.shape[1] != outputs.shape[1]:
             raise InputError(
                 f"x has shape {sources.shape} and y has shape {outputs.shape}. Give both the same number of columns."
             )
         mass = normalised_weights(weights, (len(sources),), f"x has {len(sources)} rows")
-        return cls(mass, _point_geometry(sources, outputs, checked_metric(metric, max_error, sources, outputs)))
+        return cls(
+            mass,
+            _point_geometry(sources, outputs, checked_metric(metric, max_error, sources, outputs)),
+            Origin(given.note),
+        )
 
     @classmethod
     def from_grid(
@@ -101,14 +110,26 @@ class Problem:
         outputs = sources if reproduction_axes is None else _checked_axes("reproduction_axes", reproduction_axes)
         if len(sources) != len(outputs):
             raise InputError(f"There are {len(sources)} axes and {len(outputs)} reproduction_axes. Give one for each.")
+        given = [
+            recoded("axes", [x] if y is x else [x, y], metric, max_error) for x, y in zip(sources, outputs, strict=True)
+        ]
+        sources = [coordinates(f"axes[{index}]", axis.arrays[0]).ravel() for index, axis in enumerate(given)]
+        outputs = (
+            sources
+            if reproduction_axes is None
+            else [
+                coordinates(f"reproduction_axes[{index}]", axis.arrays[-1]).ravel() for index, axis in enumerate(given)
+            ]
+        )
+        origin = Origin(", ".join(f"axis {index} {axis.note}" for index, axis in enumerate(given) if axis.note))
         lengths = tuple(map(len, sources))
         require_cells(max(math.prod(lengths), math.prod(map(len, outputs))))
         mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
         measure = checked_metric(metric, max_error, *sources, *outputs)
         if not isinstance(measure, NamedMetric):
-            return cls(mass, Cloud(grid_points(sources), grid_points(outputs), measure))
+            return cls(mass, Cloud(grid_points(sources), grid_points(outputs), measure), origin)
         lines = [Line(x, y, measure) for x, y in zip(sources, outputs, strict=True)]
-        return cls(mass, lines[0] if len(lines) == 1 else Grid(lines))
+        return cls(mass, lines[0] if len(lines) == 1 else Grid(lines), origin)
 
     @classmethod
     def from_distribution(
@@ -119,9 +140,15 @@ class Problem:
         cells: int | Sequence[int] | None = None,
         metric: str | MetricFunction = "squared",
         max_error: float | None = None,
+        outputs: str = "letters",
     ) -> "Problem":
-        """Put a `scipy.stats` distribution on equal cells, with points at the centres and masses renormalised."""
-        return cls._from_table(tabulate_distribution(distribution, bounds, cells, max_error), metric, max_error)
+        """Put a `scipy.stats` distribution on equal cells, with points at the centres and masses renormalised.
+
+        A discrete one keeps its own values. `outputs` is as in `from_samples`.
+        """
+        return cls._from_table(
+            tabulate_distribution(distribution, bounds, cells, max_error), metric, max_error, outputs
+        )
 
     @classmethod
     def from_samples(
@@ -133,21 +160,35 @@ class Problem:
         metric: str | MetricFunction = "squared",
         max_error: float | None = None,
         weights: ArrayLike | None = None,
+        outputs: str = "letters",
     ) -> "Problem":
         """Count samples, (n,) or (n, k), on equal cells. Samples outside `bounds` are left out.
 
         Whole numbers keep their own values unless `cells` is given. Above 3 columns, the distinct samples are the
-        points. `weights` (n,) gives each sample a count or a probability.
+        points. `weights` (n,) gives each sample a count or a probability. `outputs` is "letters", so that whole
+        numbers are reproduced by whole numbers, or "free", which keeps the letters and offers a fine grid between them.
         """
-        return cls._from_table(tabulate_samples(samples, bounds, cells, max_error, weights), metric, max_error)
+        require_same_labels(weights, samples, "samples")
+        return cls._from_table(
+            tabulate_samples(samples, bounds, cells, metric, max_error, weights), metric, max_error, outputs
+        )
 
     @classmethod
-    def _from_table(cls, table: Tabulation, metric: str | MetricFunction, max_error: float | None) -> "Problem":
+    def _from_table(
+        cls, table: Tabulation, metric: str | MetricFunction, max_error: float | None, outputs: str
+    ) -> "Problem":
+        if not isinstance(outputs, str) or outputs not in ("letters", "free"):
+            raise InputError(f"outputs is {outputs!r}. Use 'letters' or 'free'.")
+        if outputs == "free" and table.points is not None:
+            raise InputError(
+                "These samples fit on no grid, so their outputs cannot be freed. Use at most 3 columns, and cells."
+            )
         if table.points is None:
-            bare = cls.from_grid(table.weights, table.axes, metric=metric, max_error=max_error)
+            between = with_outputs_between(table.axes) if outputs == "free" and metric != "hamming" else None
+            bare = cls.from_grid(table.weights, table.axes, between, metric=metric, max_error=max_error)
         else:
             bare = cls.from_points(table.weights, table.points, metric=metric, max_error=max_error)
-        return cls(bare.weights, bare.geometry, table.origin)
+        return cls(bare.weights, bare.geometry, replace(table.origin, free_outputs=outputs == "free"))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -175,11 +216,14 @@ class Problem:
     def variance(self) -> float | None:
         """The source's variance, summed over coordinates, or None where the distortions were listed."""
         points = self.geometry.source_points()
-        return None if points is None else float((self.weights @ (points - self.weights @ points) ** 2).sum())
+        if points is None:
+            return None
+        mean = self.weights @ points
+        return float(sum(blockwise(lambda rows: (self.weights[rows] @ (points[rows] - mean) ** 2).sum(), points)))
 
     def snr_db(self, distortion: float) -> float:
         """Return the signal-to-noise ratio under squared error, and NaN under any other distortion."""
-        return float(snr_db(self.variance if self.metric == "squared" else None, distortion))
+        return float(snr_db(self.variance if self.metric == "squared" else None, distortion, self.max_distortion))
 
     @cached_property
     def min_distortion(self) -> float:
@@ -240,7 +284,7 @@ class Problem:
         parts = [self.origin.name, self.geometry.describe()]
         if metric := self.geometry.metric:
             parts += [metric.description, f"maximum error {metric.limit:g}" if metric.limited else ""]
-        return ", ".join(filter(None, parts))
+        return ", ".join(filter(None, [*parts, "free outputs" * self.origin.free_outputs]))
 
     def __repr__(self) -> str:
         return f"Problem({self.description})"
@@ -264,8 +308,8 @@ def _point_geometry(x: np.ndarray, y: np.ndarray, metric: Metric) -> Geometry:
 def _checked_axes(name: str, axes: Any) -> list[np.ndarray]:
     if not np.iterable(axes) or len(axes := list(axes)) == 0 or not all(map(np.iterable, axes)):
         raise InputError(f"{name} must be a sequence with one array per axis. For a line, write {name}=[x].")
-    checked = [coordinates(f"{name}[{index}]", axis) for index, axis in enumerate(axes)]
+    checked = [as_array(f"{name}[{index}]", axis) for index, axis in enumerate(axes)]
     for index, axis in enumerate(checked):
-        if axis.shape[1] != 1:
+        if axis.size != len(axis):
             raise InputError(f"{name}[{index}] has shape {axis.shape}. Give each axis as a flat array, not a mesh.")
     return [axis.ravel() for axis in checked]

@@ -5,29 +5,45 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.base.checks import coordinates, finite_array, normalised_weights
+from largecommot.base.backend import entropy
+from largecommot.base.checks import as_array, finite_array, normalised_weights, require_points
 from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
+    Body,
     Origin,
     Tabulation,
-    cell_centres,
     cells_under_max_error,
     checked_bounds,
     checked_cells,
-    spread_ratio,
+    require_cells,
 )
+from largecommot.problems.integers import recoded
+from largecommot.problems.sample_axes import (
+    Axis,
+    CellsAndOutliers,
+    EqualCells,
+    OwnValues,
+    body_of,
+    distinct_values,
+    fence,
+)
+from largecommot.problems.sample_blocks import SampleBlocks
 
 # Whole numbers keep a full grid of their own values up to this many cells.
 _MOST_WHOLE_CELLS = 1 << 22
-# A default line keeps this many cells across the middle 98% of the data, however far an outlier lies.
-_CELLS_IN_BODY = 1024
-_MOST_DEFAULT_CELLS = 1 << 20
+# A default line keeps this many cells across the middle 98% of the data, up to a limit.
+_CELLS_IN_BODY, _MOST_DEFAULT_CELLS = 1024, 1 << 20
+# If equal cells would leave the body fewer than this on a line, the outliers get letters of their own.
+_LEAST_CELLS_IN_BODY = 256
 
 
-def tabulate_samples(samples: Any, bounds: Any, cells: Any, max_error: Any, weights: Any) -> Tabulation:
-    data = coordinates("samples", samples)
-    count, dimensions = data.shape
+def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_error: Any, weights: Any) -> Tabulation:
+    array = as_array("samples", samples)
+    require_points("samples", array)
+    (array,), offsets, note = recoded("samples", [array], metric, max_error, binned=cells is not None)
+    count, dimensions = len(array), array.size // len(array)
     effective = count
     if weights is not None:
         given = finite_array("weights", weights)
@@ -39,77 +55,98 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, max_error: Any, weig
             f"The samples have {dimensions} columns, and above 3 the distinct samples are the points. "
             "Leave out cells, choose fewer columns, or flatten the data."
         )
-    limits, lost, spread = None, 0.0, 0.0
-    if bounds is not None:
-        limits = checked_bounds(bounds, dimensions)
-        data, weights, lost, spread = _cut(data, weights, limits)
-
-    def origin(widths: list[float]) -> Origin:
-        return Origin(f"{count:,} samples", tuple(widths), effective or None, lost, spread)
-
-    whole = cells is None and bool((data == np.rint(data)).all())
-    if dimensions <= 3 and not whole:
-        if limits is None:
-            limits = np.stack([data.min(axis=0), data.max(axis=0)], axis=1)
-        counts = checked_cells(_default_cells(data, limits, max_error) if cells is None else cells, dimensions)
-        table, axes, widths = _histogram(data, weights, limits, counts)
-        return Tabulation(table, axes, origin(widths))
-    own_axes = _whole_axes(data) if dimensions <= 3 else None
-    if own_axes is not None:
-        places = [np.searchsorted(axis, column) for axis, column in zip(own_axes, data.T, strict=True)]
-        return Tabulation(_count(places, weights, [len(axis) for axis in own_axes]), own_axes, origin([]))
-    points, place = np.unique(data, axis=0, return_inverse=True)
-    return Tabulation(np.bincount(place.ravel(), weights), [], origin([]), points)
-
-
-def _cut(
-    data: np.ndarray, weights: np.ndarray | None, limits: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, float, float]:
-    inside = ((data >= limits[:, 0]) & (data <= limits[:, 1])).all(axis=1)
-    if inside.all():
-        return data, weights, 0.0, 0.0
-    mass = np.ones(len(data)) if weights is None else weights
-    if not mass[inside].any():
-        raise InputError(f"No sample lies within the bounds. The data run from {data.min():g} to {data.max():g}.")
-    spread = sum(spread_ratio(float(np.cov(x, aweights=mass, ddof=0)), mass[inside], x[inside]) for x in data.T)
-    return data[inside], None if weights is None else weights[inside], float(mass[~inside].sum() / mass.sum()), spread
+    limits = None if bounds is None else _shifted_bounds(bounds, dimensions, offsets, note)
+    blocks = SampleBlocks(array, weights, limits)
+    bodies = [body_of(blocks, column) for column in range(dimensions)] if dimensions <= 3 else []
+    axes = _axes(blocks, limits, cells, max_error, bodies) if dimensions <= 3 else None
+    widths = tuple(axis.width for axis in axes or ())
+    origin = Origin(
+        ", ".join(filter(None, [f"{count:,} samples", note])),
+        widths if any(widths) or not blocks.whole or cells is not None else (),
+        effective or None,
+        blocks.lost_mass,
+        blocks.lost_spread,
+        tuple(filter(None, bodies)),
+        _merged_entropy(blocks, axes) if axes and any(widths) else math.inf,
+    )
+    if axes is None:
+        require_memory(32 * array.size, "Finding the distinct samples", "Use fewer samples or columns.")
+        values, shares = zip(*blocks, strict=True)
+        points, place = np.unique(np.concatenate(values), axis=0, return_inverse=True)
+        return Tabulation(
+            np.bincount(place.ravel(), None if weights is None else np.concatenate(shares)), [], origin, points
+        )
+    require_cells(math.prod(len(axis.letters) for axis in axes))
+    table = np.zeros([len(axis.letters) for axis in axes])
+    for block, own in blocks:
+        np.add.at(table.ravel(), _cells_of(block, axes), 1.0 if own is None else own)
+    return Tabulation(table, [axis.letters for axis in axes], origin)
 
 
-def _default_cells(data: np.ndarray, limits: np.ndarray, max_error: Any) -> int | None:
-    if data.shape[1] > 1:
+def _shifted_bounds(bounds: Any, dimensions: int, offsets: list[int], note: str) -> np.ndarray:
+    if "ranked" in note:
+        raise InputError("These integers are too far apart for float64, and were ranked. Leave out bounds.")
+    pairs = as_array("bounds", bounds)
+    if note and pairs.shape in ((2,), (dimensions, 2)):
+        pairs = pairs.astype(object) - np.array(offsets, dtype=object)[:, None]
+    return checked_bounds(pairs, dimensions)
+
+
+def _cells_of(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
+    places = [axis.places(column) for axis, column in zip(axes, values.T, strict=True)]
+    return places[0] if len(axes) == 1 else np.ravel_multi_index(places, [len(axis.letters) for axis in axes])
+
+
+def _axes(
+    samples: SampleBlocks, limits: np.ndarray | None, cells: Any, max_error: Any, bodies: list[Body | None]
+) -> list[Axis] | None:
+    """Return None if no grid can hold the samples' own values."""
+    if cells is None and samples.whole:
+        return _whole_axes(samples)
+    ranges = np.stack([samples.lows, samples.highs], axis=1) if limits is None else limits
+    asked = _default_cells(samples, float(np.ptp(ranges[0])), max_error) if cells is None else cells
+    counts = checked_cells(asked, samples.dimensions)
+    axes: list[Axis] = [EqualCells(low, high, count) for (low, high), count in zip(ranges, counts, strict=True)]
+    for column, body in enumerate(bodies):
+        line = samples.dimensions == 1
+        if cells is not None or body is None or (line and body.high - body.low >= _LEAST_CELLS_IN_BODY * axes[0].width):
+            continue
+        low, high = fence(samples, column, body)
+        count = cells_under_max_error(high - low, max_error, DEFAULT_CELLS[1]) if line else counts[column]
+        spared = CellsAndOutliers(
+            EqualCells(low, high, count), distinct_values(samples, column, low, high), count // 32
+        )
+        # On a plane every outlier adds a whole row and a whole column of cells.
+        if line or len(spared.letters) <= 2 * count:
+            axes[column] = spared
+    return axes
+
+
+def _default_cells(samples: SampleBlocks, span: float, max_error: Any) -> int | None:
+    if samples.dimensions > 1:
         return None
-    low, high = np.quantile(data[:: max(1, len(data) // 100_000), 0], [0.01, 0.99], method="nearest")
-    span = limits[0, 1] - limits[0, 0]
+    low, high = np.quantile(samples.subsample[0][:, 0], [0.01, 0.99], method="nearest")
     wanted = _CELLS_IN_BODY * span / (high - low) if high > low else 0
     return cells_under_max_error(span, max_error, int(np.clip(wanted, DEFAULT_CELLS[1], _MOST_DEFAULT_CELLS)))
 
 
-def _count(places: list[np.ndarray], weights: np.ndarray | None, lengths: list[int]) -> np.ndarray:
-    flat = places[0] if len(places) == 1 else np.ravel_multi_index(places, lengths)
-    return np.bincount(flat, weights, math.prod(lengths)).reshape(lengths)
-
-
-def _histogram(
-    data: np.ndarray, weights: np.ndarray | None, limits: np.ndarray, counts: list[int]
-) -> tuple[np.ndarray, list[np.ndarray], list[float]]:
-    places, axes, widths = [], [], []
-    for column, (low, high), asked in zip(data.T, limits, counts, strict=True):
-        count = asked if high > low else 1
-        edges = np.linspace(low, high, count + 1)
-        place = ((column - low) * (count / ((high - low) or 1))).astype(np.int64).clip(max=count - 1)
-        # Rounding can put a sample that lies on an edge in the wrong cell. NumPy's histogram makes the same repair.
-        place -= column < edges[place]
-        place += (column >= edges[place + 1]) & (place < count - 1)
-        places.append(place)
-        axes.append(cell_centres(low, high, count))
-        widths.append(float(high - low) / count)
-    return _count(places, weights, [len(axis) for axis in axes]), axes, widths
-
-
-def _whole_axes(data: np.ndarray) -> list[np.ndarray] | None:
+def _whole_axes(samples: SampleBlocks) -> list[Axis] | None:
     """Return every whole number in the range or, failing that, those that occur; None if both grids are too large."""
-    lows, highs = data.min(axis=0), data.max(axis=0)
+    lows, highs = samples.lows, samples.highs
     if np.prod(highs - lows + 1) <= _MOST_WHOLE_CELLS and np.abs([lows, highs]).max() < 2**53:
-        return [np.arange(low, high + 1) for low, high in zip(lows, highs, strict=True)]
-    axes = [np.unique(column) for column in data.T]
-    return axes if len(axes) == 1 or math.prod(map(len, axes)) <= _MOST_WHOLE_CELLS else None
+        return [OwnValues(np.arange(low, high + 1)) for low, high in zip(lows, highs, strict=True)]
+    axes: list[Axis] = [OwnValues(distinct_values(samples, column)) for column in range(samples.dimensions)]
+    return axes if len(axes) == 1 or math.prod(len(axis.letters) for axis in axes) <= _MOST_WHOLE_CELLS else None
+
+
+def _merged_entropy(samples: SampleBlocks, axes: list[Axis]) -> float:
+    """Return what the cells take from the entropy, if the samples repeat enough to show that."""
+    values, shares = samples.subsample
+    mixed = values[:, 0] if len(axes) == 1 else np.ascontiguousarray(values).view(f"V{8 * len(axes)}").ravel()
+    entropies = []
+    for labels in (mixed, _cells_of(values, axes)):
+        _, places, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        if (counts == 1).sum() > 0.02 * len(values):
+            return math.inf
+        entropies.append(entropy(np.bincount(places, shares)))
+    return max(entropies[0] - entropies[1], 0.0)

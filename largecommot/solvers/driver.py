@@ -170,8 +170,8 @@ class Driver:
             log_phi += slope * np.where(problem.geometry.row_minima < np.inf, problem.geometry.row_minima, 0)
         met = max(upper - lower, certificate.miss) <= self.tol
         status = CONVERGED if met else ITERATION_LIMIT if run.exhausted else STALLED
-        # The bounds have been checked not to cross by more than rounding.
-        bounds = min(lower, upper), upper
+        # The bounds have been checked not to cross by more than rounding. Adding zero turns -0.0 into 0.0.
+        bounds = min(lower, upper) + 0.0, upper + 0.0
         return Solution(
             distortion, slope, *bounds, marginal=marginal, log_phi=log_phi, status=status, **self._what_ran(method)
         )

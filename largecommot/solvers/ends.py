@@ -73,7 +73,9 @@ def at_rate(driver: Driver, rate: float) -> Solution:
     else:
         flat = at_slope(driver, 0.0, tol / 8)
         if rate < flat.lower - tol:
-            raise _out_of_reach(rate, "below the least that the forbidden pairs allow", flat)
+            raise _out_of_reach(
+                rate, "below the least that the forbidden pairs allow", flat, "Ask for more, or allow more pairs."
+            )
         if rate <= flat.upper + tol / 2 or not flat.converged:
             return _judged(flat, rate)
         flat_excess = flat.distortion - problem.min_distortion
@@ -81,7 +83,12 @@ def at_rate(driver: Driver, rate: float) -> Solution:
     if not workspace.structure.surely_reaches(workspace.weights, rate + tol):
         steep = driver.least_distortion()
         if rate > steep.upper + tol:
-            raise _out_of_reach(rate, "above the most that this problem can use, at its least distortion", steep)
+            raise _out_of_reach(
+                rate,
+                "above the most that this problem can use, at its least distortion",
+                steep,
+                problem.origin.advice_on_rate(rate, steep.upper),
+            )
         if rate >= steep.upper - tol / 2:
             return _judged(steep, rate)
         del steep
@@ -94,8 +101,8 @@ def _judged(solution: Solution, rate: float) -> Solution:
     return replace(solution, status=STALLED) if missed else solution
 
 
-def _out_of_reach(rate: float, where: str, end: Solution) -> InputError:
+def _out_of_reach(rate: float, where: str, end: Solution, advice: str) -> InputError:
     return InputError(
         f"A rate of {rate:.7g} nats ({rate / NATS_PER_BIT:.7g} bits) is {where}: {end.rate:.7g} nats "
-        f"({end.rate_bits:.7g} bits). Ask for a rate within reach, or change the cells or the outputs."
+        f"({end.rate_bits:.7g} bits). {advice}"
     )

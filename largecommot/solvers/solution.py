@@ -84,7 +84,7 @@ class Solution:
     @property
     def cautions(self) -> list[Caution]:
         """Estimates of how the grid, the bounds or the number of samples may bias this point."""
-        return find_cautions(self.problem, self.distortion)
+        return find_cautions(self.problem, [(self.distortion, self.rate)])
 
     @property
     def distortion_bounds(self) -> tuple[float, float]:

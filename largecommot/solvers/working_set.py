@@ -37,6 +37,8 @@ class WorkingSet:
     slope: float
     marginal: np.ndarray | None = None
     gap: float = 1.0
+    # When the slope strays far from this one, the columns are looked at again.
+    spaced_for: float = 0.0
 
     def spread(self, count: int) -> np.ndarray:
         """Return the marginal on all `count` columns."""
@@ -79,27 +81,30 @@ def _covering(model: Model, target: Target, columns: WorkingSet) -> tuple[Model,
 
 def solve_working_set(run: Run, columns: WorkingSet) -> None:
     """Bring the gap below `tol` if that can be done, and leave the last marginal in `columns`."""
-    spaced_for = columns.slope
+    columns.spaced_for = columns.slope
     for number in itertools.count():
         if number >= _DROPPING_ROUNDS:
             columns.base = columns.active
-        structure = run.model.structure
-        with serial_blas(not structure.threaded_blas or len(columns.active) < _THREADED_COLUMNS):
-            growth, prices = _solve_round(run, columns, spaced_for)
+        with serial_blas(not run.model.structure.threaded_blas or len(columns.active) < _THREADED_COLUMNS):
+            changed = _solve_round(run, columns, number < _DROPPING_ROUNDS)
         LOG.debug("working set: %d columns, gap %.1e, %d steps", len(columns.active), columns.gap, run.iterations)
-        if prices is None:
+        if not changed:
             return
-        assert columns.marginal is not None
-        kept = (growth > 1 - 2 * columns.gap) | (columns.marginal > 1e-3 * columns.marginal.max())
-        kept |= np.isin(columns.active, columns.base)
-        columns.move_to(merged(columns.active[kept], prices.wanted))
-        if not _suits(columns.slope, spaced_for):
-            spaced_for = columns.slope
-            base = structure.first_columns(columns.slope, run.tol)
-            # The band of the Newton system grows with the kernel. Start again if other columns suit it far better.
-            fewer = base is not None and 2 * len(base) < len(columns.base) > FEW_COLUMNS / 4
-            if base is not None and (fewer or len(base) > 1.5 * len(columns.base)) and number < _DROPPING_ROUNDS:
-                columns.active, columns.base, columns.marginal, columns.gap = base, base, None, 1.0
+
+
+def _exchange(columns: WorkingSet, standing: Standing, wanted: np.ndarray) -> None:
+    """Add the columns that gain, and drop those that are clearly unwanted."""
+    kept = (standing.growth > 1 - 2 * columns.gap) | (standing.marginal > 1e-3 * standing.marginal.max())
+    columns.move_to(merged(columns.active[kept | np.isin(columns.active, columns.base)], wanted))
+
+
+def _respace(run: Run, columns: WorkingSet) -> bool:
+    """The band of the Newton system grows with the kernel. Start again if other columns suit it far better."""
+    base = run.model.structure.first_columns(columns.slope, run.tol)
+    if base is None or not (2 * len(base) < len(columns.base) > FEW_COLUMNS / 4 or len(base) > 1.5 * len(columns.base)):
+        return False
+    columns.active, columns.base, columns.marginal, columns.gap = base, base, None, 1.0
+    return True
 
 
 def _suits(slope: float, spaced_for: float) -> bool:
@@ -116,8 +121,8 @@ def _start_path(part: Model, target: Target, columns: WorkingSet) -> InteriorPoi
     return InteriorPoint(part, target, marginal, slope, margin)
 
 
-def _solve_round(run: Run, columns: WorkingSet, spaced_for: float) -> tuple[np.ndarray, Prices | None]:
-    """Solve on the present set. Return c on it, and prices if the set must change."""
+def _solve_round(run: Run, columns: WorkingSet, may_respace: bool) -> bool:
+    """Solve on the present set, until it is good enough or has to change. Say whether it changed."""
     model, tol = run.model, 0.95 * run.tol
     part, target = _covering(model, run.target, columns)
     path, whole = _start_path(part, target, columns), len(columns.active) == model.shape[1]
@@ -131,8 +136,8 @@ def _solve_round(run: Run, columns: WorkingSet, spaced_for: float) -> tuple[np.n
     if ready:
         run.count_step(path.slope, path.gap)
     while True:
-        reached, ready = ready or _follow(run, path, goal, None if whole else spaced_for), False
-        strayed = not whole and not _suits(path.slope, spaced_for)
+        reached, ready = ready or _follow(run, path, goal, None if whole else columns.spaced_for), False
+        strayed = not whole and not _suits(path.slope, columns.spaced_for)
         if not (reached or strayed or run.exhausted) and path.gap > _ROUNDING_GAP and restarts < _RESTARTS:
             # The path has jammed against the boundary. Its slope is still a far better guess than the first.
             restarts += 1
@@ -152,12 +157,17 @@ def _solve_round(run: Run, columns: WorkingSet, spaced_for: float) -> tuple[np.n
         columns.marginal, columns.slope = standing.marginal, standing.slope
         run.target = run.target.near((path.excess or 0) + part.floor - model.floor)
         if not columns.gap > tol or run.exhausted:
-            return standing.growth, None
-        if strayed or (len(prices.wanted) and prices.gap > max(2 * prices.inside, tol / 2)):
-            return standing.growth, prices
-        if not reached or goal < 1e-15:
-            return standing.growth, None
-        goal = min(goal, path.gap) / 4
+            return False
+        if strayed:
+            columns.spaced_for = path.slope
+            if may_respace and _respace(run, columns):
+                return True
+        if len(prices.wanted) and prices.gap > max(2 * prices.inside, tol / 2):
+            _exchange(columns, standing, prices.wanted)
+            return True
+        if not (reached or strayed) or goal < 1e-15:
+            return False
+        goal = min(goal, path.gap) / 4 if reached else goal
 
 
 def _prices(model: Model, standing: Standing, tol: float) -> Prices:

@@ -15,8 +15,9 @@ from largecommot.kernels.stack import Stack
 from largecommot.structures.line import LineStructure
 from largecommot.structures.structure import Prices, Standing, Structure
 
-# In kernel widths: the spacing of the first columns, and the gap between rows that leaves c no peak between them.
-_SPACING, _APART = 0.6, 5.0
+# In kernel widths: the spacing of the first columns, the gap between rows that leaves c no peak between them,
+# and one that no entry crosses.
+_SPACING, _APART, _CLOSED_GAP = 0.6, 5.0, 40.0
 # phi is shrunk by this many times the excess of c, on the rows within this many kernel widths.
 _OVERSHOOT, _NEAR = 1.15, 2.0
 # New columns around an atom lie this far apart, as a share of the interval that held it.
@@ -86,8 +87,10 @@ class AtomLine(LineStructure):
     def prices(self, standing: Standing, tol: float) -> Prices:
         line, active, marginal, growth = self.geometry, standing.active, standing.marginal, standing.growth
         y, width = line.y[active], kernel_width(line, standing.slope)
-        centre, steps = y[np.argmax(marginal)], np.diff(y)
-        slopes = standing.kernel.apply_adjoint(standing.rows * (line.x - centre)) - (y - centre) * growth
+        # Places are counted with the wide gaps closed up, or a far outlier would take all the others' digits.
+        steps, own = np.diff(y), nearest_columns(y, line.x)
+        places = np.append(0, np.cumsum(np.minimum(steps, _CLOSED_GAP * width)))
+        slopes = standing.kernel.apply_adjoint(standing.rows * (places[own] + (line.x - y[own]))) - places * growth
         slopes *= 2 * standing.slope
         # Hermite's cubic on each interval, and the column nearest to its maximum.
         rise, left, right = np.diff(growth), slopes[:-1] * steps, slopes[1:] * steps

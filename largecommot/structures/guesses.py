@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from largecommot.structures.structure import Structure, entropy
+from largecommot.base.backend import entropy
+from largecommot.structures.structure import Structure
 
 _SAMPLED_LETTERS = 4096
 # That many samples show the entropy of their bins well up to here.

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from largecommot.base.backend import Array
+from largecommot.base.backend import Array, entropy
 from largecommot.base.device import Device
 from largecommot.base.log import LOG
 from largecommot.geometry.geometry import Geometry
 from largecommot.kernels.kernel import Family, Kernel
-from largecommot.structures.structure import Structure, entropy
+from largecommot.structures.structure import Structure
 
 
 @dataclass(eq=False)

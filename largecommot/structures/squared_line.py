@@ -68,16 +68,16 @@ class SquaredLine(LineStructure):
             even = EvenBlocks(len(line.y), spacing, width, budget.device)
             return Expansion(even, self._own_columns, unevenness, budget.device)
         width = min(width, (line.y[-1] - line.y[0]) / 8)
-        if budget.device.is_gpu or max(line.y[-1], -line.y[0]) > 2.0**48 * width:
+        if budget.device.is_gpu:
             return None
         # Blocks that hold only a few points cost more than those points' own pairs.
         if 5 * len(spaced(line.y, width)) > len(line.y) or not budget.allows(
             ScatteredBlocks.BYTES_PER_POINT * len(line.y), MUCH
         ):
             return None
-        apart = math.ceil(1.15 * REACH / math.sqrt(2 * low) / width) + 2
+        apart = math.ceil(REACH / math.sqrt(2 * low) / width) + 2
         blocks = ScatteredBlocks(line.y, width, min(apart, 1 << 20))
-        return Expansion(blocks, self._own_columns, 0.0, budget.device) if blocks.count < len(line.y) / 2 else None
+        return Expansion(blocks, self._own_columns, 0.0, budget.device) if blocks.count < 2 * len(line.y) else None
 
     def _kernels_near(self, slope: float, newton: bool, batch: int) -> tuple[Family, float, float]:
         line, low, high = self.geometry, slope / SLOPE_MARGIN, slope * SLOPE_MARGIN

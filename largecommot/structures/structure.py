@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, array_module, log
+from largecommot.base.backend import Array, array_module, entropy, log
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.budget import Budget
@@ -161,11 +161,6 @@ class Structure:
 # Takes 1 / phi, its column sums and a level. Returns 1 / phi, raised on the rows near the columns whose sums exceed
 # the level by about as much as they do, and the mean of the logarithm of that rise.
 Shrinker = Callable[[Array, Array, float], tuple[Array, float]]
-
-
-def entropy(weights: np.ndarray) -> float:
-    used = weights[weights > 0]
-    return float(-used @ np.log(used))
 
 
 def entropy_exceeds(weights: np.ndarray, rate: float) -> bool:

@@ -1,6 +1,5 @@
 """Solve many points of R(D), in this process or on a Dask cluster."""
 
-import math
 import warnings
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import fields, replace
@@ -102,10 +101,11 @@ class CurveSweep(Sweep):
 
     def curve(self) -> Curve:
         task, rows = self.task, self.plan.rows()
-        least = min((point.distortion for point in rows if point.status != FAILED), default=math.inf)
         solutions = {key: replace(solution, problem=task.problem) for key, solution in self.extras.items()}
         options = task.options() | {"device": task.solving.device, "accuracy": self.accuracy}
-        cautions = find_cautions(task.problem, least)
+        cautions = find_cautions(
+            task.problem, [(point.distortion, point.rate) for point in rows if point.status != FAILED]
+        )
         return Curve(rows, task.subject(), options, cautions, solutions if task.keep_solutions else None)
 
 

@@ -1,0 +1,151 @@
+"""Results that `compare` reads: codecs' tables as people publish them, and saved curves."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.errors import InputError
+from largecommot.base.tables import NATS_PER_BIT, nats_per
+from largecommot.curves.curve import Curve
+from largecommot.curves.point import Point, Request
+from largecommot.files.arrays import file_format
+from largecommot.files.decoding import json_document
+from largecommot.files.dialect import TextOptions
+from largecommot.files.inputs import NO_COLUMNS, readable, report
+from largecommot.files.text import TextTable, read_text
+from largecommot.solvers.solution import FAILED
+
+# Each role's column names, best first, after `_plain` has been through them.
+_RATES = (
+    "rate_bits",
+    "bpp",
+    "rate_bpp",
+    "bits_per_pixel",
+    "bits_per_sample",
+    "bits_per_weight",
+    "bpw",
+    "bitrate_bpp",
+    "bits",
+    "rate_nats",
+)
+_PSNRS = ("psnr", "psnr_db", "psnr_rgb", "psnr_rgb_db", "psnr_y", "psnr_y_db", "y_psnr")
+_ERRORS = ("distortion", "mse")
+_NAMES = ("name", "codec", "method", "model", "label")
+_LOSSLESS = re.compile("lossless|\\+?inf(?:inity)?|\u221e", re.IGNORECASE)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+class _Named:
+    """A table whose columns are known by name."""
+
+    def __init__(self, table: TextTable) -> None:
+        self.table, self.names = table, [_plain(name) for name in table.names]
+
+    def first(self, choices: tuple[str, ...]) -> str | None:
+        return next((name for name in choices if name in self.names), None)
+
+    def place(self, name: str) -> int:
+        if self.names.count(name) != 1:
+            raise InputError(f"{self.table.path} has {self.names.count(name)} columns named {name!r}. It needs one.")
+        return self.names.index(name)
+
+    def numbers(self, *names: str) -> np.ndarray:
+        return self.table.numbers([self.place(name) for name in names], infinite=True).astype(np.float64).T
+
+    def texts(self, name: str) -> list[str]:
+        return self.table.columns[self.place(name)]
+
+
+def _compressai_table(path: Path) -> TextTable:
+    document = json_document(path)
+    results = document.get("results") if isinstance(document, dict) else None
+    if not isinstance(results, dict) or "bpp" not in results:
+        raise InputError(
+            f'{path} is JSON, but not CompressAI\'s: {{"name": ..., "results": {{"bpp": [...], "psnr-rgb": [...]}}}}. '
+            "Give the curve first and the codecs second, in that form or as CSV."
+        )
+    columns = {name: values if isinstance(values, list) else [values] for name, values in results.items()}
+    count = len(columns["bpp"])
+    if not count or any(len(values) != count for name, values in columns.items() if _plain(name) in _PSNRS):
+        raise InputError(f"{path} has {count} values of bpp. It needs at least one, and a psnr for each.")
+    cells = {"name": [str(document.get("name", path.stem))] * count}
+    cells |= {name: list(map(str, values)) for name, values in columns.items() if len(values) == count}
+    options = TextOptions(decimal=".", flags=())
+    return TextTable(path, options, list(cells), list(cells.values()), list(range(1, count + 1)), [])
+
+
+def _table(path: Path, options: TextOptions) -> _Named:
+    with readable(path):
+        kind = "folder" if path.is_dir() else file_format(path)
+        if kind not in ("text", "json"):
+            raise InputError(f"{path} is not a text table. Save it as CSV, with a header.")
+        return _Named(
+            _compressai_table(path) if kind == "json" else read_text(path, replace(options, expect="columns"))
+        )
+
+
+def read_codecs(path: Path, options: TextOptions, peak: float | None) -> tuple[dict[str, Any], dict[str, Any], str]:
+    """Return the arguments of `compare`, the file's other columns, and a report."""
+    codecs = _table(path, replace(options, flags=NO_COLUMNS))
+    table, rate, psnr, error = codecs.table, codecs.first(_RATES), codecs.first(_PSNRS), codecs.first(_ERRORS)
+    quality = psnr if psnr and (peak is not None or not error) else error
+    if rate is None or quality is None:
+        raise InputError(
+            f"{path} needs a header with a column rate_bits or bpp, and a column distortion, mse or psnr. "
+            f"It has {', '.join(table.names) or 'no header'}."
+        )
+    label = codecs.first(_NAMES) or next(
+        (name for place, name in enumerate(codecs.names) if table.is_text(place)), None
+    )
+    names = None if label is None else table.columns[codecs.names.index(label)]
+    cells = codecs.texts(quality)
+    for row, cell in enumerate(cells):
+        called_lossless = names is not None and "lossless" in names[row].lower() and not re.search(r"\d", cell)
+        if called_lossless or cell.lower() == "lossless" or (quality == psnr and _LOSSLESS.fullmatch(cell)):
+            cells[row] = "inf" if quality == psnr else "0"
+    rates, values = codecs.numbers(rate, quality)
+    rates = rates / NATS_PER_BIT if rate == "rate_nats" else rates
+    arguments: dict[str, Any] = {"rate_bits": rates, "psnr" if quality == psnr else quality: values, "name": names}
+    keys = (re.sub(r"[\s-]+", "_", name.casefold()) for name in table.names)
+    columns = zip(keys, codecs.names, table.columns, strict=True)
+    others: dict[str, Any] = {key: column for key, name, column in columns if name not in (rate, quality, label)}
+    others |= {"psnr": values} if quality == psnr else {}
+    used = "used " + ", ".join(repr(table.names[codecs.names.index(name)]) for name in (rate, quality))
+    return arguments, others, report(str(path), np.c_[rates, values], [used, *table.notes])
+
+
+def read_curve(path: Path, metric: str | None = None, dimensions: int | None = None) -> Curve:
+    """Read a curve's JSON, or its CSV. What a CSV does not say about its problem is None, unless it is given here."""
+    if path.suffix.lower() != ".csv":
+        return Curve.load(path)
+    saved = _table(path, TextOptions(flags=()))
+    unit = "nats" if "lower_nats" in saved.names else "bits"
+    if f"lower_{unit}" not in saved.names:
+        raise InputError(f"{path} is not a saved curve. Give the curve first, from `largecommot curve --out`.")
+    solved = [row for row, status in enumerate(saved.texts("status")) if status != FAILED]
+    if not solved:
+        raise InputError(f"No point of {path} was solved, so it has no bounds. See its column of reasons.")
+    saved.table.columns = [[column[row] for row in solved] for column in saved.table.columns]
+    saved.table.line_numbers = [saved.table.line_numbers[row] for row in solved]
+    rows = saved.numbers("distortion", f"lower_{unit}", f"upper_{unit}", f"slope_{unit}").T * [1, *[nats_per(unit)] * 3]
+    if "dimensions" in saved.names and "per" in saved.names:
+        dimensions = int(np.clip(saved.numbers("dimensions")[0, 0], 1, 1e9))
+        rows[:, :3] *= dimensions if saved.texts("per")[0] == "coordinate" else 1
+    points = [
+        Point(Request("distortion", distortion), distortion, lower, upper, slope, status)
+        for status, (distortion, lower, upper, slope) in zip(saved.texts("status"), rows.tolist(), strict=True)
+    ]
+    try:
+        for point in points:
+            point.check()
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}. Save the curve again.") from None
+    # Only squared error has an SNR.
+    problem = {"description": path.name, "metric": "squared" if "snr_db" in saved.names else metric}
+    return Curve(points, problem | ({} if dimensions is None else {"dimensions": dimensions}))

@@ -1,0 +1,91 @@
+"""Estimates of how far a grid, a sample or a choice of outputs moves the rate from that of the source."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.problems.problem import Problem
+
+# Effects below this many nats are not worth a message. Any sample has some bias, so that bar is higher.
+NOTICEABLE, NOTICEABLE_BIAS = 0.01, 0.015
+
+
+class SampleEffect(NamedTuple):
+    """`lonely` is the share of samples that are alone in their bins. Where that is large, `bias` is far too small."""
+
+    bias: float = 0.0
+    lonely: float = 0.0
+
+
+def grid_effect(problem: Problem, distortion: float) -> float:
+    """Compare the largest entropy of an error of this size on the grid with that on the real line."""
+    widths = [width for width in problem.origin.cell_widths if width > 0]
+    metric = problem.geometry.metric
+    if metric is None or not metric.power or not widths:
+        return 0.0
+    return sum(metric.grid_effect(max(distortion / len(widths) / width**metric.power, 1e-12)) for width in widths)
+
+
+def _has_fill_value(problem: Problem) -> bool:
+    return any(body.most - body.least > 1e9 * (body.high - body.low) for body in problem.origin.bodies)
+
+
+def sample_effect(problem: Problem, distortion: float) -> SampleEffect:
+    """Estimate the bias of a plug-in entropy, on bins as wide as the detail that this distortion resolves."""
+    count, used = problem.origin.samples, problem.weights > 0
+    points, metric = problem.geometry.source_points() if count else None, problem.geometry.metric
+    if not count or points is None or metric is None or distortion >= problem.max_distortion:
+        return SampleEffect()
+    width = metric.resolution(max(distortion, 0) / problem.dimensions)
+    # A fill value drags the mean so far off that all other samples would round to one distance from it.
+    centre = np.median(points[used], axis=0) if _has_fill_value(problem) else problem.weights @ points
+    points = points[used] - centre
+    bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() * (not _has_fill_value(problem)) else points
+    # A fixed irrational mix tells the bins apart as well as sorting their rows would, and far sooner.
+    labels = np.unique(bins @ np.sqrt(np.arange(problem.dimensions) + math.pi), return_inverse=True)[1]
+    counts = np.bincount(labels, problem.weights[used]) * count
+    # Miller and Madow's term, with bins seen once standing in for those never seen.
+    lonely = float((counts < 1.5).sum())
+    return SampleEffect((len(counts) - 1 + 2 * lonely) / (2 * count), lonely / count)
+
+
+def near_bias(problem: Problem, distortion: float) -> bool:
+    """Say whether the grid or the number of samples comes close to deserving a caution at this distortion."""
+    effects = grid_effect(problem, distortion) / NOTICEABLE, sample_effect(problem, distortion).bias / NOTICEABLE_BIAS
+    return max(effects) > 0.7
+
+
+def step_effect(weights: np.ndarray, letters: np.ndarray, distortions: np.ndarray) -> np.ndarray:
+    """Return roughly what it costs, at each squared error, to have no outputs between the letters of one axis.
+
+    The letters serve as long as the source can be deconvolved by the error. Where that needs negative mass, beside an
+    edge or a spike, the best outputs move off them. On flat, peaked and smooth sources this is right within 3 times.
+    """
+    if len(letters) < 2:
+        return np.zeros(len(distortions))
+    sizes, padded = distortions / float(np.median(np.diff(letters))) ** 2, np.pad(weights, 3)
+    # A letter pulls an output off its place only if it has a neighbour.
+    left, right = np.minimum(padded[1:-3], 2 * padded[:-4]), np.minimum(padded[3:-1], 2 * padded[4:])
+    negative = np.maximum(0.15 * (left + right) - 1.3 * padded[2:-2], 0).sum()
+    return negative * np.minimum(np.minimum(sizes / 0.3, 1) ** 1.5, (0.6 / np.maximum(sizes, 0.6)) ** 2)
+
+
+def covariance(problem: Problem) -> np.ndarray:
+    points, used = problem.geometry.source_points(), problem.weights > 0
+    assert points is not None
+    centred = points[used] - problem.weights @ points
+    if len(centred) < centred.shape[1]:
+        # The smaller product has the same eigenvalues, and only a grid's covariance is used for more than those.
+        centred = centred * np.sqrt(problem.weights[used, None])
+        return centred @ centred.T if not problem.origin.cell_widths else centred.T @ centred
+    return centred.T @ (centred * problem.weights[used, None])
+
+
+def gaussian_rate(variances: np.ndarray, distortion: float) -> float:
+    """Return R(D) by reverse water-filling. No source with this covariance needs more."""
+    variances = np.sort(variances.clip(min=0))
+    if distortion >= variances.sum():
+        return 0.0
+    level = ((distortion - np.append(0, np.cumsum(variances[:-1]))) / np.arange(len(variances), 0, -1)).max()
+    return float(0.5 * np.log(np.maximum(variances / level, 1)).sum()) if level > 0 else math.inf

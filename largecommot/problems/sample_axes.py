@@ -1,0 +1,112 @@
+"""The letters of one column of samples, and the letter that each sample counts for."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from largecommot.problems.discretise import Body, cell_centres
+from largecommot.problems.sample_blocks import SampleBlocks
+
+# Outliers are far if they stretch the range to this many times the body's. A sample this many bodies out is one.
+_FAR, _FENCE = 50, 3
+
+
+class Axis(ABC):
+    """`width` is that of a cell, or 0 where the letters are the samples' own values."""
+
+    letters: np.ndarray
+    width: float = 0.0
+
+    @abstractmethod
+    def places(self, values: np.ndarray) -> np.ndarray: ...
+
+
+class OwnValues(Axis):
+    def __init__(self, letters: np.ndarray) -> None:
+        self.letters = letters
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        if self.letters[-1] - self.letters[0] == len(self.letters) - 1:
+            return (values - self.letters[0]).astype(np.int64)
+        return np.searchsorted(self.letters, values)
+
+
+class EqualCells(Axis):
+    def __init__(self, low: float, high: float, count: int) -> None:
+        count = count if high > low else 1
+        self.letters, self.edges = cell_centres(low, high, count), np.linspace(low, high, count + 1)
+        self.low, self.high, self.width = low, high, float(high - low) / count
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        count = len(self.letters)
+        place = ((values - self.low) * (count / ((self.high - self.low) or 1))).astype(np.int64).clip(max=count - 1)
+        # Rounding can put a sample that lies on an edge in the wrong cell. NumPy's histogram makes the same repair.
+        place -= values < self.edges[place]
+        place += (values >= self.edges[place + 1]) & (place < count - 1)
+        return place
+
+
+class CellsAndOutliers(Axis):
+    """The cells that the column would have without its outliers, and a letter for each of those, as finely."""
+
+    def __init__(self, cells: EqualCells, outliers: np.ndarray, spare: int) -> None:
+        self.cells, self.width = cells, cells.width
+        own = np.union1d(cells.letters, self._rounded(outliers))
+        # At low rates one output serves several clusters, so the gaps get some too, closer together near the body.
+        middle, extent = (cells.low + cells.high) / 2, (cells.high - cells.low) or cells.width or 1.0
+        reach = np.geomspace(extent, max(own[-1] - own[0], extent), spare)
+        between = np.concatenate([middle - reach, middle + reach, np.linspace(own[0], own[-1], spare)])
+        between = between[(between > own[0]) & (between < own[-1]) & (np.abs(between - middle) >= extent)]
+        self.letters = np.union1d(own, between)
+        self._first = int(np.searchsorted(self.letters, cells.letters[0]))
+
+    def _rounded(self, values: np.ndarray) -> np.ndarray:
+        if not self.width:
+            return values
+        centres = self.cells.low + (np.floor((values - self.cells.low) / self.width) + 0.5) * self.width
+        return np.where(np.abs(values - self.cells.low) < 2.0**40 * self.width, centres, values)
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        inside = values.clip(self.cells.low, self.cells.high)
+        place, outside = self._first + self.cells.places(inside), np.flatnonzero(inside != values)
+        place[outside] = np.searchsorted(self.letters, self._rounded(values[outside]))
+        return place
+
+
+def distinct_values(samples: SampleBlocks, column: int, low: float = math.inf, high: float = -math.inf) -> np.ndarray:
+    """Return the column's distinct values, apart from those from `low` to `high`."""
+    found, pending = np.empty(0), []
+    for values, _ in samples:
+        own = values[:, column]
+        pending.append(np.unique(own[(own < low) | (own > high)]))
+        if sum(map(len, pending)) > len(found) + 1e6:
+            found, pending = np.unique(np.concatenate([found, *pending])), []
+    return np.unique(np.concatenate([found, *pending]))
+
+
+def body_of(samples: SampleBlocks, column: int) -> Body | None:
+    """Return the middle 98% of a column that has far outliers. A value counts once: a fill value can be common."""
+    values, shares = samples.subsample
+    own = values[:, column]
+    distinct = np.unique(own[shares > 0])
+    if len(distinct) < 3:
+        return None
+    trimmed = max(1, len(distinct) // 100)
+    low, high = distinct[trimmed], distinct[-1 - trimmed]
+    if low == high:
+        low, high = min(distinct[:2], distinct[1:], key=np.ptp)
+    least, most = samples.lows[column], samples.highs[column]
+    if most - least <= _FAR * (high - low):
+        return None
+    return Body(*map(float, (low, high, shares @ ((own >= low) & (own <= high)), least, most)))
+
+
+def fence(samples: SampleBlocks, column: int, body: Body) -> tuple[float, float]:
+    """Return the range of the samples that are no outliers."""
+    reach, low, high = _FENCE * (body.high - body.low), body.low, body.high
+    for values, _ in samples:
+        own = values[:, column]
+        near = (own >= body.low - reach) & (own <= body.high + reach)
+        low, high = own.min(initial=low, where=near), own.max(initial=high, where=near)
+    return low, high
