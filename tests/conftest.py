@@ -13,7 +13,7 @@ from hypothesis import settings
 
 from largecommot.base.device import Device
 from largecommot.cli.main import run
-from largecommot.structures.devices import gpu_fault
+from largecommot.structures.devices import PASSED, gpu_fault
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -48,10 +48,12 @@ def fake_cupy(monkeypatch):
     require(sys.platform == "linux" and shutil.which("g++"), "needs g++ on Linux, to run the CUDA sources on the CPU")
     cupy = emulator.make_cupy()
     monkeypatch.setitem(sys.modules, "cupy", cupy)
-    gpu_fault.cache_clear()
+    PASSED.clear()
     yield cupy
-    gpu_fault.cache_clear()
-    emulator.Ledger.memory_limit = None
+    PASSED.clear()
+    ledger = emulator.Ledger
+    ledger.memory_limit = ledger.card_bytes = None
+    ledger.current, ledger.contexts, ledger.freed = 0, set(), []
 
 
 @pytest.fixture(params=["cpu", "emulator", pytest.param("gpu", marks=pytest.mark.gpu)])

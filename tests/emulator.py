@@ -1,12 +1,12 @@
 """A strict emulator of CuPy. Arrays refuse implicit transfers, and RawKernels run the real `.cu` code through g++."""
 
-import contextlib
 import ctypes
 import functools
 import operator
 import subprocess
 import tempfile
 import types
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,8 @@ class Ledger:
     """Counts of what the product asked of the device."""
 
     waits = uploaded_bytes = downloaded_bytes = 0
-    memory_limit = None
+    memory_limit = card_bytes = None
+    current, contexts, freed, arrays = 0, set(), [], weakref.WeakValueDictionary()
     methods = set()  # noqa: RUF012
     launched = set()  # noqa: RUF012
 
@@ -44,7 +45,35 @@ def wrap(value):
         return value
     if Ledger.memory_limit is not None and value.nbytes > Ledger.memory_limit:
         raise OutOfMemoryError(f"Out of memory allocating {value.nbytes:,} bytes (allocated so far: 0 bytes).")
-    return DeviceArray(np.asarray(value))
+    array = np.asarray(value)
+    if Ledger.card_bytes:
+        owner = array.base if isinstance(array.base, np.ndarray) else array
+        Ledger.arrays[id(owner)] = owner
+        if held_bytes() > Ledger.card_bytes:
+            raise OutOfMemoryError(f"Out of memory allocating {value.nbytes:,} bytes.")
+    return DeviceArray(array)
+
+
+def held_bytes():
+    return sum(array.nbytes for array in list(Ledger.arrays.values()))
+
+
+class Device:
+    """As since CUDA 12, selecting a device makes a context on it. Leaving a `with` block selects the one before."""
+
+    def __init__(self, index):
+        self.index = index
+
+    def use(self):
+        Ledger.current = self.index
+        Ledger.contexts.add(self.index)
+
+    def __enter__(self):
+        self.before = Device(Ledger.current)
+        self.use()
+
+    def __exit__(self, *error):
+        self.before.use()
 
 
 def on_device(function):
@@ -146,15 +175,19 @@ def make_cupy(count=1):
         add=space(at=on_device(np.add.at)),
         linalg=space(solve=on_device(np.linalg.solve)),
         RawKernel=RawKernel,
-        get_default_memory_pool=lambda: space(free_bytes=lambda: 0, free_all_blocks=lambda: None),
+        get_default_memory_pool=lambda: space(
+            free_bytes=lambda: 0, free_all_blocks=lambda: Ledger.freed.append((Ledger.current, held_bytes()))
+        ),
         cuda=space(
-            Device=lambda index: contextlib.nullcontext(),
+            Device=Device,
+            driver=space(ctxGetCurrent=lambda: Ledger.current in Ledger.contexts),
             memory=space(OutOfMemoryError=OutOfMemoryError),
             runtime=space(
                 CUDARuntimeError=CUDARuntimeError,
                 getDeviceCount=lambda: count,
+                driverGetVersion=lambda: 13000,
                 getDeviceProperties=lambda index: {"name": b"Emulator", "totalGlobalMem": 8e9},
-                memGetInfo=lambda: (8e9, 8e9),
+                memGetInfo=lambda: ((Ledger.card_bytes - held_bytes()) if Ledger.card_bytes else 8e9, 8e9),
             ),
         ),
     )

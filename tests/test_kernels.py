@@ -66,6 +66,7 @@ CASES = {
     "line with max_error, slope 0": (points(UNEVEN, EVEN, metric="absolute", max_error=0.2), 0.0, TileKernel),
     "absolute": (points(EVEN, EVEN, metric="absolute"), 9.0, RecursiveKernel),
     "absolute, other outputs": (points(UNEVEN, OTHER, metric="absolute"), 30.0, RecursiveKernel),
+    "absolute, long": (points(LONG[:17_001], LONG[:17_001], metric="absolute"), 0.01, RecursiveKernel),
     "hamming": (points(WHOLE, WHOLE[50:] + 100, metric="hamming"), 4.0, HammingKernel),
     "scattered, narrow": (points(CLOUD, CLOUD[::2] + 0.01), 4000.0, SparseKernel),
     "scattered, absolute": (points(CLOUD, CLOUD, metric="absolute", max_error=0.05), 20.0, SparseKernel),
@@ -131,14 +132,24 @@ def test_adjoint_matches_forward(name, device, rng):
 
 
 @pytest.mark.parametrize("slope", [0.9, 1.1])
-def test_gridding_in_three_dimensions_at_both_ends_of_its_slopes(slope, rng):
+def test_gridding_in_three_dimensions_at_both_ends_of_its_slopes(slope, device, rng):
     x, y = 2 * CROWD[:150], 1.5 * CROWD[150:350]
     geometry = lc.Problem.from_points(np.ones(150), x, y).geometry
-    kernel = gridding(geometry, 0.9, 1.1, np.inf, Budget())(slope)
+    kernel = gridding(geometry, 0.9, 1.1, np.inf, Budget(device))(slope)
     powers = dense_powers(distortion_matrix(x, y), geometry.row_minima, slope)
     weights, marginal = map(rng.random, kernel.shape)
-    np.testing.assert_allclose(kernel.moments(marginal, 2), [power @ marginal for power in powers], 1e-11, 1e-12)
-    np.testing.assert_allclose(kernel.moments(weights, 2, True), [weights @ power for power in powers], 1e-11, 1e-12)
+    np.testing.assert_allclose(
+        [*map(to_host, kernel.moments(device.upload(marginal), 2))],
+        [power @ marginal for power in powers],
+        1e-11,
+        1e-12,
+    )
+    np.testing.assert_allclose(
+        [*map(to_host, kernel.moments(device.upload(weights), 2, True))],
+        [weights @ power for power in powers],
+        1e-11,
+        1e-12,
+    )
 
 
 @pytest.mark.parametrize("name", ["narrow line", "wide line", "even, wide", "uneven", "scattered, narrow", "grid"])

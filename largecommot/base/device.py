@@ -2,8 +2,10 @@
 
 import contextlib
 import ctypes
+import gc
 import re
 import sys
+import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +19,18 @@ from largecommot.base.resources import available_memory
 INSTALL_ADVICE = (
     'Install the extra that suits your driver from the source folder: pip install ".[cuda12]" or ".[cuda13]".'
 )
+
+# The driver, the runtime, cuBLAS and cuSOLVER report a failed allocation as a RuntimeError. So does cuBLAS when it
+# has no room to start.
+_NO_ROOM = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED|_STATUS_NOT_INITIALIZED")
+
+
+class FullDeviceError(TooLargeError):
+    """A GPU ran out of memory, which the host may not."""
+
+
+class NoDeviceError(DeviceError):
+    """There is no GPU at all, which is ordinary."""
 
 
 @dataclass(frozen=True)
@@ -46,17 +60,37 @@ class Device:
         return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
 
     @contextlib.contextmanager
+    def _selected(self) -> Iterator[None]:
+        """Going back to the device of a thread that has no context would make one there, on another job's GPU."""
+        cuda = self.xp.cuda
+        if cuda.driver.ctxGetCurrent():
+            with cuda.Device(self.index):
+                yield
+        else:
+            cuda.Device(self.index).use()
+            yield
+
+    @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """Make this the current device, and turn a failed allocation into an error that gives its size."""
         try:
-            with self.xp.cuda.Device(self.index) if self.is_gpu else contextlib.nullcontext():
+            with self._selected() if self.is_gpu else contextlib.nullcontext():
                 yield
-        except MemoryError as error:
+        except (MemoryError, RuntimeError) as error:
             cause = str(error).rstrip(".") or "an allocation failed"
-            if self.is_gpu and isinstance(error, self.xp.cuda.memory.OutOfMemoryError):
-                self.xp.get_default_memory_pool().free_all_blocks()
-                raise TooLargeError(f"{self.name} ran out of memory: {cause}. Use fewer cells or the CPU.") from None
+            if self.is_gpu and (isinstance(error, self.xp.cuda.memory.OutOfMemoryError) or _NO_ROOM.search(cause)):
+                # Its frames hold the arrays that filled the card.
+                traceback.clear_frames(error.__traceback__)
+                raise FullDeviceError(f"{self.name} ran out of memory: {cause}. Use fewer cells or the CPU.") from None
+            if isinstance(error, RuntimeError):
+                raise
             raise TooLargeError(f"The solve ran out of memory: {cause}. Use fewer cells or more memory.") from None
+
+    def give_back(self) -> None:
+        """Return this GPU's unused blocks to its driver. CuPy's pool frees only those of the current device."""
+        gc.collect()
+        with self._selected():
+            self.xp.get_default_memory_pool().free_all_blocks()
 
 
 CPU = Device()
@@ -87,8 +121,10 @@ def import_cupy() -> Any:
     try:
         import cupy
     except ImportError as error:
-        cause = "is not installed" if error.name == "cupy" else f"cannot load a library ({last_line(error)})"
-        raise DeviceError(f"CuPy {cause}. {INSTALL_ADVICE}") from None
+        if error.name == "cupy":
+            raise NoDeviceError(f"CuPy is not installed. {INSTALL_ADVICE}") from None
+        kind = DeviceError if has_driver() else NoDeviceError
+        raise kind(f"CuPy cannot load a library ({last_line(error)}). {INSTALL_ADVICE}") from None
     return cupy
 
 
@@ -98,14 +134,22 @@ def gpu_count() -> int:
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except cupy.cuda.runtime.CUDARuntimeError as error:
+        # The runtime gives one error for a driver that is missing and for one that is old. Its version tells.
+        version = cupy.cuda.runtime.driverGetVersion()
+        if not version:
+            raise NoDeviceError("There is no NVIDIA driver. Check nvidia-smi, or use the CPU.") from None
+        if "cudaErrorInsufficientDriver" in str(error):
+            raise DeviceError(
+                f"The NVIDIA driver is for CUDA {version // 1000}.{version % 1000 // 10}, which is older than this "
+                "CuPy needs. Update the driver, install the extra for its version, or use the CPU."
+            ) from None
         if "cudaErrorNoDevice" not in str(error):
             raise DeviceError(
-                f"There is no NVIDIA driver, or it is older than this CuPy needs ({last_line(error)}). "
-                "Check nvidia-smi, and update the driver or use the CPU."
+                f"The NVIDIA driver failed ({last_line(error)}). Check nvidia-smi, or use the CPU."
             ) from None
         count = 0
     if count == 0:
-        raise DeviceError("No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use the CPU.")
+        raise NoDeviceError("No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use the CPU.")
     return count
 
 

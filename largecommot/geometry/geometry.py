@@ -114,6 +114,10 @@ class Geometry(ABC):
         # The quick formulas that found the column round more than its own sum does.
         return column, float(weights[rows] @ self.column(column)[rows])
 
+    def strip(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        """Return a few columns over a range of rows, dense."""
+        return self.select(rows, columns).block(slice(None))
+
     def column(self, column: int) -> np.ndarray:
         return self.select(slice(None), np.array([column])).row_minima
 

@@ -48,7 +48,18 @@ class Grid(Geometry):
         return math.prod(self.source_shape), math.prod(self.reproduction_shape)
 
     def block(self, rows: np.ndarray | slice) -> np.ndarray:
-        return self.select(rows, slice(None)).block(slice(None))
+        chosen = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        places = np.unravel_index(chosen, self.source_shape)
+        terms = [axis.block(place) for axis, place in zip(self.axes, places, strict=True)]
+        return reduce(lambda left, right: (left[:, :, None] + right[:, None]).reshape(len(chosen), -1), terms)
+
+    def strip(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        (start, stop, _), slab = rows.indices(self.shape[0]), math.prod(self.source_shape[1:])
+        slabs, strips = slice(start // slab, -(-stop // slab)), []
+        for places in np.transpose(np.unravel_index(columns, self.reproduction_shape)):
+            terms = [axis.column(place) for axis, place in zip(self.axes, places, strict=True)]
+            strips.append(_outer_sum([terms[0][slabs], *terms[1:]])[start % slab :][: stop - start])
+        return np.transpose(strips)
 
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Cloud:
         x = grid_points([axis.x for axis in self.axes], rows)

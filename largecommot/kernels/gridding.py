@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array
+from largecommot.base.backend import Array, array_module
+from largecommot.base.device import Device
 from largecommot.base.threads import threaded_map
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.pairs import row_blocks
@@ -25,7 +26,7 @@ _BOX_COST, _MULTIPLY_COST = 20_000, 0.1
 
 
 class Box(NamedTuple):
-    points: np.ndarray
+    points: Array
     window: tuple[slice, ...]
 
 
@@ -36,6 +37,8 @@ class Boxes:
         self.places, self.shift, self.counts, self.boxes = places, shift, counts, []
         labels = np.ravel_multi_index(tuple((places // _BOX_SIDES[len(counts)]).astype(np.int64).T), counts)
         order = np.argsort(labels, kind="stable")
+        # No window reaches further from a point than this, squared.
+        self.largest = (_BOX_SIDES[len(counts)] + reach + 1) ** 2
         self.cost, self.entries = float(math.prod(counts)), 0
         for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
             first = np.ceil(places[members].min(axis=0) - reach).clip(min=0).astype(int)
@@ -45,13 +48,18 @@ class Boxes:
             self.cost += _BOX_COST + len(members) * (_MULTIPLY_COST * sides.prod() + 4 * sides[1:].prod())
             self.entries += len(members) * int(sides.sum())
 
-    def distortions(self, box: Box) -> list[np.ndarray]:
+    def upload(self, device: Device) -> None:
+        """Move what the products read to the device, box by box."""
+        self.boxes = [Box(device.upload(points), window) for points, window in self.boxes]
+        self.places, self.shift = device.upload(self.places), device.upload(self.shift)
+
+    def distortions(self, box: Box) -> list[Array]:
         """Return each axis's share of the distortions between the box's points and its nodes."""
+        xp, places = array_module(self.places), self.places[box.points]
         shares = [
-            np.square(places[:, None] - np.arange(side.start, side.stop))
-            for places, side in zip(self.places[box.points].T, box.window, strict=True)
+            xp.square(places[:, axis, None] - xp.arange(side.start, side.stop)) for axis, side in enumerate(box.window)
         ]
-        shares[0] -= self.shift[box.points, None]
+        shares[0] -= self.shift[box.points][:, None]
         return shares
 
 
@@ -77,7 +85,7 @@ class BoxKernel(Kernel):
         entries = self._kept.get(index)
         shares = self.boxes.distortions(self.boxes.boxes[index]) if order or entries is None else []
         if entries is None:
-            entries = [gibbs(share, self.slope * self.unit, float(share.max())) for share in shares]
+            entries = [gibbs(share, self.slope * self.unit, self.boxes.largest) for share in shares]
             if self.keep:
                 self._kept[index] = entries
         axes = [[entry] for entry in entries]
@@ -87,25 +95,28 @@ class BoxKernel(Kernel):
         if len(axes) == 2:
             return axes[0], axes[1]
         terms = (_moment(axes[1], axes[2], power) for power in range(order + 1))
-        planes = (sum(a[:, :, None] * b[:, None] for a, b in pairs) for pairs in terms)
-        return axes[0], [np.reshape(plane, (len(entries[0]), -1)) for plane in planes]
+        planes: Iterator[Array] = (sum(a[:, :, None] * b[:, None] for a, b in pairs) for pairs in terms)
+        return axes[0], [plane.reshape(len(entries[0]), -1) for plane in planes]
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
+        xp = array_module(values)
         boxes, counts, powers = self.boxes.boxes, self.boxes.counts, range(order + 1)
 
         def products(index: int) -> list[Array]:
             points, window = boxes[index]
             first, rest = self._factors(index, order)
             if adjoint:
-                first = [moment * values[points, None] for moment in first]
+                first = [moment * values[points][:, None] for moment in first]
                 return [sum(a.T @ b for a, b in _moment(first, rest, power)) for power in powers]
             at_nodes = values.reshape(counts)[window].reshape(first[0].shape[1], -1)
             first = [moment @ at_nodes for moment in first]
-            return [sum(np.einsum("ij,ij->i", a, b) for a, b in _moment(first, rest, power)) for power in powers]
+            return [sum(xp.einsum("ij,ij->i", a, b) for a, b in _moment(first, rest, power)) for power in powers]
 
-        totals = [np.zeros(counts if adjoint else self.shape[0]) for _ in powers]
+        totals = [xp.zeros(counts if adjoint else self.shape[0]) for _ in powers]
         tasks = list(row_blocks(len(boxes), 1, 16))
-        done = threaded_map(lambda task: [products(index) for index in range(task.start, task.stop)], tasks)
+        done = (threaded_map if xp is np else map)(
+            lambda task: [products(index) for index in range(task.start, task.stop)], tasks
+        )
         for task, pieces in zip(tasks, done, strict=True):
             for (points, window), piece in zip(boxes[task], pieces, strict=True):
                 for total, term in zip(totals, piece, strict=True):
@@ -122,6 +133,8 @@ class Gridding:
     def __init__(self, rows: Boxes, columns: Boxes, spacing: float, budget: Budget) -> None:
         self.rows, self.columns, self.spacing, self.cost = rows, columns, spacing, rows.cost + columns.cost
         self.keep = budget.allows(8 * (rows.entries + columns.entries), MUCH)
+        for boxes in (rows, columns):
+            boxes.upload(budget.device)
 
     def __call__(self, slope: float) -> LatticeKernel:
         axes, scale = len(self.rows.counts), node_weight(self.spacing, slope)

@@ -33,10 +33,12 @@ class _GapProbe:
 
     def __init__(self, run: Run) -> None:
         self.run, self.earliest, self.latest, self.ratio = run, 0, 100, 2.0
+        # Each look is a wait for the device.
+        self.every = _PROBE_EVERY * (2 if run.model.device.is_gpu else 1)
 
     def look(self, step: int, marginal: Array, partition: Array, growth: Array, slope: float) -> bool:
         run = self.run
-        if run.exhausted or (step > 1 and (step % _PROBE_EVERY or step < self.earliest)):
+        if run.exhausted or (step > 1 and (step % self.every or step < self.earliest)):
             return run.exhausted
         # The repaired gap follows the mean excess of c over 1, at a ratio that changes slowly.
         largest, excess = scalars(growth.max(), marginal @ abs(growth - 1) / 2)

@@ -7,8 +7,7 @@ import numpy as np
 from largecommot.base.backend import Array, to_host
 from largecommot.base.errors import InternalError
 from largecommot.base.threads import blockwise
-from largecommot.geometry.geometry import Geometry
-from largecommot.kernels.kernel import DEEP
+from largecommot.kernels.kernel import CUT, DEEP, allowance
 from largecommot.solvers.certificate import Certificate
 from largecommot.structures.model import Model
 
@@ -27,17 +26,22 @@ def _fault(model: Model, slope: float, what: str) -> InternalError:
 
 def check_consistency(model: Model, certificate: Certificate) -> None:
     """The two checks that are free: the bounds must not cross, and r . c = 1 whatever the marginal r is."""
-    channel = certificate.channel
-    if certificate.lower - certificate.upper > _ROUNDING * (1 + abs(channel.cost)):
+    channel, leeway = certificate.channel, _leeway(model, certificate.channel.slope)
+    if certificate.lower - certificate.upper > _ROUNDING * (1 + abs(channel.cost)) + leeway:
         raise _fault(model, channel.slope, f"The bounds cross: {certificate.lower!r} > {certificate.upper!r}")
     balance = float(sum(blockwise(lambda part: channel.marginal[part] @ certificate.growth[part], channel.marginal)))
-    if abs(balance - 1) > 100 * _ROUNDING + certificate.charge:
+    if abs(balance - 1) > 100 * _ROUNDING + certificate.charge + leeway:
         raise _fault(model, channel.slope, f"The kernel and its adjoint disagree: r . c is {balance!r}, not 1")
 
 
-def _entries(geometry: Geometry, minima: np.ndarray, slope: float) -> tuple[np.ndarray, np.ndarray]:
+def _leeway(model: Model, slope: float) -> float:
+    """Return how far rounding can move an entry of a row that is far from all columns, as a share of it."""
+    return 1e-14 * slope * float(np.abs(model.geometry.row_minima).max()) if model.geometry.shifted else 0.0
+
+
+def _entries(distortions: np.ndarray, minima: np.ndarray, slope: float) -> tuple[np.ndarray, np.ndarray]:
     """Return K and slope * d, by definition."""
-    exponents = geometry.block(slice(None)) - minima[:, None]
+    exponents = distortions - minima[:, None]
     if slope and exponents.max() < DEEP / slope:
         exponents *= slope
         return np.exp(-exponents), exponents
@@ -59,9 +63,10 @@ def check_samples(model: Model, certificate: Certificate) -> None:
     """
     channel, geometry, weights = certificate.channel, model.geometry, model.host_weights
     slope, minima, error = channel.slope, geometry.row_minima, model.kernel(channel.slope).error
+    share = _AGREEMENT + 10 * error.relative + _leeway(model, slope)
 
     def compare(what: str, found: Array, exact: np.ndarray, size: np.ndarray, total: float) -> None:
-        allowed = (_AGREEMENT + 10 * error.relative) * size + 100 * max(error.shortfall, math.exp(-DEEP)) * total
+        allowed = share * size + 100 * max(error.shortfall, math.exp(-CUT)) * total
         if not (np.abs(to_host(found) - exact) <= allowed).all():
             raise _fault(model, slope, f"The kernel's {what} differ from their definition")
 
@@ -69,7 +74,12 @@ def check_samples(model: Model, certificate: Certificate) -> None:
     used = np.concatenate(blockwise(lambda part: part.start + np.flatnonzero(marginal[part] != 0), marginal))
     rows = _spread(len(weights), len(used))
     rows[0] = np.argmax(weights[:: 1 + len(weights) // 4096]) * (1 + len(weights) // 4096)
-    entries, exponents = _entries(geometry.select(rows, used), minima[rows], slope)
+    block = (
+        geometry.block(rows)[:, used]
+        if 8 * len(used) > len(marginal)
+        else geometry.select(rows, used).block(slice(None))
+    )
+    entries, exponents = _entries(block, minima[rows], slope)
     sums, firsts = entries @ marginal[used], (entries * exponents) @ marginal[used]
     compare("row sums", partition[rows], sums, sums, 1.0)
     means = channel.row_means
@@ -77,11 +87,11 @@ def check_samples(model: Model, certificate: Certificate) -> None:
     compare("distortions", slope * to_host(means) * partition[rows], firsts, firsts + sums, 1.0)
 
     columns = _spread(len(marginal), len(weights))
-    near = geometry.rows_near(columns, 45 / slope if slope else math.inf)
+    near = geometry.rows_near(columns, allowance(slope))
 
     def column_sums(part: slice) -> np.ndarray:
         part = slice(near.start + part.start, near.start + part.stop)
-        return (weights[part] / partition[part]) @ _entries(geometry.select(part, columns), minima[part], slope)[0]
+        return (weights[part] / partition[part]) @ _entries(geometry.strip(part, columns), minima[part], slope)[0]
 
     sums = np.sum(blockwise(column_sums, weights[near]), axis=0) if near.stop > near.start else np.zeros(len(columns))
     compare("column sums", certificate.growth[model.device.upload(columns)], sums, sums, certificate.dual_sum)

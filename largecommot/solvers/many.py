@@ -1,6 +1,7 @@
 """Solve many small problems at once."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from largecommot.solvers.options import Options
 from largecommot.solvers.solution import CONVERGED
 from largecommot.solvers.solve import checked_target, one_target, solve_target
 from largecommot.solvers.stacked import Found, solve_stack
-from largecommot.structures.devices import device_for_pairs
+from largecommot.structures.devices import device_for_pairs, on_best_device
 from largecommot.structures.workspace import Workspace
 
 # Beyond this many operations in a step, one problem keeps a core busy, and `solve` takes fewer steps.
@@ -58,14 +59,9 @@ def solve_many(
         **scalars, **vectors, status=status, iterations=iterations, tol=options.tol, weights=shares, matrices=matrices
     )
     if count > 1 and (rows + columns) * columns**2 <= _STACKED_COST:
-        place = device_for_pairs(matrices.size, device)
-        parts = list(row_blocks(count, rows * columns, _STACK_ENTRIES << 8 * place.is_gpu))
-        with place.active(), serial_blas():
-            list(
-                (map if place.is_gpu else threaded_map)(
-                    lambda part: _fill(batch, part, kind, targets[part], options, place), parts
-                )
-            )
+        on_best_device(
+            device_for_pairs(matrices.size, device), device, partial(_fill_all, batch, kind, targets, options)
+        )
     for index in np.flatnonzero(status == ""):
         try:
             problem = Problem.from_matrix(shares[index], matrices[index])
@@ -117,6 +113,14 @@ def _stacked(weights: np.ndarray, matrices: np.ndarray, kind: str, given: Any) -
             raise InputError(f"Problem {index}: {error}") from None
     shares = np.maximum(weights, 0) / largest
     return shares / shares.sum(axis=1, keepdims=True), matrices, np.broadcast_to(targets, count)
+
+
+def _fill_all(batch: Batch, kind: str, targets: np.ndarray, options: Options, device: Device) -> None:
+    # A stack stays in the processor's cache, or fills a GPU.
+    parts = list(row_blocks(len(batch), batch.matrices[0].size, _STACK_ENTRIES * (256 if device.is_gpu else 1)))
+    with serial_blas():
+        each = map if device.is_gpu else threaded_map
+        list(each(lambda part: _fill(batch, part, kind, targets[part], options, device), parts))
 
 
 def _fill(batch: Batch, part: slice, kind: str, targets: np.ndarray, options: Options, device: Device) -> None:

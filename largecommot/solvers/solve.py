@@ -16,7 +16,7 @@ from largecommot.solvers.driver import Driver
 from largecommot.solvers.ends import at_distortion, at_rate, at_slope
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.solution import ITERATION_LIMIT, Progress, Solution
-from largecommot.structures.devices import choose_device
+from largecommot.structures.devices import choose_device, on_best_device
 from largecommot.structures.registry import structure_of
 from largecommot.structures.workspace import Workspace
 
@@ -72,9 +72,15 @@ def checked_target(kind: str, value: object) -> float:
 def solve_target(workspace: Workspace, kind: str, value: float, options: Options) -> Solution:
     began = time.perf_counter()
     value = checked_target(kind, value)
-    device = choose_device(workspace.problem, options.device)
-    with device.active(), serial_blas(not structure_of(workspace.problem.geometry, Budget()).threaded_blas):
-        solution = TARGETS[kind](Driver(workspace, options, device), value)
+    problem = workspace.problem
+    device = choose_device(problem, options.device)
+    with serial_blas(not structure_of(problem.geometry, Budget()).threaded_blas):
+        solution = on_best_device(
+            device,
+            options.device,
+            lambda place: TARGETS[kind](Driver(workspace, options, place), value),
+            lambda: workspace.release(device),
+        )
     solution = replace(solution, seconds=time.perf_counter() - began)
     LOG.info("solved: %s", solution)
     return solution

@@ -36,7 +36,7 @@ class CloudStructure(Structure):
         cloud, budget = self.geometry, self.budget
         if not cloud.searchable:
             return self._all_pairs()
-        factorable = cloud.metric == Squared() and not newton and not budget.device.is_gpu
+        factorable = cloud.metric == Squared() and not newton
 
         def build(slope: float) -> tuple[Family, float, float]:
             low, high = slope / SLOPE_MARGIN, slope * SLOPE_MARGIN

@@ -10,13 +10,15 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from largecommot.base.backend import Array
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.device import Device
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
 from largecommot.kernels.budget import MUCH, Budget
 from largecommot.kernels.kernel import Error, Family, Kernel, allowance
+from largecommot.kernels.recursive import scatter
 from largecommot.structures.cloud import CloudStructure
 from largecommot.structures.coarsening import LEVELS, STENCIL, interpolation, spacings
 from largecommot.structures.grid import GridStructure
@@ -26,20 +28,37 @@ from largecommot.structures.structure import Attempt, StandIn, Structure
 _NODE_COST = 60
 
 
+class _Stencils:
+    """A sparse matrix with equally many entries in each row, which a GPU applies by gathering and scattering."""
+
+    def __init__(self, matrix: sparse.csr_array, device: Device) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        parts = (matrix.indices, matrix.data) if device.is_gpu else ()
+        self.uploaded = [device.upload(part.reshape(self.shape[0], -1)) for part in parts]
+
+    def to_points(self, values: Array) -> Array:
+        return (values[self.uploaded[0]] * self.uploaded[1]).sum(axis=1) if self.uploaded else self.matrix @ values
+
+    def to_nodes(self, values: Array) -> Array:
+        if not self.uploaded:
+            return self.matrix.T @ values
+        return scatter(self.uploaded[0].ravel(), (self.uploaded[1] * values[:, None]).ravel(), self.shape[1])
+
+
 class InterpolatedKernel(Kernel):
     """Its error is that of the interpolation, which only a stand-in can bear. No bound rests on it."""
 
     error = Error()
 
-    def __init__(self, on_grid: Kernel, to_columns: sparse.csr_array) -> None:
-        self.on_grid, self.to_columns, self.shape = on_grid, to_columns, to_columns.shape[::-1]
+    def __init__(self, on_grid: Kernel, columns: _Stencils) -> None:
+        self.on_grid, self.columns, self.shape = on_grid, columns, columns.shape[::-1]
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         if adjoint:
-            return [self.to_columns @ moment for moment in self.on_grid.moments(values, order, True)]
-        moments = self.on_grid.moments(self.to_columns.T @ values, order)
+            return [self.columns.to_points(moment) for moment in self.on_grid.moments(values, order, True)]
+        moments = self.on_grid.moments(self.columns.to_nodes(values), order)
         # Far from all mass the interpolation's negative shares can win.
-        np.maximum(moments[0], 1e-100, out=moments[0])
+        moments[0] = array_module(values).maximum(moments[0], 1e-100)
         return moments
 
 
@@ -53,7 +72,7 @@ class _NodesAndColumns(Structure):
         # The grid's kernel shifts no row.
         cloud.row_minima = np.zeros(len(nodes))
         super().__init__(cloud, grid.budget)
-        self.grid, self.to_columns = grid, to_columns
+        self.grid, self.to_columns = grid, _Stencils(to_columns, grid.budget.device)
 
     def kernels(self, *, newton: bool = False, batch: int = 1) -> Family:
         on_grid = self.grid.kernels()
@@ -93,7 +112,7 @@ def _thinned(points: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray
 
 def _on_nodes(
     cloud: Cloud,
-    weights: np.ndarray,
+    weights: Array,
     slope: float,
     tol: float,
     most_cost: float,
@@ -113,17 +132,15 @@ def _on_nodes(
         return None
     grid = GridStructure(Grid([Line(axis, axis, Squared()) for axis in axes]), budget)
 
-    def lift(marginal: np.ndarray) -> np.ndarray:
-        return np.bincount(kept, marginal, len(y))
-
+    places, boxes, crowds = map(budget.device.upload, (kept, labels, np.bincount(labels).astype(float)))
     structure = _NodesAndColumns(grid, y[kept], _to_points(y[kept], axes))
     return StandIn(
         "grid of nodes",
-        weights @ _to_points(x, axes),
+        to_host(weights) @ _to_points(x, axes),
         structure,
-        lambda marginal: np.bincount(labels, marginal),
-        lift,
-        lambda marginal: (marginal / np.bincount(labels))[labels],
+        lambda marginal: scatter(boxes, marginal, len(kept)),
+        lambda marginal: scatter(places, marginal, len(y)),
+        lambda marginal: (marginal / crowds)[boxes],
     )
 
 
@@ -131,7 +148,7 @@ class CloudWithNodes(CloudStructure):
     def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
         cloud, slope = self.geometry, attempt.slope
         suits = cloud.metric == Squared() and cloud.dimensions <= 3 and cloud.searchable and slope > 0
-        if attempt.newton or attempt.level >= LEVELS or not suits or self.budget.device.is_gpu:
+        if attempt.newton or attempt.level >= LEVELS or not suits:
             return None
         # The true kernel is sparse, or factored through nodes of its own at some hundreds of entries a point.
         cost = min(cloud.estimate_pairs(cloud.row_minima + allowance(slope)), 20**cloud.dimensions * sum(cloud.shape))

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from largecommot.geometry.grid import Grid, flat_indices
+from largecommot.base.backend import Array, array_module
+from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.pairs import spaced
 
@@ -35,10 +36,11 @@ def interpolation(points: np.ndarray, nodes: np.ndarray, stencil: int) -> sparse
     return sparse.csr_array((factors.ravel(), columns.ravel(), pointers), shape=(len(points), len(nodes)))
 
 
-def along_axes(matrices: Sequence[sparse.sparray], values: np.ndarray) -> np.ndarray:
-    """Apply one matrix to each axis of a flattened grid."""
+def along_axes(matrices: Sequence[sparse.sparray], values: Array) -> Array:
+    """Apply one matrix to each axis of a flattened grid. On a GPU, the dense product with a short matrix is quick."""
+    xp = array_module(values)
     for matrix in matrices:
-        values = (matrix @ values.reshape(matrix.shape[1], -1)).T
+        values = ((matrix if xp is np else xp.asarray(matrix.toarray())) @ values.reshape(matrix.shape[1], -1)).T
     return values.ravel()
 
 
@@ -51,7 +53,7 @@ class CoarseGrid:
     kept: list[np.ndarray]
     movers: list[sparse.sparray]
 
-    def weights(self, weights: np.ndarray) -> np.ndarray:
+    def weights(self, weights: Array) -> Array:
         return along_axes(self.movers, weights)
 
     def _tents(self) -> Iterator[sparse.csr_array]:
@@ -61,17 +63,20 @@ class CoarseGrid:
             inside = (y[kept[0]] <= y) & (y <= y[kept[-1]])
             yield interpolation(y, y[kept], min(2, len(kept))) * inside[:, None]
 
-    def spread(self, marginal: np.ndarray) -> np.ndarray:
+    def spread(self, marginal: Array) -> Array:
         """Return the same marginal on the fine grid, with zeros between."""
-        fine = np.zeros(self.fine.shape[1])
-        fine[flat_indices(self.kept, self.fine.reproduction_shape)] = marginal
+        xp, places = array_module(marginal), None
+        for kept, length in zip(self.kept, self.fine.reproduction_shape, strict=True):
+            places = xp.asarray(kept) if places is None else (places[:, None] * length + xp.asarray(kept)).ravel()
+        fine = xp.zeros(self.fine.shape[1])
+        fine[places] = marginal
         return fine
 
-    def refined(self, marginal: np.ndarray) -> np.ndarray:
+    def refined(self, marginal: Array) -> Array:
         """Share each column's mass with its fine neighbours, so that a solver can move it to them."""
         return along_axes([tents / tents.sum(axis=0) for tents in self._tents()], marginal)
 
-    def gathered(self, marginal: np.ndarray) -> np.ndarray:
+    def gathered(self, marginal: Array) -> Array:
         return along_axes([tents.T for tents in self._tents()], marginal)
 
 

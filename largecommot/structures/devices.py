@@ -1,12 +1,23 @@
 """Choose the device, and check a GPU before trusting it."""
 
+import re
 import warnings
-from functools import cache
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from largecommot.base.backend import to_host
-from largecommot.base.device import CPU, INSTALL_ADVICE, Device, gpu_count, last_line, parse_device
+from largecommot.base.device import (
+    CPU,
+    INSTALL_ADVICE,
+    Device,
+    FullDeviceError,
+    NoDeviceError,
+    gpu_count,
+    last_line,
+    parse_device,
+)
 from largecommot.base.errors import DeviceError, TooLargeError
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
@@ -15,6 +26,12 @@ from largecommot.problems.problem import Problem
 from largecommot.structures import structure
 from largecommot.structures.line import LineStructure
 from largecommot.structures.registry import structure_of
+
+Result = TypeVar("Result")
+
+PASSED: set[Device] = set()
+_BUSY = re.compile("cudaErrorDevicesUnavailable|cudaErrorDeviceAlreadyInUse|CUDA_ERROR_DEVICE_UNAVAILABLE")
+_MISSING_LIBRARY = re.compile(r"\blib\w+\.so|\.dll|librar|header|nvrtc", re.IGNORECASE)
 
 
 def choose_device(problem: Problem, name: str) -> Device:
@@ -34,36 +51,63 @@ def _device(name: str, large: bool) -> Device:
     return device
 
 
+def on_best_device(
+    device: Device, name: str, work: Callable[[Device], Result], release: Callable[[], object] = lambda: None
+) -> Result:
+    """Do the work on the device. If a GPU runs out of memory, free it, and use the CPU if `name` is "auto"."""
+    try:
+        with device.active():
+            return work(device)
+    except FullDeviceError as error:
+        full = str(error)
+    release()
+    device.give_back()
+    if name != "auto":
+        raise TooLargeError(full)
+    warnings.warn(f"{full.rpartition('. Use')[0]}. The CPU is used instead.", stacklevel=4)
+    with CPU.active():
+        return work(CPU)
+
+
 def automatic_gpu() -> Device:
-    """Return the first GPU if it works. Having none is ordinary; having a broken one deserves a warning."""
+    """Return the first GPU if it works. Having none is ordinary; having one that cannot be used deserves a warning."""
     try:
         gpu_count()
-    except DeviceError:
-        return CPU
+    except DeviceError as error:
+        if isinstance(error, NoDeviceError):
+            return CPU
     if fault := gpu_fault(Device(0)):
         warnings.warn(f"A GPU is present but failed, so the CPU is used. {fault}", stacklevel=6)
         return CPU
     return Device(0)
 
 
-@cache
 def gpu_fault(device: Device) -> str | None:
-    """Return why the GPU cannot be used, or None. CuPy loads its libraries late, so only real work can tell."""
+    """Return why the GPU cannot be used, or None. Only a pass is remembered: a busy card may be free a minute later."""
+    if device in PASSED:
+        return None
     try:
         count = gpu_count()
         if (device.index or 0) >= count:
             return f"There is no device {device.name}: {count} visible, from cuda:0. Check CUDA_VISIBLE_DEVICES."
+        # CuPy loads its libraries late, so only real work can tell.
         with device.active():
             error = _self_check(device)
-    except (DeviceError, TooLargeError) as fault:
+    except DeviceError as fault:
         return str(fault)
     except Exception as fault:
         cause = last_line(fault)
-        return f"{device.name} cannot run a test kernel; a CUDA library may be missing ({cause}). {INSTALL_ADVICE}"
+        if isinstance(fault, FullDeviceError) or _BUSY.search(str(fault)):
+            cause = cause.rpartition(". Use")[0] or cause
+            return f"{device.name} is busy: another job holds it or its memory ({cause}). Wait, or use another device."
+        if _MISSING_LIBRARY.search(str(fault)) or isinstance(fault, ImportError | OSError):
+            return f"{device.name} cannot run a test kernel; a CUDA library may be missing ({cause}). {INSTALL_ADVICE}"
+        return f"{device.name} cannot run a test kernel ({cause}). Check the driver and the card with nvidia-smi."
     if not error < 1e-10:
         return (
             f"{device.name} failed its self-check: it differs from NumPy by {error:.1e}. Check the driver and the card."
         )
+    PASSED.add(device)
     return None
 
 

@@ -50,14 +50,14 @@ class GridStructure(Structure):
         return CloudStructure(self.geometry.select(slice(None), active), budget)
 
     def stand_in(self, weights: Array, attempt: Attempt) -> StandIn | None:
-        if attempt.newton or attempt.level >= LEVELS or self.geometry.metric != Squared() or self.budget.device.is_gpu:
+        if attempt.newton or attempt.level >= LEVELS or self.geometry.metric != Squared():
             return None
         coarse = coarse_grid(self.geometry, attempt.slope, attempt.tol / 4**attempt.level)
         if coarse is None:
             return None
         return StandIn(
             "coarse grid",
-            coarse.weights(to_host(weights)),
+            to_host(coarse.weights(weights)),
             GridStructure(coarse.grid, self.budget),
             coarse.gathered,
             coarse.spread,

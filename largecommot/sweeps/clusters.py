@@ -2,12 +2,14 @@
 
 import contextlib
 import errno
+import itertools
 import json
 import logging
 import os
 import re
 import signal
 import socket
+import subprocess
 import time
 import warnings
 from collections.abc import Iterator
@@ -46,12 +48,26 @@ def visible_gpus() -> list[str]:
     except DeviceError:
         return []
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    # CUDA stops reading the list at its first invalid entry, and the count says where that was.
+    if listed is None:
+        return _mig_slices() or [str(index) for index in range(count)]
+    names = [name.strip() for name in listed.split(",")]
+    # A process sees only one MIG slice, however many are listed. Otherwise CUDA stops reading the list at its first
+    # invalid entry, and the count says where that was.
     return (
-        [str(index) for index in range(count)]
-        if listed is None
-        else [name.strip() for name in listed.split(",")][:count]
+        list(itertools.takewhile(lambda name: name.startswith("MIG-"), names))
+        if names[0].startswith("MIG-")
+        else names[:count]
     )
+
+
+def _mig_slices() -> list[str]:
+    """If any card is sliced, return the names of all slices and of the cards that are whole."""
+    try:
+        listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=20).stdout
+    except (OSError, subprocess.SubprocessError):
+        return []
+    cards = [re.findall(r"UUID: ([^\s)]+)", card) for card in re.split(r"^GPU ", listing, flags=re.MULTILINE)]
+    return [name for names in cards for name in names[1:] or names] if "MIG-" in listing else []
 
 
 def worker_environments(workers: int | None, device: str, job_bytes: float = 0) -> list[dict[str, str]]:
@@ -59,7 +75,7 @@ def worker_environments(workers: int | None, device: str, job_bytes: float = 0) 
     gpus = visible_gpus() if device in ("auto", "cuda") else []
     if workers is None:
         fitting = int(available_memory() // (_WORKER_BYTES + job_bytes))
-        workers = len(gpus) or max(1, min(available_cores(), fitting))
+        workers = len(gpus) or (1 if device.startswith("cuda:") else max(1, min(available_cores(), fitting)))
     require_memory(workers * _WORKER_BYTES, f"A cluster of {workers:,} workers", "Ask for fewer workers.")
     return [{"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {} for index in range(workers)]
 

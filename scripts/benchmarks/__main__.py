@@ -13,6 +13,7 @@ SUITES = {
     "many": speed.many,
     "cores": speed.cores,
     "large": suites.large,
+    "files": suites.files,
     "scaling": suites.scaling,
     "peers": suites.others,
     "paper": suites.paper,

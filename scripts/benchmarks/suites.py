@@ -1,20 +1,27 @@
 """Each suite returns the rows of one table."""
 
+import contextlib
+import io
+import tempfile
+import time
 from argparse import Namespace
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from paper.sources import sinkhorn
 from paper.table import PAPER, timed
+from safetensors.numpy import save_file
 from threadpoolctl import threadpool_limits
 
 import largecommot as lc
 from benchmarks import peers, sources
-from benchmarks.measure import best_of, isolated, solved
+from benchmarks.measure import best_of, isolated, peak_megabytes, solved
 from benchmarks.speed import Rows, at
 from largecommot.base.resources import available_cores
+from largecommot.cli.main import run
 
 
 def large(options: Namespace) -> Rows:
@@ -30,6 +37,29 @@ def large(options: Namespace) -> Rows:
         row[f"On {available_cores()} cores, s"] = f"{several.seconds:.1f}"
         miss = f"{one.rate - sources.water_filling(distortion):.0e}" if build is sources.cube else "-"
         rows.append(row | {"Off water-filling, nats": miss})
+    return rows
+
+
+def _solved_from_file(path: Path) -> tuple[float, float]:
+    began = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert run(["solve", str(path), "--flatten", "--rate", "3", "--quiet"]) == 0
+    return time.perf_counter() - began, peak_megabytes()
+
+
+def files(options: Namespace) -> Rows:
+    rng, rows = np.random.default_rng(0), []
+    values = np.stack([rng.standard_normal(10**6, np.float32).astype(np.float16) for _ in range(100)])
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(plain := Path(folder) / "a.npy", values)
+        save_file({"weights": values}, tensors := Path(folder) / "a.safetensors")
+        for path in (plain, tensors):
+            (seconds, peak), size = isolated(_solved_from_file, path), path.stat().st_size / 1e6
+            row = {
+                "100 million float16 samples": f"`{path.suffix}`, {size:.0f} MB",
+                "Read and solve, s": f"{seconds:.1f}",
+            }
+            rows.append(row | {"Peak MB": round(peak), "Target": f"{size + 300:.0f} MB"})
     return rows
 
 

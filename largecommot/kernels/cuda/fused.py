@@ -10,10 +10,13 @@ from largecommot.base.device import Device
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.metrics import NamedMetric
 from largecommot.kernels.band import Band
-from largecommot.kernels.cuda.launch import lanes_for, launch
+from largecommot.kernels.cuda.launch import BLOCK, lanes_for, launch
 from largecommot.kernels.kernel import FLUSHED, TRUNCATED, Error, Kernel
 
-_SCAN_CHUNK = 64
+# The second is CHUNK in scan_line.cu.
+_SCAN_CHUNK, _LINE_CHUNK = 64, 8
+# A large card runs about this many threads at once. A thread is worth starting for this many entries.
+_CARD_THREADS, _THREAD_ENTRIES = 1 << 18, 16
 
 
 class Uploaded(ABC):
@@ -62,13 +65,19 @@ class Windows(Uploaded):
     def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None:
         rows, batch = self.shape[side], values.size // len(values)
         lanes = lanes_for(self.pairs / rows if batch < 32 else 1)
+        threads = rows * batch * int(lanes)
+        # A wide kernel has few nodes, whose long sums would leave most of the card idle. Those are summed in parts.
+        parts = max(1, min(_CARD_THREADS // threads, self.pairs // (rows * int(lanes) * _THREAD_ENTRIES)))
+        partial = out if parts == 1 else array_module(out).empty((len(out), parts, *out.shape[1:]))
         launch(
             "window_moments",
-            rows * batch * int(lanes),
+            threads * parts,
             *(self.points[side], self.points[1 - side], self.shifts[side], self.shifts[1 - side], *self.windows[side]),
-            *(values, out, np.int64(rows), np.int64(batch), slope),
+            *(values, partial, np.int64(rows), np.int64(batch), np.int64(parts), slope),
             *(np.float64(self.metric.limit), np.int32(self.metric.power), order, lanes),
         )
+        if parts > 1:
+            out[...] = partial.sum(axis=1)
 
 
 class StoredPairs(Uploaded):
@@ -118,11 +127,14 @@ class Scan:
         xp = array_module(values)
         values = xp.ascontiguousarray(values)
         length, batch = len(values), values.size // len(values)
-        chunks = -(-length // _SCAN_CHUNK)
+        # A line that one block would hold stays in the cache however it is read.
+        staged = batch == 1 and length > BLOCK * _LINE_CHUNK
+        chunks = -(-length // (_LINE_CHUNK if staged else _SCAN_CHUNK))
         out, ends, products = xp.empty_like(values), xp.empty((chunks, batch)), xp.empty(chunks)
-        sizes = np.int64(length), np.int64(batch), np.int64(_SCAN_CHUNK), np.int32(backward)
+        name, sizes = ("scan_line", [length]) if staged else ("scan_chunks", [length, batch, _SCAN_CHUNK])
+        shape = *map(np.int64, sizes), np.int32(backward)
         if chunks > 1:
-            launch("scan_chunks", chunks * batch, self.decay, values, out, ends, products, *sizes, np.int32(0))
+            launch(name, chunks * batch, self.decay, values, out, ends, products, *shape, np.int32(0))
             ends = Scan(products[1:])(ends, backward=False)
-        launch("scan_chunks", chunks * batch, self.decay, values, out, ends, products, *sizes, np.int32(1))
+        launch(name, chunks * batch, self.decay, values, out, ends, products, *shape, np.int32(1))
         return out

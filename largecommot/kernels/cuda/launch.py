@@ -15,6 +15,7 @@ KERNEL_FILES = {
     "csr_moments": "csr.cu",
     "point_moments": "cloud.cu",
     "scan_chunks": "scan.cu",
+    "scan_line": "scan_line.cu",
 }
 # A fused multiply-add rounds a distortion differently from the row minimum that is subtracted from it. At steep
 # slopes the exponential would magnify the difference.

@@ -1,5 +1,6 @@
 // out[k] = values[k] + decay[k - 1] * out[k - 1], or its mirror image: the recursion of absolute error.
 // values and out are (length, batch). A thread runs through one chunk of one member of the batch.
+// Neighbouring threads read neighbouring members, so reads are coalesced. A single line has scan_line.cu.
 #include "common.cuh"
 
 // With `finish` 0, store each chunk's last value and the product of its decays, which form a shorter recursion.

@@ -1,0 +1,129 @@
+"""`doctor --benchmark`: each kernel and three whole solves on each device, checked against the CPU's answers."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largecommot.base.backend import to_host
+from largecommot.base.device import CPU, Device
+from largecommot.base.errors import LargecommotError
+from largecommot.kernels.budget import Budget
+from largecommot.problems.problem import Problem
+from largecommot.solvers.solve import solve
+from largecommot.structures.workspace import Workspace
+
+# The cells of a line, and the seconds for which each product is repeated.
+CELLS, SECONDS = 1 << 21, 0.3
+_AGREEMENT = 1e-10
+
+
+class Measured(NamedTuple):
+    seconds: float
+    answer: Any
+    kernel: str = ""
+
+
+def _line(cells: int, shift: float = 0.0, **options: Any) -> Problem:
+    x = np.linspace(-8, 8, cells)
+    return Problem.from_points(np.exp(-np.abs(x)), x, x + shift if shift else None, **options)
+
+
+def _grid(cells: int, dimensions: int, **options: Any) -> Problem:
+    axis = np.linspace(-6, 6, round(cells ** (1 / dimensions)))
+    radius = np.sqrt(sum(np.meshgrid(*[axis**2] * dimensions, sparse=True)))
+    return Problem.from_grid(np.exp(-2 * (radius - 3) ** 2), [axis] * dimensions, **options)
+
+
+def _cloud(count: int, dimensions: int) -> Problem:
+    return Problem.from_points(np.ones(count), np.random.default_rng(0).random((count, dimensions)))
+
+
+def _kernel_cases() -> Iterator[tuple[str, Problem, float, int]]:
+    """Yield a name, a problem, a slope, and the bytes of stored entries that a product must read."""
+    side, points = 2 * math.isqrt(CELLS), CELLS // 32
+    yield "even line", _line(CELLS), 50.0, 0
+    yield "line, other outputs", _line(CELLS // 4, 1e-3), 50.0, 0
+    yield "absolute error", _line(CELLS, metric="absolute"), 5.0, 0
+    yield "Hamming", _line(CELLS, metric="hamming"), 9.0, 0
+    yield "plane", _grid(CELLS, 2), 20.0, 0
+    yield "absolute error, plane", _grid(CELLS, 2, metric="absolute"), 5.0, 0
+    yield "scattered, narrow", _cloud(points, 2), 2.0 * points, 16 * 60 * points
+    yield "scattered, wide", _cloud(points, 2), 50.0, 0
+    yield "scattered, 5 coordinates", _cloud(2 * side, 5), 3.0, 0
+    yield "matrix", Problem.from_matrix(np.ones(side), np.random.default_rng(0).random((side, side))), 5.0, 8 * side**2
+
+
+def _repeated(call: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the least time of a call, after one that compiles. Fetching a number waits for the device."""
+    times: list[float] = []
+    began = time.perf_counter()
+    while len(times) < 2 or time.perf_counter() - began < SECONDS:
+        start = time.perf_counter()
+        result = call()
+        float(result[0])
+        times.append(time.perf_counter() - start)
+    return min(times[1:]), result
+
+
+def _bandwidth(device: Device) -> float:
+    values = device.xp.ones(16 * CELLS)
+    return 16 * len(values) / _repeated(values.copy)[0]
+
+
+def _product(problem: Problem, slope: float, device: Device) -> Measured:
+    kernel = Workspace(problem).model(Budget(device, 1e-10)).kernel(slope)
+    values = device.upload(np.random.default_rng(1).uniform(0.5, 1, kernel.shape[1]))
+    seconds, result = _repeated(lambda: kernel.apply_adjoint(kernel.apply(values)))
+    return Measured(seconds / 2, to_host(result), type(kernel).__name__)
+
+
+def _solved(problem: Problem, distortion: float, device: Device) -> Measured:
+    solution = solve(problem, distortion=distortion, device=device.name)
+    return Measured(solution.seconds, solution)
+
+
+def _row(name: str, own: Measured, host: Measured, agrees: bool, share: str) -> str:
+    compared = "" if own is host else f"{host.seconds / own.seconds:8.1f} x  {'agrees' if agrees else 'DIFFERS'}"
+    return f"  {name:26}{own.kernel:18}{1000 * own.seconds:10.2f} ms{share:>8}{compared}"
+
+
+class Trial:
+    """Iterating yields the report's lines. `passed` is then whether every device gave the CPU's answers."""
+
+    def __init__(self, gpus: list[Device]) -> None:
+        self.gpus, self.passed = gpus, True
+        self._on_host: dict[str, Measured] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        for device in (CPU, *self.gpus):
+            try:
+                with device.active():
+                    yield from self._on(device)
+            except LargecommotError as error:
+                self.passed = False
+                yield f"  FAILED. {error}"
+        yield "A share is the least that a product must read and write, over what a plain copy moves in that time."
+        if self.gpus:
+            yield "Every GPU gave the CPU's answers." if self.passed else "Do not trust a GPU that DIFFERS or FAILED."
+
+    def _on(self, device: Device) -> Iterator[str]:
+        bandwidth = _bandwidth(device)
+        columns = "Time, share of that bandwidth" + ", speed-up over the CPU" * device.is_gpu
+        yield f"{device.name} copies {bandwidth / 1e9:.3g} GB/s. {columns}:"
+        for name, problem, slope, stored in _kernel_cases():
+            own = _product(problem, slope, device)
+            host = self._on_host.setdefault(name, own)
+            agrees = bool(np.abs(own.answer / host.answer - 1).max() < _AGREEMENT)
+            self.passed &= agrees
+            yield _row(name, own, host, agrees, f"{(8 * sum(problem.shape) + stored) / own.seconds / bandwidth:.1%}")
+        solves = {"solve a line": (_line(2 * CELLS), 0.01), "solve a plane": (_grid(CELLS // 2, 2), 0.2)}
+        for name, case in (solves | {"solve a cube": (_grid(CELLS // 4, 3), 1.0)}).items():
+            own = _solved(*case, device)
+            host = self._on_host.setdefault(name, own)
+            # Two true pairs of bounds overlap.
+            agrees = max(own.answer.lower, host.answer.lower) <= min(own.answer.upper, host.answer.upper) + 1e-11
+            self.passed &= agrees
+            yield _row(name, own, host, agrees, "")
