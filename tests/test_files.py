@@ -1,6 +1,7 @@
 """Files as people save them give the same numbers as clean ones, or a message that settles the doubt."""
 
 import io
+import re
 import zipfile
 
 import h5py
@@ -20,7 +21,7 @@ from largecommot.files.sources import parse_distribution
 
 PAIRS = [[1.5, -2.0], [0.25, 3.0], [1000.0, 0.5]]
 COLUMN = [[1.5], [-0.25], [3.0]]
-NO_READINGS = ["<LOD", ">400", "<0.5", "BDL", "n.d.", "overflow", "~3", "12kg"]
+NO_READINGS = ["<LOD", ">400", "<0.5", "BDL", "n.d.", "overflow", "~3", "12kg", "(1.25)"]
 shared_folder = settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
@@ -51,6 +52,7 @@ def samples(tmp_path):
         "Unnamed: 0,x,y\n7,1.5,-2\n8,0.25,3\n9,1000,0.5\n",
         '"x" "y"\n"1" 1.5 -2\n"2" 0.25 3\n"3" 1000 0.5\n',
         'x,note,y\n1.5,"two\nlines",-2\n0.25,,3\n1000,fine,0.5\n',
+        "id,x,y\n,-,-\na,1.5,-2\nb,0.25,3\nc,1000,0.5\n",
         "x,y\nmV,-\n1.5,-2\n0.25,3\n1000,0.5\n",
         "Run 3\nx;y\n[m/s];(a.u.)\n1,5;-2\n0,25;3\n1.000,0;0,5\n",
         'x,y\n,\u00b0C\n1.5,-2\n0.25,3\n"1,000.00",0.5\n',
@@ -104,10 +106,16 @@ def test_single_columns(content, samples):
         ("id,x\na,\nb,2.5\nc,3.5\n", "line 2.*missing"),
         ("id,x\na,about 2\nb,2.5\nc,3.5\n", "line 2"),
         ("1_000\n2\n3\n", "line 1"),
-        *((f"{top}{first}\n1.5\n2.5\n", f"'{first}' is") for top in ("", "Volts\n") for first in NO_READINGS),
+        *(
+            (f"{top}{first}\n1.5\n2.5\n", re.escape(f"'{first}' is"))
+            for top in ("", "Volts\n")
+            for first in NO_READINGS
+        ),
+        ("about 0.1\n1.5\n2.5\n", "line 1"),
+        ("x,y\n(1.5),(2.5)\n1.5,2\n2.5,3\n", "line 2"),
         ("voltage\nbroken\n1.5\n2.5\n", "line 2.*'broken'"),
         ("x,y\n<LOD,n.d.\n1.5,2\n2.5,3\n", "line 2.*'<LOD'"),
-        ("x,y\n-,-\n1.5,2\n2.5,3\n", "line 2.*missing"),
+        ("id,x,y\na,-,-\nb,1.5,2\nc,2.5,3\n", "line 2.*missing"),
         ("x;y\n1,234;1\n2.5;2\n", "line 2.*ambiguous"),
         ("x;y\n1.234;1\n2,5;2\n", "line 2.*ambiguous"),
         ("x,cost\n1.5,$5\n2.5,$6\n", "column 'cost'.*--columns"),

@@ -321,16 +321,17 @@ def test_stand_ins_stay_on_the_device_from_upload_to_certificate(shape, fake_cup
         problem = lc.Problem.from_points(np.ones(shape), rng.random((*shape, 2)))
     else:
         problem = lc.Problem.from_grid(np.ones(shape), [np.linspace(0, 1, size) for size in shape])
-    options = {"distortion": 0.3 * problem.max_distortion, "tol": 5e-4, "device": "cuda"}
+    options = {"distortion": 0.15 * problem.max_distortion, "tol": 5e-4, "device": "cuda"}
     lc.solve(line(), slope=2, device="cuda")
     Ledger.waits = Ledger.uploaded_bytes = Ledger.downloaded_bytes = 0
     seen = []
     solution = lc.solve(problem, callback=lambda _: seen.append((Ledger.waits, Ledger.downloaded_bytes)), **options)
-    waits, downloaded = np.subtract(seen[-1], seen[len(seen) // 4]) / (0.75 * len(seen))
+    waits, downloaded = np.diff(seen[len(seen) // 4 :], axis=0).T
     assert (
         solution.device == "cuda:0" and "stand-in: " in log.text and "on cpu" not in log.text.split("method: accel")[1]
     )
-    assert waits < 0.4 and downloaded < 50
+    # Only a finer stand-in fetches a vector: its weights.
+    assert (waits > 0).mean() < 1 / 3 and (downloaded > 1000).sum() < log.text.count("stand-in: ")
     # The weights go up. The marginal, z and phi come down for the audit and the answer.
     vector = problem.weights.nbytes
     assert len(shape) == 1 or (Ledger.uploaded_bytes < 2 * vector and Ledger.downloaded_bytes < 4.5 * vector)

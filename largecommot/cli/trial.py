@@ -69,8 +69,8 @@ def _repeated(call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def _bandwidth(device: Device) -> float:
-    values = device.xp.ones(16 * CELLS)
-    return 16 * len(values) / _repeated(values.copy)[0]
+    values, copied = device.xp.ones(16 * CELLS), device.xp.empty(16 * CELLS)
+    return 16 * len(values) / _repeated(lambda: device.xp.multiply(values, 1.0, out=copied))[0]
 
 
 def _product(problem: Problem, slope: float, device: Device) -> Measured:
@@ -105,7 +105,7 @@ class Trial:
             except LargecommotError as error:
                 self.passed = False
                 yield f"  FAILED. {error}"
-        yield "A share is the least that a product must read and write, over what a plain copy moves in that time."
+        yield "A share is what a product must read and write, over what a copy moves meanwhile. Caches can pass 100%."
         if self.gpus:
             yield "Every GPU gave the CPU's answers." if self.passed else "Do not trust a GPU that DIFFERS or FAILED."
 

@@ -22,7 +22,7 @@ _MISSING = re.compile(r"|na|n/a|nan|null|none|missing|-+|\?|\.|#[a-z/0]+[!?]?", 
 _INDEX_NAME = re.compile(r"|unnamed: ?0", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 # A word that starts like a number and has no letter to spare is a mistyped value, not a column's name.
-_MISTYPED = re.compile(r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*")
+_MISTYPED = re.compile(r"[-+(]?[.,]?\d[\d.,]*\S?[\d.,]*")
 _MOST_TITLE_LINES = 100
 # A number with a unit, a currency or a limit: 12 kg, $5, <0.5.
 _LIKE_A_VALUE = re.compile("[-+<>=~\u2248\u2264\u2265\xb1$\u20ac\xa3\xa5( ]*[.,]?\\d")
@@ -31,14 +31,15 @@ _VALUE_ALONE = re.compile(_LIKE_A_VALUE.pattern + r"[\d.,]* ?\S{0,3}")
 _NO_READING = re.compile(
     "[<>~\u2248\u2264\u2265]=? ?[^<>]*|\\*+"
     "|(?:below|above|under|over|not|no) (?:lod|loq|range|limit|detect\\w*|data|reading|signal)"
-    r"|b?lo[dq]|[bm]dl|n\.?[ad]\.?|ovld?|over(?:flow|load|range)|underflow|timeout|failed|invalid|saturated|tbd",
+    r"|b?lo[dq]|[bm]dl|n\.?[ad]\.?|ovld?|over(?:flow|load|range)|underflow|timeout|failed|invalid|saturated|tbd"
+    r"|(?:about|approx\w*|around|ca?|circa|nearly|over|under)\.? [-+]?[\d.,]+",
     re.IGNORECASE,
 )
 _SYMBOL = (
     "(?:[TGMkhcmu\xb5\u03bcnpf]?(?:m|s|g|A|V|W|J|N|Pa|Hz|T|F|C|K|L|l|S|B|eV|Wh|mol|bar|rad|[oO]hms?|\u03a9|\u2126)"
     "|dB\\w{0,3}|\xb0[CF]?|deg[CF]?|min|h|sec|pp[mb]|psi|rpm|px|counts?|bits?|a\\.?u\\.?|%)(?:\\^?-?[123]|[\xb2\xb3])?"
 )
-_UNIT = re.compile(rf"\[[^][]*\]|\([^()]*\)|(?:1/)?{_SYMBOL}(?:[/*\xb7 ]{_SYMBOL})*")
+_UNIT = re.compile(rf"\[[^][]*\]|\((?![\d.,]{{2,}}\))[^()]*\)|(?:1/)?{_SYMBOL}(?:[/*\xb7 ]{_SYMBOL})*")
 
 
 @dataclass
@@ -117,6 +118,7 @@ def read_text(path: Path, options: TextOptions) -> TextTable:
     delimiter = options.delimiter or (declared[1] if declared else find_delimiter(path, lines, options))
     rows = [split_fields(path, line, delimiter) for line in lines]
     start = _first_data_row(path, lines, rows, options)
+    start += 0 < start < len(rows) - 1 and options.header is not False and _holds_units(*rows[start - 1 : start + 2])
     body, line_numbers = rows[start:], [line.number for line in lines[start:]]
     width = _common_width(path, body, line_numbers)
     units = start > 1 and options.header is not False and _holds_units(rows[start - 2], rows[start - 1], body[0])
@@ -177,7 +179,9 @@ def _holds_units(header: list[str], row: list[str], data: list[str]) -> bool:
     known = [bool(_UNIT.fullmatch(cell)) for cell in above_numbers]
     others = all(unit or cell in ("", "-", "--", "1") for unit, cell in zip(known, above_numbers, strict=True))
     named = _filled(header) >= _filled(data) and (len(data) == 1 or len(header) == len(data))
-    return any(known) and others and named and len(row) <= len(data) and not any(map(looks_numeric, header))
+    # Under a header of several names, a row of dashes without a label says that the columns have no units.
+    dashes = len(data) > 1 and set(above_numbers) == {"-"} and set(row) <= {"-", ""}
+    return (any(known) or dashes) and others and named and len(row) <= len(data) and not any(map(looks_numeric, header))
 
 
 def _is_no_reading(row: list[str], width: int) -> bool:

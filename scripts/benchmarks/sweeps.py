@@ -53,14 +53,18 @@ def _feeding(count: int) -> tuple[float, float]:
 
 
 def worker_rows() -> list[dict[str, object]]:
-    problem, distortions = line("laplace", 3_000_000), np.geomspace(0.05, 1, 32)
-    one, two = (_on_workers(problem, distortions, workers) for workers in (1, 2))
+    figures: list[tuple[str, object, object]] = []
+    for label, problem, distortions in [
+        ("32 points of 3,000,000 cells", line("laplace", 3_000_000), np.geomspace(0.05, 1, 32)),
+        ("64 points of 200,000 samples", line("sampled", 65_536), np.geomspace(0.05, 1, 64)),
+    ]:
+        one, two = (_on_workers(problem, distortions, workers) for workers in (1, 2))
+        figures.append((f"{label}: two workers against one", f"{one / two:.2f} x ({two:.1f} s)", "1.7 x"))
     count = 80_000
     wall, used = _feeding(count)
     short = "curve gaussian --cells 4096 --points 25"
     here, asked = (command(short + flags, repeats=3)[0] for flags in ("", " --workers 2"))
-    figures = [
-        ("32 points of 3,000,000 cells: two workers against one", f"{one / two:.2f} x ({two:.1f} s)", "1.7 x"),
+    figures += [
         (
             f"{count:,} points of 50 ms, with a checkpoint: client and scheduler",
             f"{1000 * used / count:.2f} ms a point",
