@@ -64,5 +64,5 @@ class Display:
         if self._bar and self._task is not None:
             self._bar.update(self._task, description=text, completed=done, total=total)
         elif self._in_lines and (done == total or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES):
-            self._last_line = time.monotonic()
+            self._last_line, self._in_lines = time.monotonic(), done != total
             note(text)

@@ -61,7 +61,7 @@ def to_json(value: Any) -> Any:
     """Return a value that strict JSON can hold: infinities become "inf" and "-inf", and NaN becomes null."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None if math.isnan(value) else str(float(value))
-    if isinstance(value, str | int):
+    if isinstance(value, (str, int)):
         return value
     if isinstance(value, Mapping):
         return {key: to_json(item) for key, item in value.items()}

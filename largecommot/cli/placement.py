@@ -16,8 +16,8 @@ from largecommot.sweeps import clusters
 from largecommot.sweeps.dashboard import page_address
 from largecommot.sweeps.sweep import Sweep
 
-# About what it costs to start a cluster. Work that takes less is done here, and never waits for one.
-_START_SECONDS = 2.0
+# About what it costs to start and stop a cluster. Work that takes less is done here, and never waits for one.
+_START_SECONDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,10 @@ class Placement:
         with sweep, contextlib.ExitStack() as stack, output.logged():
             results_at_stake()
             try:
-                if self._starts_late(device):
-                    sweep.run_briefly(_START_SECONDS, **watch)
-                if sweep.plan.left or not self._starts_late(device):
-                    sweep.run(stack.enter_context(self._client(sweep, output, device)), **watch)
-                else:
+                if self._starts_late(device) and sweep.run_briefly(_START_SECONDS, **watch):
                     output.tell("That took less time than starting workers would, so none were started.")
+                else:
+                    sweep.run(stack.enter_context(self._client(sweep, output, device)), **watch)
             except BaseException:
                 with uninterrupted():
                     if sweep.plan.results:

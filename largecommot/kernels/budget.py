@@ -1,14 +1,12 @@
 """What a solve's kernels may spend: the one place that decides what is stored and what is computed again."""
 
-import math
 from dataclasses import dataclass
 
 from largecommot.base.device import CPU, Device
+from largecommot.base.resources import fits_in_memory
 
 # The most bytes that one kernel stores, by what storing saves: a quick formula, a slow one, or a visit to all pairs.
 LITTLE, MUCH, MOST = 1e8, 1e9, 4e9
-# Asking the system costs more than a small solve.
-_TRIFLE = 1e6
 
 
 @dataclass(frozen=True)
@@ -24,8 +22,10 @@ class Budget:
         return self.device.free_memory() / 2
 
     def allows(self, size: float, most: float) -> bool:
-        # A GPU's memory has no other use, and what it does not keep must cross the bus again.
-        return size <= _TRIFLE or size <= min(math.inf if self.device.is_gpu else most, self.room)
+        if self.device.is_gpu:
+            # A GPU's memory has no other use, and what it does not keep must cross the bus again.
+            return size <= self.room
+        return size <= most and fits_in_memory(2 * size)
 
     def blocks_kept(self, entries: float, most: float, most_for_entries: float = 0) -> int:
         """Return 2 to keep a kernel's entries and the distortions behind them, 1 for the entries alone, or 0."""

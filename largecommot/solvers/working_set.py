@@ -8,7 +8,7 @@ import numpy as np
 from largecommot.base.backend import Array, log, to_host
 from largecommot.base.device import CPU
 from largecommot.base.log import LOG
-from largecommot.base.threads import serial_blas
+from largecommot.base.threads import blockwise, serial_blas
 from largecommot.geometry.pairs import merged
 from largecommot.solvers.certificate import certify
 from largecommot.solvers.interior_point import InteriorPoint, warm_up
@@ -42,9 +42,16 @@ class WorkingSet:
 
     def spread(self, count: int) -> np.ndarray:
         """Return the marginal on all `count` columns."""
-        marginal = np.zeros(count)
-        marginal[self.active] = self.marginal
-        return marginal
+        assert self.marginal is not None
+        whole, active, marginal = np.zeros(count), self.active, self.marginal
+
+        # The first write to each page of a long vector is slow, so all threads share those.
+        def fill(columns: slice) -> None:
+            own = slice(*np.searchsorted(active, [columns.start, columns.stop]))
+            whole[active[own]] = marginal[own]
+
+        blockwise(fill, whole)
+        return whole
 
     def move_to(self, active: np.ndarray) -> None:
         if self.marginal is not None:

@@ -23,10 +23,11 @@ from largecommot.version import __version__
 
 FORMAT_VERSION = 1
 _SKETCH_ROUNDING = 1e-11
+_ENCODER = json.JSONEncoder(sort_keys=True)
 
 
 def _canonical(record: Any) -> bytes:
-    return json.dumps(record, sort_keys=True).encode()
+    return _ENCODER.encode(record).encode()
 
 
 def _read_results(content: bytes, task: Task) -> Iterator[Result]:

@@ -29,8 +29,8 @@ from largecommot.version import __version__
 _POLL_SECONDS = 0.5
 _CLEAN_UP_SECONDS = 1.0
 _SECONDS_BETWEEN_NOTES = 30.0
-# A group lasts at least this long, and longer on a large cluster: the scheduler gets about 50 groups a second.
-_GROUP_SECONDS, _GROUP_SECONDS_PER_THREAD = 0.25, 0.02
+# A group lasts at least this long, and longer on a large cluster: the scheduler gets about 25 groups a second.
+_GROUP_SECONDS, _GROUP_SECONDS_PER_THREAD = 0.25, 0.04
 # An adaptive cluster grows until what has been submitted would take five seconds, so it must see much more.
 _BACKLOG_SECONDS, _LEAST_BACKLOG = 30.0, 64
 
@@ -50,7 +50,7 @@ class Dispatcher:
             raise InputError(f"client is {client!r}. Give a running, synchronous distributed.Client, or none.")
         self.client, self.task, self.plan, self.finish = client, task, plan, finish
         self.name = f"largecommot-{uuid.uuid4().hex}"
-        self.runner = group_runner(self.name, __version__)
+        self.runner = group_runner(self.name)
         self.dashboard = Dashboard(client, task)
         # Each group's future and requests, by its key.
         self.groups: dict[str, tuple[Any, list[Keyed]]] = {}
@@ -97,7 +97,7 @@ class Dispatcher:
         self.client.subscribe_topic(PULSE_TOPIC, self._hear)
         # The scheduler stores the plugin before it tells the workers, so one that dies just now does no harm.
         with contextlib.suppress(OSError):
-            self.client.register_plugin(task_carrier(payload), name=self.name)
+            self.client.register_plugin(task_carrier(payload, self.name, __version__), name=self.name)
         self.dashboard.install()
         self._poll()
 
@@ -140,7 +140,9 @@ class Dispatcher:
         while not self.on_trial:
             if self.plan.queued:
                 waiting = len(self.plan.running) * seconds
-                if len(self.groups) >= max(_LEAST_BACKLOG, 2 * threads) and not waiting < _BACKLOG_SECONDS * threads:
+                # Until a request has been timed, they go singly, so only as many as keep every thread busy.
+                least = max(_LEAST_BACKLOG, threads * (1 if math.isnan(seconds) else 2))
+                if len(self.groups) >= least and not waiting < _BACKLOG_SECONDS * threads:
                     break
                 # The last groups shrink, so that all threads finish together.
                 count = min(size, math.ceil(max(self.plan.queued, self.plan.left / 4) / threads / 2))

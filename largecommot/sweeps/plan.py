@@ -46,8 +46,9 @@ class Plan:
         return None
 
     def record(self, result: Any) -> None:
-        self.results[result.request.key] = result
-        self.running.pop(result.request.key, None)
+        key = result.request.key
+        self.results[key] = result
+        self.running.pop(key, None)
 
     def rows(self) -> list[Any]:
         return [self.results[request.key] for request in self.requests if request.key in self.results]

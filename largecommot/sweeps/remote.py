@@ -51,35 +51,39 @@ def worker_probe() -> Callable[[], dict[str, str]]:
     return describe_worker
 
 
-def task_carrier(payload: bytes) -> WorkerPlugin:
+def task_carrier(payload: bytes, plugin_name: str, version: str) -> WorkerPlugin:
     """The scheduler keeps a plugin and gives it to each worker once, also to one that joins or restarts later."""
+    describe_worker = worker_probe()
 
     class Carrier(WorkerPlugin):
         def __init__(self, pickled: bytes) -> None:
-            self.pickled, self.task = pickled, None
+            self.pickled = pickled
+            self.task: Any = None
+
+        def run(self, worker: Any, requests: bytes, sharing: dict, level: int) -> dict:
+            import pickle
+
+            reply = {"worker": worker.address, **describe_worker()}
+            if reply["version"] != version:
+                return reply
+            from largecommot.sweeps.remote import run_here
+
+            pickled = self.pickled
+            if pickled:
+                self.task, self.pickled = pickle.loads(pickled), b""
+            return reply | run_here(worker, plugin_name, self.task, pickle.loads(requests), sharing, level)
 
     return Carrier(payload)
 
 
-def group_runner(plugin_name: str, version: str) -> Callable[..., dict[str, Any]]:
-    describe_worker = worker_probe()
+def group_runner(plugin_name: str) -> Callable[..., dict[str, Any]]:
+    """This is pickled again for every group, so it is as small as can be."""
 
     def run_group(requests: bytes, sharing: dict, level: int) -> dict:
-        import pickle
-
         from distributed import get_worker
 
-        worker = get_worker()
-        reply = {"worker": worker.address, **describe_worker()}
-        if reply["version"] != version:
-            return reply
-        from largecommot.sweeps.remote import run_here
-
-        carrier: Any = worker.plugins[plugin_name]
-        pickled = carrier.pickled
-        if pickled:
-            carrier.task, carrier.pickled = pickle.loads(pickled), b""
-        return reply | run_here(worker, plugin_name, carrier.task, pickle.loads(requests), sharing, level)
+        worker: Any = get_worker()
+        return worker.plugins[plugin_name].run(worker, requests, sharing, level)
 
     return run_group
 

@@ -64,13 +64,14 @@ class Sweep:
                     while (request := self.plan.take()) is not None:
                         finish([self.task.run(request)])
 
-    def run_briefly(self, seconds: float, **options: Any) -> None:
-        """Run here for about this long, or on to the end if that is as near again. The rest stays in the plan."""
+    def run_briefly(self, seconds: float, **options: Any) -> bool:
+        """Run here for about this long, or on to the end if that is near. Say whether the sweep is done."""
         began = time.monotonic()
 
         def watch(iteration: int, gap: float) -> None:
             spent, done = time.monotonic() - began, len(self.plan.results) - self._resumed
-            if spent > seconds and (spent > 3 * seconds or self.plan.left * spent > 2 * seconds * done):
+            left = self.plan.left if spent > seconds else 0
+            if left and (spent > 3 * seconds or left * spent > 2 * seconds * done):
                 raise _OutOfTime
 
         try:
@@ -78,6 +79,8 @@ class Sweep:
                 self.run(**options)
         except _OutOfTime:
             self.plan.put_back()
+            return False
+        return True
 
     def _show(self, display: Display, detail: str) -> None:
         done = len(self.plan.results)
