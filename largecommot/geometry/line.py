@@ -106,9 +106,7 @@ class Line(Geometry):
         if self.x is self.y:
             return np.zeros(len(self.x))
         y = self.y[self._column_order]
-        right = np.searchsorted(y, self.x).clip(max=len(y) - 1)
-        distance = np.minimum(np.abs(self.x - y[right]), np.abs(self.x - y[(right - 1).clip(min=0)]))
-        return self.metric.of_difference(distance)
+        return self.metric.of_difference(np.abs(self.x - y[nearest_columns(y, self.x)]))
 
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
         costs = self.metric.mean_distortions(weights, self.x, self.y)

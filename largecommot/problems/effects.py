@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largecommot.geometry.pairs import bin_labels
 from largecommot.problems.problem import Problem
 
 # Effects below this many nats are not worth a message. Any sample has some bias, so that bar is higher.
@@ -42,9 +43,7 @@ def sample_effect(problem: Problem, distortion: float) -> SampleEffect:
     centre = np.median(points[used], axis=0) if _has_fill_value(problem) else problem.weights @ points
     points = points[used] - centre
     bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() * (not _has_fill_value(problem)) else points
-    # A fixed irrational mix tells the bins apart as well as sorting their rows would, and far sooner.
-    labels = np.unique(bins @ np.sqrt(np.arange(problem.dimensions) + math.pi), return_inverse=True)[1]
-    counts = np.bincount(labels, problem.weights[used]) * count
+    counts = np.bincount(bin_labels(bins), problem.weights[used]) * count
     # Miller and Madow's term, with bins seen once standing in for those never seen.
     lonely = float((counts < 1.5).sum())
     return SampleEffect((len(counts) - 1 + 2 * lonely) / (2 * count), lonely / count)

@@ -24,7 +24,7 @@ def at_distortion(driver: Driver, distortion: float) -> Solution:
     if max(distortion, problem.min_distortion) >= problem.max_distortion:
         return driver.rate_zero(distortion)
     excess = problem.excess(distortion) if distortion > problem.min_distortion else 0.0
-    if excess <= problem.distortion_rounding or excess < 1e-290 * min(driver.span, 1e290):
+    if excess <= problem.distortion_rounding or _slope_overflows(driver, excess):
         steep = replace(driver.least_distortion(), distortion=distortion)
         if excess <= 0 or _holds_at(driver, steep, excess):
             return steep
@@ -33,10 +33,13 @@ def at_distortion(driver: Driver, distortion: float) -> Solution:
     return replace(driver.iterate(Target(excess), excess), distortion=distortion)
 
 
+def _slope_overflows(driver: Driver, excess: float) -> bool:
+    return excess < 1e-290 * min(driver.span, 1e290)
+
+
 def _holds_at(driver: Driver, steep: Solution, excess: float) -> bool:
     """Say whether the least distortion's lower bound is still true this far above it. On a large offset it is not."""
-    if excess < 1e-290 * min(driver.span, 1e290):
-        # The slope would overflow.
+    if _slope_overflows(driver, excess):
         return True
     model, unit = driver.model_for(excess)
     marginal = model.device.upload(steep.marginal[driver.workspace.reduction.columns])

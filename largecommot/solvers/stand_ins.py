@@ -49,8 +49,10 @@ def through_stand_ins(run: Run, iterate: Callable[[Run], None], newton: bool) ->
 
 def _place_rate(run: Run, iterate: Callable[[Run], None]) -> None:
     """Find roughly which distortion has the rate. A stand-in that is sized for the wrong one is solved in vain."""
+    if run.tol >= _ROUGH_TOL:
+        return
     stand_in = run.model.structure.stand_in(run.model.weights, Attempt(False, run.slope, _ROUGH_TOL))
-    if stand_in is None or run.tol >= _ROUGH_TOL or (inner := _inner_run(run, stand_in)) is None:
+    if stand_in is None or (inner := _inner_run(run, stand_in)) is None:
         return
     inner.tol, inner.max_iter = _ROUGH_TOL, min(run.max_iter - 1, run.iterations + _ROUGH_STEPS)
     iterate(inner)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from largecommot.base.backend import entropy
+from largecommot.geometry.pairs import bin_labels
 from largecommot.structures.structure import Structure
 
 _SAMPLED_LETTERS = 4096
@@ -38,7 +39,7 @@ def excess_for_rate(structure: Structure, weights: np.ndarray, rate: float, flat
     widest = width = ratio * (flat_excess / dimensions) ** (1 / power) * math.exp(-wanted / dimensions)
     stride = 1.0
     for _ in range(12):
-        labels = np.unique(np.rint(points / width) @ np.sqrt(np.arange(dimensions) + math.pi), return_inverse=True)[1]
+        labels = bin_labels(np.rint(points / width))
         short = wanted - entropy(np.bincount(labels, counts) / _SAMPLED_LETTERS)
         if abs(short) < 0.1 or (short < 0 and width >= widest):
             return dimensions * (width / ratio) ** power * math.exp(-power * (rate - wanted + short) / dimensions)
