@@ -8,6 +8,9 @@ from largecommot.base.errors import (
     LargecommotError,
     TooLargeError,
 )
+from largecommot.coding.allocation import allocate
+from largecommot.coding.codebook import Codebook, codebook
+from largecommot.coding.sharing import Allocation
 from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
 from largecommot.moved import keep_old_names
@@ -24,8 +27,10 @@ from largecommot.version import __version__
 keep_old_names()
 
 __all__ = [
+    "Allocation",
     "Batch",
     "Caution",
+    "Codebook",
     "Comparison",
     "ConvergenceError",
     "Curve",
@@ -39,6 +44,8 @@ __all__ = [
     "Solution",
     "TooLargeError",
     "__version__",
+    "allocate",
+    "codebook",
     "compare",
     "solve",
     "solve_many",

@@ -61,6 +61,8 @@ def to_json(value: Any) -> Any:
     """Return a value that strict JSON can hold: infinities become "inf" and "-inf", and NaN becomes null."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None if math.isnan(value) else str(float(value))
+    if isinstance(value, np.ndarray):
+        return to_json(value.tolist())
     if isinstance(value, (str, int)):
         return value
     if isinstance(value, Mapping):

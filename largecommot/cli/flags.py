@@ -11,7 +11,10 @@ from largecommot.base.errors import InputError
 
 PROBLEM, FILES, TARGETS, SOLVER, WHERE, OUTPUT = "Problem", "Files", "Targets", "Solver", "Where it runs", "Output"
 _NEVER_REPEATED = dict.fromkeys(("--key", "--matrix-key", "--weights-column"), "Run the command once for each.")
-_NEVER_REPEATED |= dict.fromkeys(("--columns", "--distortions", "--rates", "--slopes"), "Give one list, with commas.")
+_NEVER_REPEATED |= dict.fromkeys(
+    ("--columns", "--distortions", "--rates", "--slopes", "--formats", "--budgets", "--limits", "--relevances"),
+    "Give one list, with commas.",
+)
 
 
 def flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -50,6 +53,8 @@ def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
     for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
         name, joined, value = argument.partition("=")
         value = value if joined else "" if following.startswith("--") else following
+        if (arguments[0], name) == ("model", "--key"):
+            continue
         if name.startswith("--") and seen.setdefault(name, value) != value and value and seen[name]:
             if name in _NEVER_REPEATED:
                 raise InputError(f"{name} is given twice, as {seen[name]!r} and {value!r}. {_NEVER_REPEATED[name]}")

@@ -12,9 +12,11 @@ import typer
 from largecommot.base.display import note
 from largecommot.base.errors import InternalError, LargecommotError
 from largecommot.base.pulse import listening
+from largecommot.cli.commands.codebook import codebook
 from largecommot.cli.commands.compare import compare
 from largecommot.cli.commands.curve import curve
 from largecommot.cli.commands.doctor import doctor
+from largecommot.cli.commands.model import model
 from largecommot.cli.commands.solve import solve
 from largecommot.cli.flags import check_repeats, with_groups
 from largecommot.cli.signals import INTERRUPTED, handle_signals, raise_if_stopped, stop_was_requested
@@ -23,7 +25,7 @@ from largecommot.version import __version__
 INTERNAL_ERROR, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (curve, solve, compare, doctor):
+for command in (curve, solve, compare, codebook, model, doctor):
     app.command()(with_groups(command))
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from largecommot.base.display import is_terminal, note, write
 from largecommot.base.errors import InputError, LargecommotError
 from largecommot.base.log import forwarded
-from largecommot.base.storage import checked_suffix, require_writable
+from largecommot.base.storage import checked_suffix, require_writable, write_text
 from largecommot.base.tables import Table, csv_text, nats_per, plain_table
 from largecommot.cli.flags import OUTPUT, flag
 from largecommot.curves.curve import Curve
@@ -31,6 +31,13 @@ def print_table(columns: Table) -> OSError | None:
     return write(
         sys.stdout, plain_table({name: cells for name, cells in columns.items() if name != "reason"}, 200) + "\n"
     )
+
+
+def note_misses(reasons: Sequence[str], plural: str) -> None:
+    for reason in reasons[:_MOST_REASONS]:
+        note(reason)
+    if len(reasons) > _MOST_REASONS:
+        note(f"{len(reasons) - _MOST_REASONS} more {plural} did not converge. Their rows give the reasons.")
 
 
 @dataclass(frozen=True)
@@ -63,9 +70,17 @@ class Output:
             note(text)
 
     def publish(
-        self, table: Table, out: Path | None, save: Callable[[Path], object], draw: Callable[[Any], object] | None
+        self,
+        table: Table,
+        out: Path | None,
+        save: Callable[[Path], object] | None,
+        draw: Callable[[Any], object] | None,
     ) -> None:
-        """Write the files, and then print. Whichever of those fails, the others still have the numbers."""
+        """Write the files, and then print. Whichever of those fails, the others still have the numbers.
+
+        Without `save`, the table is written as CSV.
+        """
+        save = save or (lambda path: write_text(path, csv_text(table)))
         written, refusal = [], None
         for path, writer in ((out, save), (self.plot, draw and (lambda path: save_plot(path, draw)))):
             if path is not None and writer is not None:
@@ -86,15 +101,17 @@ class Output:
             note(f"Warning: The table was not printed: {failure.strerror}.")
 
     def deliver(
-        self, curve: Curve, out: Path | None, per_coordinate: bool, save: Callable[[Path], object] | None = None
+        self,
+        curve: Curve,
+        out: Path | None,
+        per_coordinate: bool,
+        save: Callable[[Path], object] | None = None,
+        overlay: Callable[[Any], object] = lambda ax: None,
     ) -> None:
         style: dict[str, Any] = {"unit": self.unit, "per_coordinate": per_coordinate}
-        draw = partial(curve.plot, **style) if (curve.status != FAILED).any() else None
+        draw = (lambda ax: overlay(curve.plot(ax, **style))) if (curve.status != FAILED).any() else None
         self.publish(curve.table(**style), out, save or partial(curve.save, **style), draw)
         missed = [point for point in curve.points if point.status != CONVERGED]
-        for point in missed[:_MOST_REASONS]:
-            note(f"Not converged ({point.status}): {point.reason}")
-        if len(missed) > _MOST_REASONS:
-            note(f"{len(missed) - _MOST_REASONS} more points did not converge. Their rows give the reasons.")
+        note_misses([f"Not converged ({point.status}): {point.reason}" for point in missed], "points")
         for caution in curve.cautions:
             self.tell(f"Warning: {caution.message(self.unit)}")

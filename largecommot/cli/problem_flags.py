@@ -9,11 +9,15 @@ import typer
 from scipy import sparse
 
 from largecommot.base.errors import InputError
+from largecommot.base.tables import NATS_PER_BIT
 from largecommot.cli.flags import FILES, PROBLEM, flag
 from largecommot.files.dialect import TextOptions
 from largecommot.files.inputs import Selection, read_matrix, read_samples, read_weights
 from largecommot.files.sources import names_a_file, parse_distribution
+from largecommot.problems.dependence import find_dependence
 from largecommot.problems.problem import Problem
+
+_USUAL_RATE = 3 * NATS_PER_BIT
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,8 @@ class ProblemFlags:
         samples = read_samples(Path(self.source), selection, text)
         problem = Problem.from_samples(samples.values, weights=samples.weights, **shape)
         tell(samples.report)
+        if samples.unflattened is not None and (saving := find_dependence(samples.unflattened, _USUAL_RATE).message()):
+            tell(f"Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, {saving}.")
         return _named(problem, f"{samples.name}, {problem.origin.name}")
 
     def _from_matrix(self, path: Path, selection: Selection, text: TextOptions, tell: Callable[[str], None]) -> Problem:

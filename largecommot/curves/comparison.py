@@ -13,9 +13,23 @@ from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
 from largecommot.curves import plots
-from largecommot.curves.curve import Curve
+from largecommot.curves.curve import Curve, describe_problem
+from largecommot.curves.point import Point, Request
 from largecommot.geometry.metrics import metric_named
+from largecommot.problems.problem import Problem
+from largecommot.solvers.options import Options, require_problem
+from largecommot.solvers.solution import FAILED
+from largecommot.solvers.solve import explain_miss, solve_target
+from largecommot.structures.workspace import Workspace
 
+# A band this narrow, in bits or in dB on either side, is not worth another solve.
+_NARROW = {"distortion": 1e-4, "rate": 1e-3}
+# Outside a curve convexity still gives bounds. They are reported while they are this close together.
+_NEAR_BITS, _NEAR_RATIO = 0.5, 4.0
+_OUTSIDE = {
+    True: "just outside the curve's range, so the uncertainty is large",
+    False: "outside the curve's range",
+}
 _BELOW = (
     "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it, "
     "or else the units differ"
@@ -24,7 +38,7 @@ _BELOW = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """One entry per codec. The true gap lies within the uncertainty of the gap given; NaN is outside the curve.
+    """One entry per codec. The true gap lies within the uncertainty of the gap given; NaN is far outside the curve.
 
     gap_bits: the excess rate at the codec's distortion.
     gap_db: the excess distortion at the codec's rate: 10 log10 of the ratio, or 20 log10 under absolute error.
@@ -68,7 +82,7 @@ class Comparison:
 
 
 def compare(
-    curve: Curve,
+    curve: Curve | Problem,
     *,
     rate_bits: ArrayLike,
     distortion: ArrayLike | None = None,
@@ -77,14 +91,28 @@ def compare(
     peak: float | None = None,
     name: str | Sequence[str] | None = None,
     per_coordinate: bool = False,
+    problem: Problem | None = None,
 ) -> Comparison:
-    """Place codecs, each with a rate and a distortion, an MSE or a PSNR in dB, against a curve.
+    """Place codecs, each with a rate and a distortion, an MSE or a PSNR in dB, against a curve or a problem.
+
+    Where it has the problem, it solves the points that the codecs need. A curve fresh from `sweep` has it. For a loaded
+    one, give `problem`.
 
     Figures are per sample, summed over its coordinates, unless `per_coordinate`. An MSE and a PSNR are always per
     coordinate.
     """
+    if isinstance(curve, Problem):
+        problem = curve
+        curve = Curve([], describe_problem(problem))
     if not isinstance(curve, Curve):
-        raise InputError(f"curve is a {type(curve).__name__}. Give a Curve, from sweep or Curve.load.")
+        raise InputError(f"curve is a {type(curve).__name__}. Give a Curve, from sweep or Curve.load, or a Problem.")
+    if problem is not None:
+        require_problem(problem)
+        if curve.problem.get("hash", problem.fingerprint) != problem.fingerprint:
+            raise InputError(
+                f"The curve is of another problem ({curve.problem.get('description')}) than the one given "
+                f"({problem.description}). Build it from the same data, with the same options."
+            )
     dimensions = curve.problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
     rates = finite_array("rate_bits", rate_bits).ravel()
@@ -107,7 +135,10 @@ def compare(
         raise InputError(f"There are {len(names)} names, {len(rates)} rates and {len(distortions)} distortions.")
     if rates.min() < 0:
         raise InputError(f"The rate of {names[int(rates.argmin())]!r} is negative. Give bits per sample.")
-    rows = [_gaps(curve, rate * count, error * count) for rate, error in zip(rates, distortions, strict=True)]
+    codecs = list(zip(rates * count, distortions * count, strict=True))
+    if (known := problem or curve.source) is not None:
+        curve = _completed(curve, known, codecs)
+    rows = [_gaps(curve, *codec) for codec in codecs]
     gaps = np.array([row[0] for row in rows]) / [count, count, 1, 1]
     notes = [row[1] for row in rows]
     return Comparison(
@@ -115,33 +146,66 @@ def compare(
     )
 
 
+def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]) -> Curve:
+    """Return the curve with a point at each codec's distortion and rate, unless its band is narrow there already."""
+    workspace = Workspace(problem)
+    options = Options(
+        **{name: curve.options[name] for name in ("method", "tol", "max_iter", "device") if name in curve.options}
+    )
+    for rate_bits, distortion in codecs:
+        for request, place in (Request("distortion", distortion), 1), (Request("rate", rate_bits * NATS_PER_BIT), 3):
+            if (curve.status != FAILED).any() and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
+                continue
+            try:
+                solution = solve_target(workspace, *request, options)
+            except InputError:
+                # The codec is beyond an end of the curve, and that end is what can be known.
+                solution = solve_target(workspace, "slope", math.inf if place == 1 or rate_bits else 0.0, options)
+            point = Point.solved(request, solution, "" if solution.converged else explain_miss(solution))
+            curve = Curve([*curve.points, point], curve.problem, curve.options, curve.cautions)
+    curve.source = problem
+    return curve
+
+
 def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float], str]:
     gaps, notes, rate = [math.nan] * 4, [], rate_bits * NATS_PER_BIT
+    band = curve.band.extended(*_ends(curve))
     places, heights = curve.band.corners
-    below = False
-    if places[0] <= distortion <= places[-1]:
-        lower, upper = curve.bounds(distortion)
+    lower, upper = (float(bound(np.array(distortion))) for bound in (band.lower_at, band.upper_at))
+    inside = places[0] <= distortion <= (places[-1] if heights[-1] else math.inf)
+    known = distortion >= band.corners[0][0] and (inside or upper - lower <= 2 * _NEAR_BITS * NATS_PER_BIT)
+    below = rate < lower
+    if known:
         gaps[:2] = (rate - (lower + upper) / 2) / NATS_PER_BIT, (upper - lower) / 2 / NATS_PER_BIT
-        below = rate < lower
-    else:
-        notes.append("distortion outside the curve's range")
+    if not inside:
+        notes.append(f"distortion {_OUTSIDE[known]}")
     # A curve swept at this very rate has it only to within the tolerance.
     slack = max(
         float((curve.upper - curve.lower)[np.isfinite(curve.upper)].max()),
         *(p.tol for p in curve.points if p.tol > 0),
         0,
     )
-    if heights[-1] - slack <= rate <= heights[0] + slack:
-        least, most = curve.band.distortions_at(rate)
-        below |= distortion < least
-        if curve.problem.get("metric", "") is None:
-            notes.append("no gap in dB, which needs the curve's metric: add --metric, or save the curve as JSON")
-        elif min(least, distortion) > 0:
-            per_decade = 20 / (metric_named(curve.problem.get("metric")).power or 2)
-            small, large = (per_decade * math.log10(distortion / bound) for bound in (most, least))
-            gaps[2:] = (small + large) / 2, (large - small) / 2
-        else:
-            notes.append("no gap in dB, which needs positive distortions")
-    else:
-        notes.append("rate outside the curve's range")
+    inside = heights[-1] - slack <= rate <= heights[0] + slack
+    least, most = band.distortions_at(rate)
+    below |= distortion < least
+    known = inside or (rate >= band.corners[1][-1] and least > 0 and most <= _NEAR_RATIO * least)
+    if not inside:
+        notes.append(f"rate {_OUTSIDE[known]}")
+    if known and curve.problem.get("metric", "") is None:
+        notes.append("no gap in dB, which needs the curve's metric: add --metric, or save the curve as JSON")
+    elif known and min(least, distortion) > 0:
+        per_decade = 20 / (metric_named(curve.problem.get("metric")).power or 2)
+        small, large = (per_decade * math.log10(distortion / bound) for bound in (most, least))
+        gaps[2:] = (small + large) / 2, (large - small) / 2
+    elif known:
+        notes.append("no gap in dB, which needs positive distortions")
     return gaps, "; ".join([_BELOW] * bool(below) + notes)
+
+
+def _ends(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distortions and rates that any problem of this description achieves."""
+    problem = curve.problem
+    ends = [(problem["min_distortion"], math.log(min(problem["shape"])))] if "shape" in problem else []
+    ends += [(problem["max_distortion"], 0.0)] if problem.get("max_distortion", math.inf) < math.inf else []
+    places, rates = np.array(ends).reshape(-1, 2).T
+    return places, rates

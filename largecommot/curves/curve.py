@@ -4,15 +4,14 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from largecommot.base.checks import real_array
+from largecommot.base.documents import load_document
 from largecommot.base.errors import InputError
-from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import NATS_PER_BIT, csv_text, from_json, nats_per, plain_table, snr_db, to_json
 from largecommot.curves import plots
@@ -45,6 +44,12 @@ class Curve:
     Rates are in nats. A failed point has rate NaN and the bounds 0 and inf. `problem` and `options` describe the
     sweep, `points` holds each row's details, and `solutions` its vectors if the sweep was asked to keep them.
     """
+
+    # The problem itself, while the curve is as `sweep` returned it. Files and pickles hold only its description.
+    source: Problem | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "source"}
 
     def __init__(
         self,
@@ -143,20 +148,8 @@ class Curve:
 
     @classmethod
     def load(cls, path: PathLike) -> "Curve":
-        try:
-            require_memory(20 * Path(path).stat().st_size, f"Reading {path}", "Check that it is a saved curve.")
-            document = json.loads(Path(path).read_bytes())
-            version = int(document["format_version"])
-            if version == FORMAT_VERSION:
-                return cls._from_document(document)
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"{path} is not a curve saved as JSON ({cause}). Save one with --out curve.json."
-            ) from None
-        raise InputError(f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}. Upgrade it.")
+        """Read a curve that was saved as JSON."""
+        return load_document(path, "curve", FORMAT_VERSION, cls._from_document)
 
     @classmethod
     def _from_document(cls, document: Any) -> "Curve":

@@ -1,5 +1,7 @@
 """Bounds between the points of a curve, from convexity."""
 
+import copy
+
 import numpy as np
 
 
@@ -17,16 +19,26 @@ def _lower_hull(x: np.ndarray, y: np.ndarray) -> list[int]:
     return hull
 
 
+def _corners(distortion: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.lexsort((upper, distortion))
+    places, first = np.unique(distortion[order], return_index=True)
+    heights = np.minimum.accumulate(upper[order][first])
+    hull = _lower_hull(places, heights)
+    return places[hull], heights[hull]
+
+
 class Envelope:
     """R is convex and never rises: it lies under the chords of `upper`, and over each point's supporting line."""
 
     def __init__(self, distortion: np.ndarray, lower: np.ndarray, upper: np.ndarray, slope: np.ndarray) -> None:
         self.distortion, self.lower, self.slope = distortion, lower, slope
-        order = np.lexsort((upper, distortion))
-        places, first = np.unique(distortion[order], return_index=True)
-        heights = np.minimum.accumulate(upper[order][first])
-        hull = _lower_hull(places, heights)
-        self.corners = places[hull], heights[hull]
+        self.corners = _corners(distortion, upper)
+
+    def extended(self, distortion: np.ndarray, upper: np.ndarray) -> "Envelope":
+        """Return the envelope with further points that are achieved."""
+        wider = copy.copy(self)
+        wider.corners = _corners(np.append(self.corners[0], distortion), np.append(self.corners[1], upper))
+        return wider
 
     def upper_at(self, distortion: np.ndarray) -> np.ndarray:
         return np.interp(distortion, *self.corners)

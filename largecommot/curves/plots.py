@@ -16,16 +16,13 @@ from largecommot.solvers.solution import CONVERGED
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 # Users' text is drawn as it stands, never as mathtext or TeX.
-_AS_TEXT = {"parse_math": False, "usetex": False}
+AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 def draw_curve(
     ax: Any, band: Envelope, status: np.ndarray, problem: Mapping[str, Any], unit: str, per_coordinate: bool
 ) -> Any:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     dimensions = problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
     scale = nats_per(unit) * count
@@ -47,20 +44,33 @@ def draw_curve(
     ax.set_xscale("log" if logarithmic else "linear")
     each = "coordinate" if count > 1 else "sample"
     label = metric_named(problem.get("metric")).axis_label
-    ax.set_xlabel(f"Distortion D: {label}" + f" per {each}" * (dimensions > 1))
-    ax.set_ylabel(f"Rate R ({unit} per {each})")
-    title = textwrap.wrap(printable(str(problem.get("description", ""))), 80, max_lines=2)
-    ax.set_title("\n".join(title), fontsize=10, **_AS_TEXT)
+    across = f"Distortion D: {label}" + f" per {each}" * (dimensions > 1)
+    label_axes(ax, across, f"Rate R ({unit} per {each})", str(problem.get("description", "")))
+    return ax
+
+
+def axes_or_new(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def label_axes(ax: Any, across: str, up: str, title: str) -> None:
+    """Finish a plot whose vertical axis starts at 0."""
+    ax.set_xlabel(across)
+    ax.set_ylabel(up)
+    ax.set_title("\n".join(textwrap.wrap(printable(title), 80, max_lines=2)), fontsize=10, **AS_TEXT)
     ax.set_ylim(bottom=0)
     ax.grid(alpha=0.25)
     ax.legend()
-    return ax
 
 
 def draw_codecs(ax: Any, names: Sequence[str], distortions: np.ndarray, rates: np.ndarray) -> None:
     ax.plot(distortions, rates, "s", color="tab:orange", markersize=5, label="codecs")
     for name, place in zip(names[:60], zip(distortions, rates, strict=True), strict=False):
-        ax.annotate(printable(name)[:40], place, xytext=(5, 4), textcoords="offset points", fontsize=8, **_AS_TEXT)
+        ax.annotate(printable(name)[:40], place, xytext=(5, 4), textcoords="offset points", fontsize=8, **AS_TEXT)
     ax.set_ylim(0, max(ax.get_ylim()[1], 1.08 * max(filter(math.isfinite, rates), default=0)))
     ax.legend()
 

@@ -1,8 +1,9 @@
 """Arrays in binary files. Sizes are checked before anything is allocated, and nothing is ever unpickled."""
 
+import contextlib
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -70,10 +71,25 @@ def read_array(path: Path, kind: str, key: str | None, flag: str) -> tuple[Any, 
 
     Where the format allows it the array is mapped, and read only as it is used.
     """
+    entries = list_arrays(path, kind)
+    name = _chosen(path, entries, key, flag)
+    return load_entry(path, entries[name]), name
+
+
+def list_arrays(path: Path, kind: str) -> dict[str, Entry]:
+    with damage_named(path):
+        return _LISTERS[kind](path)
+
+
+def load_entry(path: Path, entry: Entry) -> Any:
+    with damage_named(path):
+        return entry.load()
+
+
+@contextlib.contextmanager
+def damage_named(path: Path) -> Iterator[None]:
     try:
-        entries = _LISTERS[kind](path)
-        name = _chosen(path, entries, key, flag)
-        return entries[name].load(), name
+        yield
     except (LargecommotError, MemoryError, PermissionError):
         raise
     except Exception as error:
@@ -132,7 +148,7 @@ def _npy_entry(path: Path, name: str, opener: Callable[[], IO[bytes]], stored_by
             require_room(path, shape, dtype.itemsize)
             return np.lib.format.read_array(stream, allow_pickle=False, max_header_size=_LONGEST_HEADER)
 
-    return Entry(shape, load)
+    return Entry(shape, load, floating=dtype.kind == "f")
 
 
 def _list_npy(path: Path) -> dict[str, Entry]:

@@ -17,6 +17,8 @@ class Entry(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], Any]
     refusal: str = ""
+    # False where the file says, before the array is loaded, that it holds something else.
+    floating: bool = True
 
 
 def unusable(path: Path, name: str, what: str, remedy: str) -> Entry:

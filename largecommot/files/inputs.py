@@ -24,12 +24,16 @@ _MOST_REORDERED = 1 << 24
 
 
 class Loaded(NamedTuple):
-    """`report` says what was read, for standard error. `name` is the file's, with that of the array in it."""
+    """`report` says what was read, for standard error. `name` is the file's, with that of the array in it.
+
+    `unflattened` is the array that --flatten took apart.
+    """
 
     values: Any
     report: str
     name: str
     weights: np.ndarray | None = None
+    unflattened: np.ndarray | None = None
 
 
 class Selection(NamedTuple):
@@ -174,6 +178,7 @@ def read_samples(path: Path, selection: Selection, options: TextOptions) -> Load
         )
     # MATLAB and many scripts save a vector as one row.
     is_vector = values.size == max(values.shape, default=1) and weights is None and selection.columns is None
+    unflattened = values if selection.flatten and not is_vector and weights is None else None
     if selection.flatten or is_vector:
         if selection.flatten:
             notes.append(f"flattened from shape {values.shape}")
@@ -186,7 +191,7 @@ def read_samples(path: Path, selection: Selection, options: TextOptions) -> Load
         notes.append(
             f"each row is one point with {values.shape[1]} coordinates (--flatten takes each entry as a sample)"
         )
-    return Loaded(values, report(origin, values, notes, ends), _short(path) + name, weights)
+    return Loaded(values, report(origin, values, notes, ends), _short(path) + name, weights, unflattened)
 
 
 def read_weights(path: Path, selection: Selection, options: TextOptions) -> Loaded:

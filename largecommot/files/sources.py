@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from largecommot.base.errors import InputError
+from largecommot.files.arrays import file_format
+from largecommot.files.inputs import readable
 from largecommot.files.tensors import holds_tensors
 
 _ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
@@ -19,6 +21,13 @@ def names_a_file(source: str) -> bool:
         return not is_name or Path(source).is_file() or holds_tensors(Path(source))
     except OSError:
         return False
+
+
+def holds_text(source: str) -> bool:
+    if not names_a_file(source):
+        return False
+    with readable(Path(source)):
+        return file_format(Path(source)) in ("text", "json")
 
 
 def parse_distribution(source: str) -> Any:

@@ -89,8 +89,11 @@ def _list_file(path: Path) -> dict[str, Entry]:
             return unusable(path, name, f"of the packed or complex type {kind}", "Save it as float16 or float32.")
         if 0 in shape:
             return empty(path, name)
+        offset = 8 + length + fields["data_offsets"][0]
         return Entry(
-            shape, lambda: np.asarray(np.memmap(path, dtype, "r", 8 + length + fields["data_offsets"][0], shape or 1))
+            shape,
+            lambda: np.asarray(np.memmap(path, dtype, "r", offset, shape or 1)),
+            floating=kind.startswith(("F", "BF")),
         )
 
     return {name: entry(name, header[name]) for name in sorted(header) if name != "__metadata__"}

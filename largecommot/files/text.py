@@ -109,14 +109,19 @@ class TextTable:
             )
 
 
-def read_text(path: Path, options: TextOptions) -> TextTable:
+def split_text(path: Path, options: TextOptions) -> tuple[list[TextLine], list[list[str]], str, TextLine | None]:
+    """Return the meaningful lines, their fields, the delimiter, and the comment that may be a header."""
     lines, comment = read_lines(path, options.skip_rows)
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].text.strip(" "), re.IGNORECASE) if lines else None
     lines = lines[bool(declared) :]
     if not lines:
         raise InputError(f"{path} is empty: it has no rows of data. Check the path, and --skip-rows.")
     delimiter = options.delimiter or (declared[1] if declared else find_delimiter(path, lines, options))
-    rows = [split_fields(path, line, delimiter) for line in lines]
+    return lines, [split_fields(path, line, delimiter) for line in lines], delimiter, comment
+
+
+def read_text(path: Path, options: TextOptions) -> TextTable:
+    lines, rows, delimiter, comment = split_text(path, options)
     start = _first_data_row(path, lines, rows, options)
     start += 0 < start < len(rows) - 1 and options.header is not False and _holds_units(*rows[start - 1 : start + 2])
     body, line_numbers = rows[start:], [line.number for line in lines[start:]]

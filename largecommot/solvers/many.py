@@ -16,7 +16,7 @@ from largecommot.base.threads import serial_blas, threaded_map
 from largecommot.geometry.pairs import row_blocks
 from largecommot.problems.problem import Problem
 from largecommot.solvers.batch import Batch
-from largecommot.solvers.options import Options
+from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.solution import CONVERGED
 from largecommot.solvers.solve import checked_target, one_target, solve_target
 from largecommot.solvers.stacked import Found, solve_stack
@@ -48,7 +48,7 @@ def solve_many(
     tol: the largest accepted upper - lower, by default 1e-6 nats. The other options are those of `solve`.
     """
     kind, given = one_target(distortion, rate, slope)
-    options = Options("auto", 1e-6 if tol is None else tol, max_iter, device)
+    options = Options("auto", DEFAULT_TOL if tol is None else tol, max_iter, device)
     assert options.tol is not None
     shares, matrices, targets = _stacked(real_array("weights", weights), real_array("matrices", matrices), kind, given)
     count, rows, columns = matrices.shape

@@ -10,6 +10,7 @@ from largecommot.base.errors import InputError
 from largecommot.problems.problem import Problem
 from largecommot.solvers.solution import Progress, Solution
 
+DEFAULT_TOL = 1e-6
 METHOD_NAMES = ("auto", "sinkhorn", "blahut-arimoto", "newton", "accelerated")
 
 
@@ -36,6 +37,6 @@ class Options:
             raise InputError("callback must be a function of one argument, the progress.")
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: Any, name: str = "problem") -> None:
     if not isinstance(problem, Problem):
-        raise InputError(f"problem is a {type(problem).__name__}. Build one with Problem.from_matrix or its siblings.")
+        raise InputError(f"{name} is a {type(problem).__name__}. Build one with Problem.from_matrix or its siblings.")

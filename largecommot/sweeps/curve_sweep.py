@@ -106,7 +106,9 @@ class CurveSweep(Sweep):
         cautions = find_cautions(
             task.problem, [(point.distortion, point.rate) for point in rows if point.status != FAILED]
         )
-        return Curve(rows, task.subject(), options, cautions, solutions if task.keep_solutions else None)
+        curve = Curve(rows, task.subject(), options, cautions, solutions if task.keep_solutions else None)
+        curve.source = task.problem
+        return curve
 
 
 def _checked_options(given: dict[str, Any]) -> Options:

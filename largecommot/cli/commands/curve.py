@@ -1,14 +1,18 @@
 """`largecommot curve`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+from largecommot.base.errors import InputError
 from largecommot.base.tables import nats_per
 from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag, number_list
 from largecommot.cli.output import MISSED_TOLERANCE, Output
 from largecommot.cli.placement import Placement
 from largecommot.cli.problem_flags import ProblemFlags, TextFlags
 from largecommot.cli.solver_flags import SolverFlags
+from largecommot.coding.letters import Letters
+from largecommot.coding.plots import draw_families
 from largecommot.solvers.solution import CONVERGED
 from largecommot.sweeps.curve_sweep import CurveSweep
 
@@ -29,10 +33,15 @@ def curve(
     placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the curve to a .csv or .json file.")] = None,
     per_coordinate: PerCoordinate = False,
+    codebooks: Annotated[bool, flag(OUTPUT, "Draw the best scalar codebooks beside the bound.", "--codebooks")] = False,
     output: Output,
 ) -> int:
     """Compute many points of R(D)."""
     output.check(out, (".csv", ".json"), source.source, source.matrix)
+    if codebooks and output.plot is None:
+        raise InputError(
+            "--codebooks adds to the plot. Add --plot curve.png, or use `largecommot codebook` for figures."
+        )
     scale = nats_per(output.unit)
     arguments: dict[str, Any] = solver.options(output.unit) | {
         "distortions": number_list("--distortions", distortions),
@@ -41,6 +50,18 @@ def curve(
         "accuracy": None if accuracy is None else accuracy * scale,
     }
     problem = source.build(text.options, output.tell)
+    if codebooks:
+        Letters.of(problem)
     sweep = CurveSweep(problem, points=points, distortion_range=limits, checkpoint=placement.checkpoint, **arguments)
-    placement.run(sweep, output, solver.device, lambda: output.deliver(sweep.curve(), out, per_coordinate))
+
+    def deliver() -> None:
+        result = sweep.curve()
+        # A sweep that was cut short must be written at once.
+        if codebooks and not sweep.plan.left:
+            overlay = partial(draw_families, problem=problem, rates=result.rate, unit=output.unit)
+            output.deliver(result, out, per_coordinate, overlay=overlay)
+        else:
+            output.deliver(result, out, per_coordinate)
+
+    placement.run(sweep, output, solver.device, deliver)
     return 0 if all(point.status == CONVERGED for point in sweep.plan.rows()) else MISSED_TOLERANCE

@@ -1,0 +1,1 @@
+"""From a bound to a design: codebooks, bit budgets and whole models."""

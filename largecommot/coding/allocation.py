@@ -1,0 +1,133 @@
+"""One budget over many problems."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.checks import finite_array, first_index
+from largecommot.base.errors import ConvergenceError, InputError
+from largecommot.base.storage import PathLike
+from largecommot.coding.sharing import PART_TOLERANCE, Allocation, Parts, report_on, share
+from largecommot.problems.discretise import BYTES_PER_CELL
+from largecommot.problems.problem import Problem
+from largecommot.solvers.options import DEFAULT_TOL, Options, require_problem
+from largecommot.solvers.solve import checked_target, solve_target
+from largecommot.structures.devices import choose_device
+from largecommot.structures.workspace import Workspace
+from largecommot.sweeps.jobs import Job, JobTask, Report, RoundsPlan
+from largecommot.sweeps.sweep import Sweep
+
+
+@dataclass
+class _PartsTask(JobTask):
+    problems: list[Problem]
+    solving: Options
+    kind, plural = "allocation", "solves"
+
+    def subject(self) -> dict[str, Any]:
+        digest = hashlib.sha256("".join(problem.fingerprint for problem in self.problems).encode())
+        return {"description": f"an allocation over {len(self.problems)} problems", "hash": digest.hexdigest()}
+
+    def options(self) -> dict[str, Any]:
+        return {"method": self.solving.method, "tol": self.solving.tol, "max_iter": self.solving.max_iter}
+
+    def sketch(self) -> list[float] | None:
+        return [number for problem in self.problems for number in problem.geometry.sketch() or ()] or None
+
+    def worker_bytes(self) -> float:
+        return 2 * BYTES_PER_CELL * max(max(problem.shape) for problem in self.problems)
+
+    def check_here(self) -> None:
+        choose_device(self.problems[0], self.solving.device)
+
+    def compute(self, job: Job) -> tuple[Report, None]:
+        workspace = Workspace(self.problems[int(job.part)])
+        return report_on(job, solve_target(workspace, job.kind, job.value, self.solving)), None
+
+
+def allocate(
+    problems: Iterable[Problem] | Mapping[Any, Problem],
+    *,
+    rate: float | None = None,
+    distortion: float | None = None,
+    sizes: Any = None,
+    importance: Any = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str = "auto",
+    strict: bool = True,
+) -> Allocation:
+    """Share a mean `rate` in nats, or a mean `distortion`, among independent problems. Give exactly one of them.
+
+    problems: a sequence or a mapping.
+    sizes: how many samples each problem stands for. Both means are weighted by them. By default they are equal.
+    importance: what a unit of each problem's distortion counts for, by default 1. With a mapping of problems, this
+        and `sizes` may be mappings too.
+    client, checkpoint, progress: as in `sweep`.
+    method, tol, max_iter, device, strict: as in `solve`. `tol` is the gap of the joint bounds, by default 1e-6.
+    """
+    if (rate is None) == (distortion is None):
+        raise InputError("Give exactly one of rate and distortion.")
+    kind = "distortion" if rate is None else "rate"
+    budget = checked_target(kind, distortion if rate is None else rate)
+    names, listed = _listed(problems)
+    counts, weights = _per_part("sizes", sizes, names), _per_part("importance", importance, names)
+    if not counts.any():
+        raise InputError("All sizes are 0. Give at least one problem a positive size.")
+    options = Options(method, tol, max_iter, device)
+    tol = options.tol or DEFAULT_TOL
+    shares = counts / counts.max()
+    shares /= shares.sum()
+    spans = np.array([problem.max_distortion - problem.min_distortion for problem in listed])
+    spans = np.where(np.isfinite(spans), spans, [problem.variance or 1.0 for problem in listed])
+    parts = Parts([str(index) for index in range(len(listed))], shares, weights, spans)
+    least = float((shares * weights) @ [problem.min_distortion for problem in listed])
+    rounding = 1e-14 * float((shares * weights) @ [abs(problem.min_distortion) for problem in listed])
+    if kind == "distortion" and budget < least - rounding:
+        raise InputError(
+            f"Distortion {budget!r} is not achievable: the least for these problems is {least!r}. Ask for more."
+        )
+    plan = RoundsPlan(share(parts._replace(least=least), kind, budget, tol))
+    with Sweep(_PartsTask(listed, replace(options, tol=PART_TOLERANCE * tol)), plan, checkpoint) as sweep:
+        sweep.run(client, progress=progress)
+    result = replace(plan.answer, names=tuple(names))
+    if strict and not result.converged:
+        raise ConvergenceError(
+            f"The joint gap is {result.gap:.1e} nats, and the tolerance is {tol:.1e}. Raise max_iter or tol.", result
+        )
+    return result
+
+
+def _listed(problems: Any) -> tuple[list[Any], list[Problem]]:
+    if not isinstance(problems, Iterable) or isinstance(problems, str):
+        raise InputError(f"problems is a {type(problems).__name__}. Give a sequence or a mapping of problems.")
+    named = dict(problems) if isinstance(problems, Mapping) else dict(enumerate(problems))
+    if not named:
+        raise InputError("problems is empty. Give at least one.")
+    for name, problem in named.items():
+        require_problem(problem, f"problems[{name!r}]")
+    return list(named), list(named.values())
+
+
+def _per_part(name: str, values: Any, keys: list[Any]) -> np.ndarray:
+    if values is None:
+        return np.ones(len(keys))
+    labelled = hasattr(type(values), "iloc") and set(values.index) == set(keys)
+    if isinstance(values, Mapping) or labelled:
+        for key in keys:
+            if key not in values:
+                raise InputError(f"{name} has no entry for {key!r}. Give one number for each problem.")
+        values = [values[key] for key in keys]
+    numbers = finite_array(name, values)
+    if numbers.shape != (len(keys),):
+        raise InputError(f"{name} has shape {numbers.shape}, and there are {len(keys)} problems. Give one for each.")
+    if numbers.min() < 0:
+        raise InputError(f"{name}[{first_index(numbers < 0)}] is negative. Give numbers from 0 up.")
+    return numbers

@@ -1,0 +1,166 @@
+"""Scalar quantisers for a problem on a line, and their files."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largecommot.base.checks import as_array, first_index, holds_reals, real_number, whole_number
+from largecommot.base.documents import load_document, save_document
+from largecommot.base.errors import InputError
+from largecommot.base.results import Frozen
+from largecommot.base.storage import PathLike, checked_suffix, write_text
+from largecommot.base.tables import NATS_PER_BIT, csv_text
+from largecommot.coding.entropy_coded import best_partition_found
+from largecommot.coding.fixed_rate import best_partition
+from largecommot.coding.letters import Letters
+from largecommot.geometry.pairs import row_blocks
+from largecommot.problems.problem import Problem
+from largecommot.solvers.options import require_problem
+
+MOST_LEVELS = 4096
+FIXED_RATE, ENTROPY_CODED = "fixed-rate", "entropy-coded"
+_FORMAT, _FORMAT_VERSION = "codebook", 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Codebook(Frozen):
+    """A scalar quantiser. A value from `thresholds[t - 1]` up to `thresholds[t]` is sent as `points[t]`.
+
+    probabilities, distortion, entropy: on the problem's weighted letters. The entropy is in nats.
+    kind: "fixed-rate", which is the best there is, or "entropy-coded", which is the best found.
+    metric, description: those of the problem.
+    """
+
+    points: np.ndarray
+    thresholds: np.ndarray
+    probabilities: np.ndarray
+    distortion: float
+    entropy: float
+    kind: str
+    metric: str
+    description: str
+
+    @property
+    def levels(self) -> int:
+        """The number of points."""
+        return len(self.points)
+
+    @property
+    def rate(self) -> float:
+        """The nats that it spends on a sample: the log of its levels or, with entropy coding, its entropy."""
+        return math.log(self.levels) if self.kind == FIXED_RATE else self.entropy
+
+    def encode(self, values: ArrayLike) -> np.ndarray:
+        """Return the index of each value's point, in the shape of `values`."""
+        array = _numbers("values", values)
+        flat = array.reshape(-1)
+        indices = np.empty(len(flat), dtype=np.int64)
+        for part in row_blocks(len(flat), 1, 1 << 20):
+            block = flat[part].astype(np.float64)
+            if not np.isfinite(block).all():
+                raise InputError(f"values[{first_index(~np.isfinite(array))}] is NaN or infinite. Remove it.")
+            indices[part] = np.searchsorted(self.thresholds, block, side="right")
+        return indices.reshape(array.shape)[()]
+
+    def decode(self, indices: ArrayLike) -> np.ndarray:
+        """Return the point of each index, in the shape of `indices`."""
+        array = _numbers("indices", indices)
+        bad = ~((array >= 0) & (array < self.levels) & (array == np.floor(array)))
+        if bad.any():
+            raise InputError(
+                f"indices[{first_index(bad)}] is {array[bad][0]}. Give whole numbers from 0 to {self.levels - 1}."
+            )
+        return self.points[array.astype(np.int64, copy=False)]
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Return a row per level: its point, the range of values that it stands for, and its probability."""
+        edges = np.concatenate([[-np.inf], self.thresholds, [np.inf]])
+        columns = {"index": np.arange(self.levels), "point": self.points, "from": edges[:-1], "below": edges[1:]}
+        return columns | {"probability": self.probabilities}
+
+    def save(self, path: PathLike) -> None:
+        """Write `.json`, which `load` reads back, or the table as `.csv`."""
+        if checked_suffix(path, (".json", ".csv")) == ".csv":
+            write_text(path, csv_text(self.table()))
+            return
+        content = {name: getattr(self, name) for name in ("kind", "metric", "description", "distortion")}
+        content["entropy_nats"] = self.entropy
+        content |= {name: getattr(self, name) for name in ("points", "thresholds", "probabilities")}
+        save_document(path, _FORMAT, _FORMAT_VERSION, content)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Codebook":
+        """Read a codebook that was saved as JSON."""
+        return load_document(path, _FORMAT, _FORMAT_VERSION, cls._from_document)
+
+    @classmethod
+    def _from_document(cls, document: Any) -> "Codebook":
+        points, thresholds, shares = (
+            np.array(document[name], dtype=float) for name in ("points", "thresholds", "probabilities")
+        )
+        if points.ndim != 1 or shares.shape != points.shape or thresholds.shape != (len(points) - 1,):
+            raise ValueError("its points, thresholds and probabilities do not match in length")
+        if not (np.isfinite([*points, *thresholds, *shares]).all() and (np.diff(thresholds) > 0).all()):
+            raise ValueError("its numbers must be finite, and its thresholds must increase")
+        if document["kind"] not in (FIXED_RATE, ENTROPY_CODED):
+            raise ValueError("its kind is unknown")
+        figures = float(document["distortion"]), float(document["entropy_nats"])
+        return cls(
+            points, thresholds, shares, *figures, *(str(document[key]) for key in ("kind", "metric", "description"))
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Codebook({self.kind}, {self.levels} levels, distortion {self.distortion:.6g}, "
+            f"entropy {self.entropy / NATS_PER_BIT:.6g} bits)"
+        )
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values) if isinstance(values, np.ndarray | np.generic | int | float) else None
+    array = np.zeros(0) if isinstance(values, list | tuple) and not values else array
+    array = as_array(name, values) if array is None else array
+    if not holds_reals(array.dtype):
+        raise InputError(f"{name} holds {array.dtype} values. Give real numbers.")
+    return array
+
+
+def codebook(problem: Problem, *, levels: int | None = None, rate: float | None = None) -> Codebook:
+    """Return a scalar quantiser for a line under squared or absolute error. Give `levels` or `rate`.
+
+    levels: up to 4,096. The quantiser is the best there is for the problem's weighted letters. It has fewer levels
+        only if there are fewer letters.
+    rate: in nats, up to 12 bits. The quantiser is the best found whose entropy is at most this.
+
+    Its points are free: they are not held to the problem's outputs.
+    """
+    require_problem(problem)
+    check_size(levels, rate)
+    letters = Letters.of(problem)
+    cuts = best_partition_found(letters, float(rate or 0)) if levels is None else best_partition(letters, int(levels))
+    points = letters.points(cuts)
+    below, above = letters.places[cuts[1:-1] - 1], letters.places[cuts[1:-1]]
+    # Without entropy coding the nearest point is best, also for a value between the letters.
+    middles = below / 2 + above / 2 if levels is None else points[:-1] / 2 + points[1:] / 2
+    return Codebook(
+        points,
+        middles.clip(np.nextafter(below, np.inf), above),
+        letters.masses(cuts),
+        letters.distortion(cuts),
+        letters.entropy(cuts),
+        ENTROPY_CODED if levels is None else FIXED_RATE,
+        problem.metric,
+        problem.description,
+    )
+
+
+def check_size(levels: object, rate: object) -> None:
+    if (levels is None) == (rate is None):
+        raise InputError("Give either levels, for a fixed-rate codebook, or rate, for an entropy-coded one.")
+    if levels is not None and whole_number("levels", levels) > MOST_LEVELS:
+        raise InputError(f"A codebook has at most {MOST_LEVELS:,} levels, not {levels}. Ask for fewer.")
+    if rate is not None and real_number("rate", rate, least=0) > math.log(MOST_LEVELS) * (1 + 1e-12):
+        raise InputError(f"A codebook's rate is at most 12 bits ({math.log(MOST_LEVELS):.4f} nats). Ask for less.")

@@ -1,0 +1,177 @@
+"""A search for the partition of a line with the least distortion whose entropy is within a budget.
+
+With a price on entropy it is a shortest path (Muresan and Effros, 2008). These costs break the quadrangle inequality,
+so cuts are tried only at some nodes, and a cell spans only so many of them. The result is the best found, except on a
+few letters, where nothing is left out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from largecommot.base.pulse import pulse
+from largecommot.coding.letters import Letters, Runs
+
+_ALL_NODES, _MOST_NODES, _NODES_PER_STEP = 320, 6000, 16
+_MOST_PRICES, _MOST_REFINEMENTS, _CLOSER = 12, 4, 17
+# How many ways to reach one node are kept, and all nodes together.
+_LEAST_LABELS, _ALL_LABELS = 12, 30_000
+# Sums in another order may differ by this many nats.
+_ROUNDING = 1e-13
+
+
+class _Design(NamedTuple):
+    distortion: float
+    entropy: float
+    cuts: np.ndarray
+
+
+def best_partition_found(letters: Letters, rate: float) -> np.ndarray:
+    count = len(letters)
+    if letters.entropy(np.arange(count + 1)) <= rate + _ROUNDING:
+        return np.arange(count + 1)
+    if rate == 0:
+        return np.array([0, count])
+    step = _uniform_step(letters, rate)
+    best = _judged(letters, _lattice(letters, step))
+    price = letters.power * best.distortion
+    if count <= _ALL_NODES:
+        return _Graph(letters, np.arange(count + 1), count, best).search(rate, price)[0].cuts
+    per_step = int(np.clip(_MOST_NODES // len(best.cuts), 1, max(_NODES_PER_STEP, _ALL_NODES // len(best.cuts))))
+    nodes = np.union1d(_lattice(letters, step / per_step, step / 2), best.cuts)
+    # At low rates a step is wider than the source, and only its quantiles give enough nodes.
+    if len(nodes) < _ALL_NODES // 2:
+        nodes = np.union1d(nodes, np.searchsorted(np.cumsum(letters.weights), np.linspace(0, 1, _ALL_NODES // 2)[:-1]))
+    reach = len(nodes) if len(nodes) < 2 * _ALL_NODES else 4 * per_step
+    for _ in range(1 + _MOST_REFINEMENTS):
+        best, nearest, price = _Graph(letters, nodes, reach, best).search(rate, price)
+        # Look more closely around the cuts. Those of `best` may be off their places, only to use up the budget.
+        at = np.searchsorted(nodes, nearest.cuts[1:-1])
+        around = np.linspace(nodes[(at - 2).clip(min=0)], nodes[(at + 2).clip(max=len(nodes) - 1)], _CLOSER)
+        finer = np.union1d(around.round().astype(np.int64), best.cuts)
+        if len(finer) > _MOST_NODES or np.isin(finer, nodes).all():
+            break
+        nodes, reach = finer, 2 * _CLOSER + 4
+    return best.cuts
+
+
+def _judged(letters: Letters, cuts: np.ndarray) -> _Design:
+    return _Design(letters.distortion(cuts), letters.entropy(cuts), cuts)
+
+
+def _lattice(letters: Letters, step: float, shift: float | None = None) -> np.ndarray:
+    """Return the cuts of equal steps. Without a `shift`, one cell is centred on the median."""
+    cells = np.floor((letters.places - letters.places[letters.median] + (step / 2 if shift is None else shift)) / step)
+    return np.concatenate([[0], np.flatnonzero(cells[1:] != cells[:-1]) + 1, [len(letters)]])
+
+
+def _uniform_step(letters: Letters, rate: float) -> float:
+    extent = float(np.ptp(letters.places))
+    fine, coarse = max(float(np.diff(letters.places).min()) / 2, extent * 1e-200), 3 * extent
+    while coarse > 1.0001 * fine:
+        step = math.sqrt(fine) * math.sqrt(coarse)
+        fine, coarse = (fine, step) if letters.entropy(_lattice(letters, step)) <= rate else (step, coarse)
+    return coarse
+
+
+class _Graph:
+    """Entry [j, k] of `distortions` and `entropies` is for the cell from node j - reach + k to node j."""
+
+    def __init__(self, letters: Letters, nodes: np.ndarray, reach: int, incumbent: _Design) -> None:
+        self.letters, self.nodes, self.incumbent = letters, nodes, incumbent
+        self.reach = min(reach, len(nodes) - 1)
+        runs = Runs(letters, incumbent.distortion)
+        starts = np.arange(len(nodes))[:, None] + np.arange(-self.reach, 0)
+        first, last = nodes[starts.clip(min=0)], nodes[:, None]
+        self.distortions = np.where(starts < 0, np.inf, runs.cost(first, last).clip(min=0))
+        self.entropies = entr((runs.mass[last] - runs.mass[first]).clip(0, 1))
+
+    def _cheapest(self, price: float) -> tuple[_Design, np.ndarray]:
+        """Return the path with the least distortion plus `price` times entropy, and that total up to each node."""
+        costs, reach = self.distortions + price * self.entropies, self.reach
+        totals, previous = np.zeros(reach + len(self.nodes)), [0]
+        for node in range(1, len(self.nodes)):
+            through = totals[node : node + reach] + costs[node]
+            chosen = int(through.argmin())
+            totals[reach + node] = through[chosen]
+            previous.append(node - reach + chosen)
+        path = [len(self.nodes) - 1]
+        while path[-1]:
+            path.append(previous[path[-1]])
+        pulse()
+        return _judged(self.letters, self.nodes[path[::-1]]), totals[reach:]
+
+    def search(self, rate: float, price: float) -> tuple[_Design, _Design, float]:
+        """Return the best design found, the one nearest to the budget that a price selects, and the last price."""
+        best, sides, boldness = self.incumbent, dict[bool, _Design](), 1.0
+        for attempt in range(_MOST_PRICES):
+            design, totals = self._cheapest(price)
+            fits = design.entropy <= rate + _ROUNDING
+            if fits and design.distortion < best.distortion:
+                best = design
+            settled = len(sides) == 2 and design.entropy == sides[fits].entropy
+            sides[fits] = design
+            if settled or attempt == _MOST_PRICES - 1:
+                break
+            if len(sides) == 2:
+                price = (sides[True].distortion - sides[False].distortion) / (
+                    sides[False].entropy - sides[True].entropy
+                )
+                price = max(price, 0.0)
+            else:
+                miss = math.copysign(max(abs(design.entropy - rate), 1e-3), 0.5 - fits)
+                price, boldness = price * math.exp(np.clip(boldness * self.letters.power * miss, -5, 5)), 3 * boldness
+        nearest = min(sides.values(), key=lambda side: abs(side.entropy - rate))
+        return self._between_prices(rate, price, totals, best), nearest, price
+
+    def _between_prices(self, rate: float, price: float, totals: np.ndarray, best: _Design) -> _Design:
+        """No price selects a design above the convex hull. Follow, from the end, all paths that could still win."""
+        count = len(self.nodes)
+        width = max(_LEAST_LABELS, _ALL_LABELS // count)
+        # For each node, the ways on from it: their distortion and entropy, and the node and way that come next.
+        distortions, entropies = np.full((count, width), np.inf), np.zeros((count, width))
+        following, kept = np.zeros((count, width), dtype=np.int64), np.zeros(count, dtype=np.int64)
+        distortions[-1, 0], kept[-1] = 0.0, 1
+        cheapest_on = np.where(np.arange(count) == count - 1, 0.0, np.inf)
+        ceiling = best.distortion * (1 + 1e-12) + price * rate
+        for node in range(count - 2, -1, -1):
+            stops = np.arange(node + 1, min(node + self.reach, count - 1) + 1)
+            cells = stops, node + self.reach - stops
+            distortion, entropy, room = self.distortions[cells], self.entropies[cells], ceiling - totals[node]
+            hopeful = np.flatnonzero(distortion + price * entropy + cheapest_on[stops] <= room)
+            if not len(hopeful):
+                continue
+            stops = stops[hopeful]
+            ways = int(kept[stops].max())
+            distortion = (distortions[stops, :ways] + distortion[hopeful, None]).ravel()
+            entropy = (entropies[stops, :ways] + entropy[hopeful, None]).ravel()
+            total = distortion + price * entropy
+            alive = np.flatnonzero((total <= room) & (entropy <= rate + _ROUNDING))
+            if not len(alive):
+                continue
+            alive = alive[np.argsort(entropy[alive])]
+            alive = alive[distortion[alive] <= np.minimum.accumulate(distortion[alive])]
+            if len(alive) > width and node:
+                alive = alive[_spread(entropy[alive], total[alive], width)]
+            alive = alive[-width:]
+            kept[node], cheapest_on[node] = len(alive), total[alive].min()
+            distortions[node, : len(alive)], entropies[node, : len(alive)] = distortion[alive], entropy[alive]
+            following[node, : len(alive)] = stops[alive // ways] * width + alive % ways
+        for way in np.argsort(distortions[0, : kept[0]]):
+            path = [0]
+            while path[-1] < count - 1:
+                node, way = divmod(int(following[path[-1], way]), width)
+                path.append(node)
+            design = _judged(self.letters, self.nodes[path])
+            if design.entropy <= rate + _ROUNDING:
+                return design if design.distortion < best.distortion else best
+        return best
+
+
+def _spread(entropies: np.ndarray, totals: np.ndarray, count: int) -> np.ndarray:
+    """Of ways in order of entropy, return the cheapest in each of `count` equal ranges."""
+    ranges = ((entropies - entropies[0]) / (entropies[-1] - entropies[0] or 1) * (count - 0.5)).astype(np.int64)
+    order = np.lexsort((totals, ranges))
+    return order[np.flatnonzero(np.diff(ranges, prepend=-1))]

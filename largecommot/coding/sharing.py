@@ -1,0 +1,202 @@
+"""Share one budget among independent parts, by a search for their common slope.
+
+Each round solves every part at one slope, times its importance. The sums are a point of the joint curve, with its
+supporting line. The answer mixes the two rounds on either side of the budget, which time sharing achieves.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from largecommot.base.errors import InputError, LargecommotError
+from largecommot.base.results import Frozen
+from largecommot.base.tables import NATS_PER_BIT
+from largecommot.curves.envelope import Envelope
+from largecommot.solvers.solution import CONVERGED, FAILED, STALLED, Solution
+from largecommot.solvers.solve import explain_miss
+from largecommot.sweeps.jobs import Job, Report, Rounds, column
+
+# Each part is solved to this share of the tolerance, and the mixing may use the rest.
+PART_TOLERANCE = 0.5
+_MOST_ROUNDS, _ROUNDS_BEFORE_AN_END = 60, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation(Frozen):
+    """One budget shared among parts, with `lower <= R(distortion) <= upper` for their joint curve, in nats.
+
+    distortion: the mean of importance times distortion, weighted by size.
+    slope: the joint curve's. Each part works at this slope times its importance.
+    rates, distortions: each part's own, in the caller's order. `names` has the keys of a mapping, or the positions.
+    """
+
+    distortion: float
+    lower: float
+    upper: float
+    slope: float
+    tol: float
+    status: str
+    rates: np.ndarray
+    distortions: np.ndarray
+    names: tuple
+
+    @property
+    def rate(self) -> float:
+        """The mean of `rates`, weighted by size. It is `upper`: a rate that is achieved."""
+        return self.upper
+
+    @property
+    def rate_bits(self) -> float:
+        return self.upper / NATS_PER_BIT
+
+    @property
+    def gap(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def converged(self) -> bool:
+        return self.status == CONVERGED
+
+
+class Parts(NamedTuple):
+    """`shares` sum to 1. `spans` guides the first slope: the variances of Gaussians that are like the parts.
+
+    `least` is the least joint distortion.
+    """
+
+    names: Sequence[str]
+    shares: np.ndarray
+    importance: np.ndarray
+    spans: np.ndarray
+    least: float = 0.0
+
+
+class PartError(LargecommotError):
+    def __init__(self, report: Report) -> None:
+        super().__init__(f"Part {report.request.part} could not be solved: {report.reason}")
+        self.report = report
+
+
+class _Round(NamedTuple):
+    slope: float
+    distortion: float
+    lower: float
+    upper: float
+    status: str
+    rates: np.ndarray
+    distortions: np.ndarray
+
+
+def report_on(job: Job, solution: Solution) -> Report:
+    figures = {name: getattr(solution, name) for name in ("distortion", "lower", "upper", "slope")}
+    return Report(job, solution.status, figures, "" if solution.converged else explain_miss(solution))
+
+
+def share(parts: Parts, kind: str, budget: float, tol: float, *, may_leave_some: bool = False) -> Rounds[Allocation]:
+    """`kind` is "rate" or "distortion". A rate that cannot all be spent is an error, unless that is allowed."""
+
+    def surplus(found: _Round) -> float:
+        """It rises with the slope."""
+        return found.upper - budget if kind == "rate" else budget - found.distortion
+
+    rounds: list[_Round] = []
+    slope, last_gap = _first_slope(parts, kind, budget), math.inf
+    while True:
+        rounds.append((yield from _solve_round(parts, slope)))
+        flatter = max((each for each in rounds if surplus(each) <= 0), key=surplus, default=None)
+        steeper = min((each for each in rounds if surplus(each) >= 0), key=surplus, default=None)
+        if flatter is None or steeper is None:
+            if slope in (0, math.inf):
+                _require_reachable(rounds[-1], kind, budget, tol, may_leave_some)
+                return _mixed(parts, rounds, rounds[-1], rounds[-1], 0.0, tol)
+            slope = _further(rounds, kind, budget, flatter is not None)
+            continue
+        portion = -surplus(flatter) / (surplus(steeper) - surplus(flatter) or 1)
+        answer = _mixed(parts, rounds, flatter, steeper, portion, tol)
+        # What the parts left open, no further round can close.
+        inherent = max(each.upper - each.lower for each in (flatter, steeper))
+        if answer.gap <= max(tol, 1.5 * inherent) or len(rounds) >= _MOST_ROUNDS:
+            return answer
+        if 0 < flatter.slope < steeper.slope < math.inf and answer.gap < last_gap / 5:
+            slope = flatter.slope ** (1 - portion) * steeper.slope**portion
+        else:
+            # The slope of the chord never fails, and finds a straight part of the curve at once.
+            slope = max((steeper.upper - flatter.upper) / (flatter.distortion - steeper.distortion or math.inf), 0.0)
+        if any(each.slope == slope for each in rounds):
+            return answer
+        last_gap = answer.gap
+
+
+def _solve_round(parts: Parts, slope: float) -> Rounds[_Round]:
+    slopes = [slope * weight if weight else 0.0 for weight in parts.importance.tolist()]
+    reports = yield [Job("slope", own, name) for name, own in zip(parts.names, slopes, strict=True)]
+    for report in reports:
+        if report.status == FAILED:
+            raise PartError(report)
+    distortions, rates = column(reports, "distortion"), column(reports, "upper")
+    status = next((report.status for report in reports if report.status != CONVERGED), CONVERGED)
+    sums = [float(parts.shares @ each) for each in (parts.importance * distortions, column(reports, "lower"), rates)]
+    return _Round(slope, sums[0], sums[1], sums[2], status, rates, distortions)
+
+
+def _first_slope(parts: Parts, kind: str, budget: float) -> float:
+    """Return the slope that reverse water-filling gives."""
+    variances = parts.importance * parts.spans
+    top = float(variances.max())
+    if top == 0 or budget == math.inf or (kind == "rate" and budget == 0):
+        return math.inf if kind == "rate" and budget > 0 else 0.0
+
+    def surplus(log_level: float) -> float:
+        level = math.exp(log_level)
+        if kind == "rate":
+            return float(parts.shares @ np.log(np.maximum(variances / top / level, 1))) / 2 - budget
+        return (budget - parts.least) / top - float(parts.shares @ np.minimum(variances / top, level))
+
+    if surplus(0) >= 0 or surplus(-60) <= 0:
+        return 0.5 / top if surplus(0) >= 0 else math.inf
+    # Rounded, so that a resumed run asks for the same slope on any machine.
+    return float(f"{0.5 / top / math.exp(optimize.brentq(surplus, -60, 0)):.6g}")
+
+
+def _further(rounds: list[_Round], kind: str, budget: float, steeper: bool) -> float:
+    """Aim a little past the budget, so that two close rounds enclose it."""
+    last = rounds[-1]
+    if len(rounds) >= _ROUNDS_BEFORE_AN_END:
+        return math.inf if steeper else 0.0
+    short = budget - last.upper if kind == "rate" else last.slope * (last.distortion - budget)
+    step = min((2.6 * abs(short) + 1e-4) * 3 ** (len(rounds) - 1), 3.0)
+    return last.slope * math.exp(step if steeper else -step)
+
+
+def _require_reachable(end: _Round, kind: str, budget: float, tol: float, may_leave_some: bool) -> None:
+    if kind == "distortion" or end.status != CONVERGED or abs(end.upper - budget) <= tol:
+        return
+    if end.slope == 0 or not may_leave_some:
+        where = "below the least that the forbidden pairs allow" if end.slope == 0 else "more than the parts can use"
+        raise InputError(
+            f"A mean rate of {budget:.7g} nats is {where}: {end.upper:.7g} nats ({end.upper / NATS_PER_BIT:.7g} bits). "
+            f"Ask for {'more' if end.slope == 0 else 'less'}."
+        )
+
+
+def _mixed(
+    parts: Parts, rounds: list[_Round], flatter: _Round, steeper: _Round, portion: float, tol: float
+) -> Allocation:
+    rates = flatter.rates + portion * (steeper.rates - flatter.rates)
+    distortions = flatter.distortions + portion * (steeper.distortions - flatter.distortions)
+    distortion = flatter.distortion + portion * (steeper.distortion - flatter.distortion)
+    upper = float(parts.shares @ rates)
+    slopes, places, lowers, uppers = np.array([each[:4] for each in rounds]).T
+    lower = min(float(Envelope(places, lowers, uppers, slopes).lower_at(np.array(distortion))), upper)
+    if steeper.slope < math.inf:
+        slope = flatter.slope + portion * (steeper.slope - flatter.slope)
+    else:
+        run = flatter.distortion - steeper.distortion
+        slope = (steeper.upper - flatter.upper) / run if run > 0 and portion < 1 else math.inf
+    missed = next((each.status for each in (flatter, steeper) if each.status != CONVERGED), STALLED)
+    status = CONVERGED if upper - lower <= tol else missed
+    return Allocation(distortion, lower, upper, slope, tol, status, rates, distortions, tuple(parts.names))

@@ -1,0 +1,188 @@
+"""The work on one tensor of a model: its bounds, its codebook, its formats, and its parts in the allocation."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.backend import entropy
+from largecommot.base.errors import InputError
+from largecommot.base.tables import NATS_PER_BIT
+from largecommot.coding.codebook import codebook
+from largecommot.coding.formats import Format
+from largecommot.coding.sharing import PART_TOLERANCE, report_on
+from largecommot.geometry.pairs import row_blocks
+from largecommot.problems.cautions import find_cautions
+from largecommot.problems.dependence import find_dependence
+from largecommot.problems.problem import Problem
+from largecommot.solvers.options import Options
+from largecommot.solvers.solution import CONVERGED
+from largecommot.solvers.solve import explain_miss, solve_target
+from largecommot.structures.devices import choose_device
+from largecommot.structures.workspace import Workspace
+from largecommot.sweeps.jobs import Job, JobTask, Report
+
+SURVEY, CONSTANT = "survey", "constant"
+# A thousandth of a decibel.
+MODEL_TOL = 1e-4
+_BLOCK_ENTRIES = 1 << 16
+_MOST_CLASSES, _ENTRIES_PER_CLASS = 24, 2048
+# Histograms are kept for the rounds of the allocation up to this many cells in all. The others are read again.
+_KEPT_CELLS = 1 << 22
+
+
+@dataclass
+class TensorTask(JobTask):
+    """A part is named by its class of columns and its tensor, as in "0 layer.weight".
+
+    read: returns a tensor by name. identity: changes whenever the tensors do.
+    importance: by tensor, one number or one for each input column.
+    """
+
+    read: Callable[[str], np.ndarray]
+    shapes: Mapping[str, tuple[int, ...]]
+    description: str
+    identity: str
+    bits: float
+    formats: list[Format]
+    importance: Mapping[str, np.ndarray]
+    solving: Options
+    _kept: dict[str, Problem] = field(default_factory=dict, init=False)
+    _classes: dict[str, np.ndarray] = field(default_factory=dict, init=False)
+    kind, plural = "model", "steps"
+
+    def subject(self) -> dict[str, Any]:
+        return {"description": self.description, "hash": self.identity}
+
+    def options(self) -> dict[str, Any]:
+        digest = hashlib.sha256(repr({name: own.tolist() for name, own in sorted(self.importance.items())}).encode())
+        return {
+            "bits": self.bits,
+            "formats": ",".join(each.name for each in self.formats),
+            "importance": digest.hexdigest()[:16] if self.importance else None,
+        } | {name: getattr(self.solving, name) for name in ("method", "tol", "max_iter")}
+
+    def check_here(self) -> None:
+        choose_device(Problem.from_points([1, 1], [0, 1]), self.solving.device)
+
+    def worker_bytes(self) -> float:
+        return 4 * max(map(math.prod, self.shapes.values())) + 2e8
+
+    def compute(self, job: Job) -> tuple[Report, None]:
+        if job.kind == SURVEY:
+            return self._survey(job), None
+        options = replace(self.solving, tol=PART_TOLERANCE * (self.solving.tol or MODEL_TOL))
+        return report_on(job, solve_target(Workspace(self._part(job.part)), job.kind, job.value, options)), None
+
+    def _survey(self, job: Job) -> Report:
+        tensor = self.read(job.part)
+        entries = tensor.reshape(-1)
+        variance = _variance(entries)
+        if variance == 0:
+            return Report(job, CONSTANT, reason=f"Every entry is {float(entries[0]):g}, so it needs no bits.")
+        problem, rate = _histogram(entries), self.bits * NATS_PER_BIT
+        workspace, bounds, misses = Workspace(problem), {}, []
+        for bits in sorted({self.bits, *(each.bits(len(entries)) for each in self.formats)}):
+            if bits * NATS_PER_BIT >= entropy(problem.weights):
+                bounds[bits] = 0.0
+                continue
+            solution = solve_target(workspace, "rate", bits * NATS_PER_BIT, self.solving)
+            # The curve lies above its supporting line, whether or not the solve converged.
+            beyond = (solution.lower - bits * NATS_PER_BIT) / solution.slope if solution.slope else 0.0
+            bounds[bits] = max(solution.distortion + beyond, 0.0)
+            misses += [] if solution.converged else [solution]
+        quantiser = codebook(problem, levels=math.floor(2**self.bits + 1e-9))
+        errors = (block - quantiser.points[quantiser.encode(block)] for block in _blocks(entries))
+        figures: dict[str, Any] = {"variance": variance, "bound": bounds[self.bits]}
+        figures["codebook"] = sum(float(error @ error) for error in errors) / len(entries)
+        for each in self.formats:
+            figures |= {each.name: each.error(entries), f"{each.name} bound": bounds[each.bits(len(entries))]}
+        dependence = find_dependence(tensor, rate)
+        figures |= dependence._asdict() | self._describe_parts(job.part, tensor, problem, variance)
+        cautions = find_cautions(problem, [(error, bits * NATS_PER_BIT) for bits, error in bounds.items()])
+        notes = [_ADVICE[kind] for kind in dict.fromkeys(caution.kind for caution in cautions) if kind in _ADVICE]
+        return Report(
+            job, misses[0].status if misses else CONVERGED, figures, explain_miss(misses[0]) if misses else "", notes
+        )
+
+    def _describe_parts(self, name: str, tensor: np.ndarray, whole: Problem, variance: float) -> dict[str, Any]:
+        importance = self.importance.get(name, np.ones(1))
+        if importance.size == 1:
+            self._keep(f"0 {name}", whole)
+            return {"shares": np.ones(1), "importance": importance, "variances": np.array([variance])}
+        variances = _column_variances(tensor, importance.size)
+        classes = self._classes[name] = column_classes(importance, variances, tensor.size)
+        sizes = np.bincount(classes)
+        means = [np.bincount(classes, values) / sizes for values in (importance, variances)]
+        return {"shares": sizes / sizes.sum(), "importance": means[0], "variances": means[1]}
+
+    def _part(self, part: str) -> Problem:
+        if part in self._kept:
+            return self._kept[part]
+        index, name = part.split(" ", 1)
+        tensor, importance = self.read(name), self.importance.get(name, np.ones(1))
+        if importance.size > 1:
+            if name not in self._classes:
+                variances = _column_variances(tensor, importance.size)
+                self._classes[name] = column_classes(importance, variances, tensor.size)
+            tensor = tensor.reshape(len(tensor), importance.size, -1)[:, self._classes[name] == int(index)]
+        return self._keep(part, _histogram(tensor.ravel(order="K")))
+
+    def _keep(self, part: str, problem: Problem) -> Problem:
+        if sum(max(kept.shape) for kept in list(self._kept.values())) + max(problem.shape) <= _KEPT_CELLS:
+            self._kept[part] = problem
+        return problem
+
+
+_ADVICE = {
+    "samples": "it has too few entries for the highest rate asked, where the bound reads high",
+    "grid": "its histogram is coarse for the highest rate asked",
+    "outlier": "far outliers set its variance, and with it the SNR",
+}
+
+
+def _histogram(entries: np.ndarray) -> Problem:
+    return Problem.from_samples(entries, outputs="free")
+
+
+def _blocks(entries: np.ndarray) -> Iterator[np.ndarray]:
+    return (entries[part].astype(np.float64) for part in row_blocks(len(entries), 1, _BLOCK_ENTRIES))
+
+
+def _variance(entries: np.ndarray) -> float:
+    origin, first, second = float(entries[0]), 0.0, 0.0
+    for block in _blocks(entries):
+        if not np.isfinite(block).all():
+            raise InputError(f"It holds {'NaN' if np.isnan(block).any() else 'infinity'}, so it has no bound.")
+        block -= origin
+        first, second = first + float(block.sum()), second + float(block @ block)
+    return max(second / len(entries) - (first / len(entries)) ** 2, 0.0)
+
+
+def _column_variances(tensor: np.ndarray, columns: int) -> np.ndarray:
+    """Return each input column's mean squared distance from the tensor's mean."""
+    table, sums = tensor.reshape(len(tensor), columns, -1), np.zeros((2, columns))
+    origin = float(table[0, 0, 0])
+    for rows in row_blocks(len(table), table[0].size, _BLOCK_ENTRIES):
+        block = table[rows].astype(np.float64) - origin
+        sums += block.sum(axis=(0, 2)), (block**2).sum(axis=(0, 2))
+    first, second = sums * columns / tensor.size
+    return (second - 2 * first.mean() * first + first.mean() ** 2).clip(min=0)
+
+
+def column_classes(importance: np.ndarray, variances: np.ndarray, count: int) -> np.ndarray:
+    """Number the columns' classes from 0. Within one, importance and variance each differ by at most one factor."""
+    most = int(np.clip(count // _ENTRIES_PER_CLASS, 2, _MOST_CLASSES))
+    # What is a trillion times less than the largest might as well be 0.
+    logs = np.log2([np.maximum(each / (each.max() or 1), 1e-12) for each in (importance, variances)])
+    # Variances are measured, and scatter: they get wider classes, centred on the typical column.
+    logs = (logs - np.median(logs, axis=1, keepdims=True)) / [[1], [2]]
+    width = 1.0
+    while True:
+        kinds, classes = np.unique(np.rint(logs / width).astype(np.int64), axis=1, return_inverse=True)
+        if kinds.shape[1] <= most:
+            return classes.ravel()
+        width *= 1.25

@@ -1,0 +1,142 @@
+"""The tensors of a model, one at a time, and the importance that a file gives them."""
+
+import difflib
+import fnmatch
+import hashlib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.checks import finite_array, first_index
+from largecommot.base.errors import InputError
+from largecommot.files.arrays import file_format, list_arrays, load_entry
+from largecommot.files.decoding import json_document
+from largecommot.files.dialect import TextOptions
+from largecommot.files.entries import Entry
+from largecommot.files.inputs import readable
+from largecommot.files.labels import read_fields
+
+
+class ModelFile:
+    """Calling it with a name returns that tensor. Only the path is pickled, so workers must see the same files."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelFile, (self.path,)
+
+    @cached_property
+    def entries(self) -> dict[str, Entry]:
+        with readable(self.path):
+            kind = file_format(self.path)
+            if kind in ("text", "json"):
+                raise InputError(
+                    f"{self.path} holds no tensors. Give a .safetensors file, its shard index or its folder."
+                )
+            return {name or self.path.stem: entry for name, entry in list_arrays(self.path, kind).items()}
+
+    def __call__(self, name: str) -> np.ndarray:
+        with readable(self.path):
+            return np.ascontiguousarray(load_entry(self.path, self.entries[name]))
+
+    def choose(self, patterns: Sequence[str]) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of the tensors that match, or of all floating ones of two or more dimensions."""
+        chosen: set[str] = set()
+        for pattern in patterns:
+            matches = [name for name in self.entries if name == pattern or fnmatch.fnmatchcase(name, pattern)]
+            if not matches:
+                raise InputError(
+                    f"No tensor of {self.path} matches --key {pattern!r}. {_suggest(pattern, self.entries)}"
+                )
+            chosen.update(matches)
+        if not patterns:
+            # One that cannot be read may well be a weight, and must not go missing without a word.
+            chosen = {
+                name for name, each in self.entries.items() if each.refusal or (each.floating and len(each.shape) > 1)
+            }
+        if not chosen:
+            raise InputError(f"{self.path} has no floating tensor of two or more dimensions. Choose others with --key.")
+        return {
+            name: self.entries[name].shape or (int(not self.entries[name].refusal),)
+            for name in sorted(chosen, key=_in_layer_order)
+        }
+
+    def digest(self, names: Iterable[str]) -> str:
+        """Return a hash of these tensors, which takes a pass over them."""
+        digest = hashlib.sha256()
+        for name in names:
+            digest.update(repr((name, self.entries[name].shape)).encode())
+            if not self.entries[name].refusal:
+                tensor = self(name)
+                digest.update(tensor.dtype.name.encode())
+                digest.update(tensor.reshape(-1).view(np.uint8).data)
+        return digest.hexdigest()
+
+
+def _in_layer_order(name: str) -> list[tuple[int, str]]:
+    """Put layer 2 before layer 10."""
+    return [(len(word) if word.isdigit() else 0, word) for word in name.split(".")]
+
+
+def _suggest(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name, list(known), n=3, cutoff=0)
+    return f"The closest names are {', '.join(map(repr, close))}."
+
+
+def read_importance(
+    path: Path, model: ModelFile, chosen: Mapping[str, Any], text: TextOptions
+) -> dict[str, np.ndarray]:
+    """Return, for the chosen tensors that the file names, one number or one for each input column."""
+    found = {}
+    for written, values in _named_numbers(path, text).items():
+        # Activations are recorded by module, and the tensor is that module's weight.
+        name = written if written in model.entries else f"{written}.weight"
+        if name not in model.entries:
+            raise InputError(f"{path} names {written!r}, which the model lacks. {_suggest(written, model.entries)}")
+        if name not in chosen:
+            continue
+        if name in found:
+            raise InputError(f"{path} gives the importance of {name!r} twice. Remove one.")
+        numbers, shape = finite_array(f"{path}: {written}", values).ravel(), chosen[name]
+        if numbers.min() < 0:
+            raise InputError(f"{path}: {written}[{first_index(numbers < 0)}] is negative. Give numbers from 0 up.")
+        if numbers.size not in (1, *shape[1:2], math.prod(shape[1:])):
+            raise InputError(
+                f"{path} has {numbers.size} numbers for {name}, whose shape is {shape}. Give one number, or one for "
+                "each input column, which is the second axis."
+            )
+        found[name] = numbers
+    if not any(numbers.any() for numbers in found.values()):
+        raise InputError(f"{path} gives none of the chosen tensors an importance above 0. Check its names and --key.")
+    return found
+
+
+def _named_numbers(path: Path, text: TextOptions) -> dict[str, Any]:
+    with readable(path):
+        kind = file_format(path)
+        if kind == "text":
+            return _named_rows(path, text)
+        named = json_document(path) if kind == "json" else list_arrays(path, kind)
+    if not isinstance(named, dict) or "" in named:
+        raise InputError(f"{path} does not name its tensors. Save a mapping from names to numbers: JSON, .npz or CSV.")
+    return named if kind == "json" else {name: load_entry(path, entry) for name, entry in named.items()}
+
+
+def _named_rows(path: Path, text: TextOptions) -> dict[str, Any]:
+    rows = read_fields(path, replace(text, expect="columns"))
+    named: dict[str, Any] = {}
+    for number, ((name, *_), values) in enumerate(zip(rows.fields, rows.numbers(), strict=True)):
+        if number == 0 and (text.header or (text.header is None and (None in values or not name))):
+            continue
+        if not values or None in values:
+            raise InputError(f"{path}: the row of {name!r} is not a name and then numbers. Write name,importance.")
+        if name in named:
+            raise InputError(f"{path} gives the importance of {name!r} twice. Put all its numbers in one row.")
+        named[name] = values
+    return named
