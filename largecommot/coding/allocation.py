@@ -94,6 +94,8 @@ def allocate(
         raise InputError(
             f"Distortion {budget!r} is not achievable: the least for these problems is {least!r}. Ask for more."
         )
+    if kind == "distortion" and budget <= least + rounding:
+        budget = -float("inf")
     plan = RoundsPlan(share(parts._replace(least=least), kind, budget, tol))
     with Sweep(_PartsTask(listed, replace(options, tol=PART_TOLERANCE * tol)), plan, checkpoint) as sweep:
         sweep.run(client, progress=progress)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
+from largecommot.base.backend import EPSILON
 from largecommot.base.errors import InputError, LargecommotError
 from largecommot.base.results import Frozen
 from largecommot.base.tables import NATS_PER_BIT
@@ -110,7 +110,7 @@ def share(parts: Parts, kind: str, budget: float, tol: float, *, may_leave_some:
         flatter = max((each for each in rounds if surplus(each) <= 0), key=surplus, default=None)
         steeper = min((each for each in rounds if surplus(each) >= 0), key=surplus, default=None)
         if flatter is None or steeper is None:
-            if slope in (0, math.inf):
+            if slope == (0 if flatter is None else math.inf):
                 _require_reachable(rounds[-1], kind, budget, tol, may_leave_some)
                 return _mixed(parts, rounds, rounds[-1], rounds[-1], 0.0, tol)
             slope = _further(rounds, kind, budget, flatter is not None)
@@ -140,11 +140,15 @@ def _solve_round(parts: Parts, slope: float) -> Rounds[_Round]:
     distortions, rates = column(reports, "distortion"), column(reports, "upper")
     status = next((report.status for report in reports if report.status != CONVERGED), CONVERGED)
     sums = [float(parts.shares @ each) for each in (parts.importance * distortions, column(reports, "lower"), rates)]
-    return _Round(slope, sums[0], sums[1], sums[2], status, rates, distortions)
+    # A steep line magnifies the rounding of the place where it stands.
+    blur = 4 * EPSILON * slope * float(parts.shares @ np.abs(parts.importance * distortions)) if slope < math.inf else 0
+    return _Round(slope, sums[0], sums[1] - blur, sums[2], status, rates, distortions)
 
 
 def _first_slope(parts: Parts, kind: str, budget: float) -> float:
     """Return the slope that reverse water-filling gives."""
+    from scipy import optimize
+
     variances = parts.importance * parts.spans
     top = float(variances.max())
     if top == 0 or budget == math.inf or (kind == "rate" and budget == 0):
@@ -156,16 +160,16 @@ def _first_slope(parts: Parts, kind: str, budget: float) -> float:
             return float(parts.shares @ np.log(np.maximum(variances / top / level, 1))) / 2 - budget
         return (budget - parts.least) / top - float(parts.shares @ np.minimum(variances / top, level))
 
-    if surplus(0) >= 0 or surplus(-60) <= 0:
+    if surplus(0) >= 0 or surplus(-20) <= 0:
         return 0.5 / top if surplus(0) >= 0 else math.inf
     # Rounded, so that a resumed run asks for the same slope on any machine.
-    return float(f"{0.5 / top / math.exp(optimize.brentq(surplus, -60, 0)):.6g}")
+    return float(f"{0.5 / top / math.exp(optimize.brentq(surplus, -20, 0)):.6g}")
 
 
 def _further(rounds: list[_Round], kind: str, budget: float, steeper: bool) -> float:
     """Aim a little past the budget, so that two close rounds enclose it."""
     last = rounds[-1]
-    if len(rounds) >= _ROUNDS_BEFORE_AN_END:
+    if len(rounds) >= _ROUNDS_BEFORE_AN_END or last.slope in (0, math.inf):
         return math.inf if steeper else 0.0
     short = budget - last.upper if kind == "rate" else last.slope * (last.distortion - budget)
     step = min((2.6 * abs(short) + 1e-4) * 3 ** (len(rounds) - 1), 3.0)
@@ -186,9 +190,9 @@ def _require_reachable(end: _Round, kind: str, budget: float, tol: float, may_le
 def _mixed(
     parts: Parts, rounds: list[_Round], flatter: _Round, steeper: _Round, portion: float, tol: float
 ) -> Allocation:
-    rates = flatter.rates + portion * (steeper.rates - flatter.rates)
-    distortions = flatter.distortions + portion * (steeper.distortions - flatter.distortions)
-    distortion = flatter.distortion + portion * (steeper.distortion - flatter.distortion)
+    rates = (1 - portion) * flatter.rates + portion * steeper.rates
+    distortions = (1 - portion) * flatter.distortions + portion * steeper.distortions
+    distortion = (1 - portion) * flatter.distortion + portion * steeper.distortion
     upper = float(parts.shares @ rates)
     slopes, places, lowers, uppers = np.array([each[:4] for each in rounds]).T
     lower = min(float(Envelope(places, lowers, uppers, slopes).lower_at(np.array(distortion))), upper)

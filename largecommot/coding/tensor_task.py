@@ -145,7 +145,9 @@ _ADVICE = {
 
 
 def _histogram(entries: np.ndarray) -> Problem:
-    return Problem.from_samples(entries, outputs="free")
+    problem = Problem.from_samples(entries)
+    # Cells are fine enough as outputs. Whole numbers are not: a code may send the values between them.
+    return problem if any(problem.origin.cell_widths) else Problem.from_samples(entries, outputs="free")
 
 
 def _blocks(entries: np.ndarray) -> Iterator[np.ndarray]:

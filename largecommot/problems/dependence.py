@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from largecommot.base.backend import entropy
 from largecommot.base.tables import NATS_PER_BIT, nats_per
@@ -69,6 +68,8 @@ def _scale_saving(lines: np.ndarray, rate: float) -> float:
 
 def _transform_saving(lines: np.ndarray, rate: float) -> float:
     """Return what a cosine transform along the lines saves on a Gaussian source of their spectrum."""
+    from scipy import fft
+
     power = (fft.dct(lines, norm="ortho") ** 2).mean(axis=0)
     edges = np.unique(np.geomspace(1, len(power) + 1, _BANDS).astype(np.int64)) - 1
     # A band needs enough coefficients for its power to be more than noise.

@@ -4,7 +4,7 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import speed, suites, sweeps
+from benchmarks import coding, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
@@ -19,6 +19,8 @@ SUITES = {
     "paper": suites.paper,
     "workers": lambda options: sweeps.worker_rows(),
     "starts": lambda options: sweeps.warm_start_rows(),
+    "codebooks": coding.codebooks,
+    "model": coding.model,
     "gpu": suites.gpu,
 }
 
