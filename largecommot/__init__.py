@@ -13,7 +13,10 @@ from largecommot.coding.codebook import Codebook, codebook
 from largecommot.coding.sharing import Allocation
 from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
+from largecommot.curves.estimate import Estimate
+from largecommot.estimation.estimate import estimate
 from largecommot.moved import keep_old_names
+from largecommot.problems.blocks import Blocks, cut_blocks
 from largecommot.problems.cautions import Caution
 from largecommot.problems.problem import Problem
 from largecommot.solvers.batch import Batch
@@ -29,12 +32,14 @@ keep_old_names()
 __all__ = [
     "Allocation",
     "Batch",
+    "Blocks",
     "Caution",
     "Codebook",
     "Comparison",
     "ConvergenceError",
     "Curve",
     "DeviceError",
+    "Estimate",
     "Gradient",
     "InputError",
     "InternalError",
@@ -47,6 +52,8 @@ __all__ = [
     "allocate",
     "codebook",
     "compare",
+    "cut_blocks",
+    "estimate",
     "solve",
     "solve_many",
     "sweep",

@@ -47,6 +47,13 @@ PerCoordinate = Annotated[
 ]
 
 
+Key = Annotated[str | None, flag(FILES, "The array to use, in a file that holds several.")]
+Columns = Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")]
+Flatten = Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")]
+Block = Annotated[str | None, flag(FILES, "Cut a signal, picture or tensor into vectors.", metavar="N|HxW")]
+Device = Annotated[str, flag(SOLVER, "auto (default), cpu, cuda or cuda:N.")]
+
+
 def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
     """Only the last of a repeated flag counts. Refuse that where all seem wanted, and yield a note elsewhere."""
     seen: dict[str, str] = {}

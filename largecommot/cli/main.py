@@ -16,6 +16,7 @@ from largecommot.cli.commands.codebook import codebook
 from largecommot.cli.commands.compare import compare
 from largecommot.cli.commands.curve import curve
 from largecommot.cli.commands.doctor import doctor
+from largecommot.cli.commands.estimate import estimate
 from largecommot.cli.commands.model import model
 from largecommot.cli.commands.solve import solve
 from largecommot.cli.flags import check_repeats, with_groups
@@ -25,7 +26,7 @@ from largecommot.version import __version__
 INTERNAL_ERROR, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (curve, solve, compare, codebook, model, doctor):
+for command in (curve, solve, compare, codebook, model, estimate, doctor):
     app.command()(with_groups(command))
 
 

@@ -10,14 +10,18 @@ from scipy import sparse
 
 from largecommot.base.errors import InputError
 from largecommot.base.tables import NATS_PER_BIT
-from largecommot.cli.flags import FILES, PROBLEM, flag
+from largecommot.cli.flags import FILES, PROBLEM, Block, Columns, Flatten, Key, flag
 from largecommot.files.dialect import TextOptions
-from largecommot.files.inputs import Selection, read_matrix, read_samples, read_weights
+from largecommot.files.inputs import Selection, parse_block, read_matrix, read_samples, read_weights
 from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.problems.dependence import find_dependence
 from largecommot.problems.problem import Problem
 
 _USUAL_RATE = 3 * NATS_PER_BIT
+_MANY_COLUMNS = (
+    "Note: Above 3 columns the only outputs are the samples themselves, which is slow and is not the curve of the "
+    "source behind them. For that, use `largecommot estimate`."
+)
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,12 @@ class ProblemFlags:
     rewards: Annotated[
         bool, flag(PROBLEM, "The matrix holds rewards. Distortion is minus the reward.", "--rewards")
     ] = False
-    key: Annotated[str | None, flag(FILES, "The array to use, in a file that holds several.")] = None
+    key: Key = None
     matrix_key: Annotated[str | None, flag(FILES, "The same, for --matrix.")] = None
-    columns: Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")] = None
+    columns: Columns = None
     weights_column: Annotated[str | None, flag(FILES, "The column of counts or probabilities.")] = None
-    flatten: Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")] = False
+    flatten: Flatten = False
+    block: Block = None
 
     def _refuse(self, reason: str, *names: str) -> None:
         for name in names:
@@ -67,10 +72,16 @@ class ProblemFlags:
                 raise InputError(f"--{name.replace('_', '-')} has no meaning {reason}. Leave it out.")
 
     def build(self, text: TextOptions, tell: Callable[[str], None]) -> Problem:
-        selection = Selection(self.key, self.columns, self.weights_column, self.flatten)
+        selection = Selection(self.key, self.columns, self.weights_column, self.flatten, block=parse_block(self.block))
         if self.matrix is not None:
             self._refuse(
-                "with --matrix, which lists the distortions", "cells", "bounds", "metric", "max_error", "outputs"
+                "with --matrix, which lists the distortions",
+                "cells",
+                "bounds",
+                "metric",
+                "max_error",
+                "outputs",
+                "block",
             )
             return self._from_matrix(self.matrix, selection, text, tell)
         self._refuse("without --matrix", "rewards", "matrix_key")
@@ -78,11 +89,13 @@ class ProblemFlags:
         shape |= {"metric": (self.metric or "squared").lower(), "outputs": (self.outputs or "letters").lower()}
         if not names_a_file(self.source):
             distribution = parse_distribution(self.source)
-            self._refuse("for a named distribution", "key", "columns", "weights_column", "flatten")
+            self._refuse("for a named distribution", "key", "columns", "weights_column", "flatten", "block")
             return Problem.from_distribution(distribution, **shape)
         samples = read_samples(Path(self.source), selection, text)
         problem = Problem.from_samples(samples.values, weights=samples.weights, **shape)
         tell(samples.report)
+        if problem.dimensions > 3 and problem.metric == "squared":
+            tell(_MANY_COLUMNS)
         if samples.unflattened is not None and (saving := find_dependence(samples.unflattened, _USUAL_RATE).message()):
             tell(f"Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, {saving}.")
         return _named(problem, f"{samples.name}, {problem.origin.name}")

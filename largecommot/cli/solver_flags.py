@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from largecommot.base.checks import positive_number
 from largecommot.base.tables import nats_per
-from largecommot.cli.flags import SOLVER, flag
+from largecommot.cli.flags import SOLVER, Device, flag
 from largecommot.solvers.options import Options
 
 
@@ -16,7 +16,7 @@ class SolverFlags:
         float | None, flag(SOLVER, "Largest gap between the bounds, in --unit. Default: 1e-6 or 1e-4 nats.")
     ] = None
     max_iter: Annotated[int | None, flag(SOLVER, "Most iterations per point.")] = None
-    device: Annotated[str, flag(SOLVER, "auto (default), cpu, cuda or cuda:N.")] = "auto"
+    device: Device = "auto"
 
     def options(self, unit: str) -> dict[str, Any]:
         """Return the keywords of `solve`, checked."""

@@ -14,6 +14,7 @@ from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import NATS_PER_BIT, csv_text, nats_per, plain_table
 from largecommot.curves import plots
 from largecommot.curves.curve import Curve, describe_problem
+from largecommot.curves.estimate import Estimate
 from largecommot.curves.point import Point, Request
 from largecommot.geometry.metrics import metric_named
 from largecommot.problems.problem import Problem
@@ -40,11 +41,13 @@ _BELOW = (
 class Comparison:
     """One entry per codec. The true gap lies within the uncertainty of the gap given; NaN is far outside the curve.
 
+    Against an `Estimate` the uncertainty is two standard errors, and the gap to R(D) itself may be larger.
+
     gap_bits: the excess rate at the codec's distortion.
     gap_db: the excess distortion at the codec's rate: 10 log10 of the ratio, or 20 log10 under absolute error.
     """
 
-    curve: Curve
+    curve: Curve | Estimate
     per_coordinate: bool
     name: list[str]
     rate_bits: np.ndarray
@@ -82,7 +85,7 @@ class Comparison:
 
 
 def compare(
-    curve: Curve | Problem,
+    curve: Curve | Estimate | Problem,
     *,
     rate_bits: ArrayLike,
     distortion: ArrayLike | None = None,
@@ -93,7 +96,7 @@ def compare(
     per_coordinate: bool = False,
     problem: Problem | None = None,
 ) -> Comparison:
-    """Place codecs, each with a rate and a distortion, an MSE or a PSNR in dB, against a curve or a problem.
+    """Place codecs, each with a rate and a distortion, an MSE or a PSNR in dB, against a curve, estimate or problem.
 
     Where it has the problem, it solves the points that the codecs need. A curve fresh from `sweep` has it. For a loaded
     one, give `problem`.
@@ -104,8 +107,10 @@ def compare(
     if isinstance(curve, Problem):
         problem = curve
         curve = Curve([], describe_problem(problem))
-    if not isinstance(curve, Curve):
-        raise InputError(f"curve is a {type(curve).__name__}. Give a Curve, from sweep or Curve.load, or a Problem.")
+    if not isinstance(curve, Curve | Estimate):
+        raise InputError(
+            f"curve is a {type(curve).__name__}. Give a Curve, from sweep or Curve.load, an Estimate or a Problem."
+        )
     if problem is not None:
         require_problem(problem)
         if curve.problem.get("hash", problem.fingerprint) != problem.fingerprint:
@@ -136,9 +141,12 @@ def compare(
     if rates.min() < 0:
         raise InputError(f"The rate of {names[int(rates.argmin())]!r} is negative. Give bits per sample.")
     codecs = list(zip(rates * count, distortions * count, strict=True))
-    if (known := problem or curve.source) is not None:
-        curve = _completed(curve, known, codecs)
-    rows = [_gaps(curve, *codec) for codec in codecs]
+    if isinstance(curve, Estimate):
+        rows = [_gaps_to_estimate(curve, *codec) for codec in codecs]
+    else:
+        known = problem or curve.source
+        curve = curve if known is None else _completed(curve, known, codecs)
+        rows = [_gaps(curve, *codec) for codec in codecs]
     gaps = np.array([row[0] for row in rows]) / [count, count, 1, 1]
     notes = [row[1] for row in rows]
     return Comparison(
@@ -200,6 +208,34 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
     elif known:
         notes.append("no gap in dB, which needs positive distortions")
     return gaps, "; ".join([_BELOW] * bool(below) + notes)
+
+
+def _gaps_to_estimate(estimate: Estimate, rate_bits: float, distortion: float) -> tuple[list[float], str]:
+    """Between its points the rate is taken as linear in log D, as it is for a Gaussian."""
+    used = np.isfinite(estimate.rate) & (estimate.distortion > 0)
+    if not used.any():
+        raise InputError("No point of this estimate has a rate at a distortion above 0. See its `reason`.")
+    levels, errors = 10 * np.log10(estimate.distortion[used]), 2 * estimate.standard_error[used] / NATS_PER_BIT
+    # What is achievable at one distortion is so at any larger one.
+    rates = np.minimum.accumulate(estimate.rate_bits[used])
+    level, gaps, notes = 10 * math.log10(distortion) if distortion > 0 else -math.inf, [math.nan] * 4, []
+    if levels[0] - 1e-6 <= level <= levels[-1] + 1e-6:
+        gaps[:2] = rate_bits - np.interp(level, levels, rates), np.interp(level, levels, errors)
+    else:
+        notes.append("distortion outside the estimate's range")
+    if rates[-1] - 1e-6 <= rate_bits <= rates[0] + 1e-6 and distortion > 0:
+        own = np.interp(-rate_bits, -rates, levels)
+        # One axis gains 6 dB a bit, and several gain less. That stands in where neighbours give no slope.
+        steepness = (
+            np.interp(own, levels, -np.gradient(rates, levels)) if len(np.unique(levels)) == len(levels) > 1 else 0
+        )
+        gaps[2:] = level - own, np.interp(own, levels, errors) / max(steepness, 1 / 6.02)
+    else:
+        notes.append("rate outside the estimate's range")
+    beaten = gaps[0] < 0 or gaps[2] < 0
+    return gaps, "; ".join(
+        [("beats" if beaten else "against") + " an estimated upper bound, which a codec may beat", *notes]
+    )
 
 
 def _ends(curve: Curve) -> tuple[np.ndarray, np.ndarray]:

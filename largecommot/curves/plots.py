@@ -42,11 +42,15 @@ def draw_curve(
         gaussian = 0.5 * dimensions * np.log(np.maximum(problem["variance"] / positive, 1)) / scale
         ax.plot(positive / count, gaussian, "--", color="0.4", linewidth=1, label="Gaussian of the same variance")
     ax.set_xscale("log" if logarithmic else "linear")
-    each = "coordinate" if count > 1 else "sample"
-    label = metric_named(problem.get("metric")).axis_label
-    across = f"Distortion D: {label}" + f" per {each}" * (dimensions > 1)
-    label_axes(ax, across, f"Rate R ({unit} per {each})", str(problem.get("description", "")))
+    label_distortion_axes(ax, problem, unit, per_coordinate)
     return ax
+
+
+def label_distortion_axes(ax: Any, problem: Mapping[str, Any], unit: str, per_coordinate: bool) -> None:
+    several = problem.get("dimensions", 1) > 1
+    each = "coordinate" if several and per_coordinate else "sample"
+    across = f"Distortion D: {metric_named(problem.get('metric')).axis_label}" + f" per {each}" * several
+    label_axes(ax, across, f"Rate R ({unit} per {each})", str(problem.get("description", "")))
 
 
 def axes_or_new(ax: Any) -> Any:

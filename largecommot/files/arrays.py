@@ -14,7 +14,8 @@ from largecommot.base.errors import InputError, LargecommotError
 from largecommot.files.decoding import json_document
 from largecommot.files.entries import SAVE_AGAIN, Entry, empty, require_room, unusable
 from largecommot.files.matlab import is_hdf5, list_hdf5, list_mat
-from largecommot.files.tensors import list_safetensors
+from largecommot.files.media import media_format, pictures_in
+from largecommot.files.tensors import holds_tensors, list_safetensors
 
 # Deflate cannot compress by more than about 1,030 to 1.
 _MOST_COMPRESSION = 1100
@@ -28,21 +29,21 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"PAR1\x15": "a Parquet file",
     b"GGUF\x03\0": "a GGUF model",
-    b"\x89PNG": "a picture",
-    b"\xff\xd8\xff": "a picture",
 }
 _FOREIGN_MEMBERS = {"data.pkl": f"a PyTorch checkpoint: {_PICKLE}", "workbook.xml": "an Excel workbook"}
 
 
 def file_format(path: Path) -> str:
-    """Tell the format from the content, whatever the name says: "text", "json", or one that `read_array` takes."""
+    """Tell the format from the content, whatever the name: "text", "json", "picture", "sound" or an array's."""
     if path.is_dir():
-        return "safetensors"
+        return "picture" if pictures_in(path) and not holds_tensors(path) else "safetensors"
     with path.open("rb") as stream:
         head = stream.read(16)
     suffix = path.suffix.lower()
     if not head:
         raise InputError(f"{path} is empty. Check that it was written in full.")
+    if media := media_format(head):
+        return media
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
@@ -77,6 +78,8 @@ def read_array(path: Path, kind: str, key: str | None, flag: str) -> tuple[Any, 
 
 
 def list_arrays(path: Path, kind: str) -> dict[str, Entry]:
+    if kind not in _LISTERS:
+        raise InputError(f"{path} is a {kind}, from which only samples are read. {SAVE_AGAIN}")
     with damage_named(path):
         return _LISTERS[kind](path)
 

@@ -16,8 +16,10 @@ from largecommot.base.errors import InputError
 from largecommot.files.arrays import file_format, read_array
 from largecommot.files.dialect import TextOptions
 from largecommot.files.entries import SAVE_AGAIN
+from largecommot.files.media import read_pictures, read_sound
 from largecommot.files.text import TextTable, read_text
 from largecommot.geometry.pairs import row_blocks
+from largecommot.problems.blocks import cut_blocks, joined
 
 NO_COLUMNS = ("--decimal", "--skip-rows")
 _MOST_REORDERED = 1 << 24
@@ -26,7 +28,7 @@ _MOST_REORDERED = 1 << 24
 class Loaded(NamedTuple):
     """`report` says what was read, for standard error. `name` is the file's, with that of the array in it.
 
-    `unflattened` is the array that --flatten took apart.
+    `unflattened` is the array that --flatten took apart. `groups` numbers the regions of samples that are neighbours.
     """
 
     values: Any
@@ -34,6 +36,7 @@ class Loaded(NamedTuple):
     name: str
     weights: np.ndarray | None = None
     unflattened: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
 
 class Selection(NamedTuple):
@@ -44,6 +47,16 @@ class Selection(NamedTuple):
     weights_column: str | None = None
     flatten: bool = False
     key_flag: str = "--key"
+    block: int | tuple[int, int] | None = None
+
+
+def parse_block(text: str | None) -> int | tuple[int, int] | None:
+    if text is None:
+        return None
+    found = re.fullmatch(r"\s*([1-9][0-9]{0,8})\s*(?:[xX\xd7]\s*([1-9][0-9]{0,8})\s*)?", text)
+    if found is None:
+        raise InputError(f"--block is {text!r}. Give a length such as 16, or a patch such as 8x8.")
+    return (int(found[1]), int(found[2])) if found[2] else int(found[1])
 
 
 @contextlib.contextmanager
@@ -163,6 +176,12 @@ def _columns(
 
 def read_samples(path: Path, selection: Selection, options: TextOptions) -> Loaded:
     """Return samples (n, k)."""
+    if selection.block is not None and (selection.flatten or selection.weights_column is not None):
+        raise InputError("--block makes vectors of neighbouring entries. Leave out --flatten and --weights-column.")
+    with readable(path):
+        kind = file_format(path)
+        if kind in ("picture", "sound"):
+            return _read_media(path, kind, selection)
     several = selection.weights_column is not None or selection.columns not in (None, "0")
     values, weights, name, notes = _columns(path, selection, replace(options, expect="columns" * several), labels=False)
     origin = f"{path}{name}"
@@ -176,6 +195,12 @@ def read_samples(path: Path, selection: Selection, options: TextOptions) -> Load
         raise InputError(
             f"{origin}: the value at [{first_index(bad)}] is {values[bad][0]} (NaN or infinite). Remove it."
         )
+    if selection.block is not None:
+        blocks = cut_blocks(values, selection.block)
+        notes += _block_notes(values.size, blocks.samples, selection.block)
+        return Loaded(
+            blocks.samples, report(origin, blocks.samples, notes, ends), _short(path) + name, groups=blocks.groups
+        )
     # MATLAB and many scripts save a vector as one row.
     is_vector = values.size == max(values.shape, default=1) and weights is None and selection.columns is None
     unflattened = values if selection.flatten and not is_vector and weights is None else None
@@ -186,12 +211,46 @@ def read_samples(path: Path, selection: Selection, options: TextOptions) -> Load
         # The order of unweighted samples does not matter, and that in the file needs no copy.
         values = values.ravel(order="K" if weights is None and values.size > _MOST_REORDERED else "C")[:, None]
     elif values.ndim > 2:
-        raise InputError(f"{origin} has shape {values.shape}. Add --flatten to take each entry as one sample.")
+        raise InputError(
+            f"{origin} has shape {values.shape}. Add --flatten to take each entry as one sample, or --block."
+        )
     elif values.shape[1] > 3:
         notes.append(
             f"each row is one point with {values.shape[1]} coordinates (--flatten takes each entry as a sample)"
         )
     return Loaded(values, report(origin, values, notes, ends), _short(path) + name, weights, unflattened)
+
+
+def _block_notes(entries: int, samples: np.ndarray, block: int | tuple[int, int]) -> list[str]:
+    left = entries - samples.size
+    size = block if isinstance(block, int) else f"{block[0]} x {block[1]}"
+    return [f"cut into blocks of {size}", *[f"left out {left} entries at the edges"] * bool(left)]
+
+
+def _read_media(path: Path, kind: str, selection: Selection) -> Loaded:
+    """Without a block, a pixel or a frame is a sample, and its channels are the columns."""
+    if selection.key is not None or selection.weights_column is not None:
+        raise InputError(f"{path} is a {kind}, for which --key and --weights-column have no meaning. Leave them out.")
+    if kind == "sound" and isinstance(selection.block, tuple):
+        raise InputError(f"{path} is a sound, which has no patches. Give --block one length, such as 16.")
+    if kind == "sound":
+        frames, notes = read_sound(path)
+        pictures = [frames[None]]
+    else:
+        pictures, notes = read_pictures(path)
+    if selection.columns is not None:
+        channels = _choose_columns(str(path), [], pictures[0].shape[2], selection)[0]
+        pictures = [picture[..., channels] for picture in pictures]
+    block = selection.block or 1
+    samples, groups = joined(
+        [picture[None] for picture in pictures], *((1, block) if isinstance(block, int) else block)
+    )
+    if not np.isfinite(extent(samples)).all():
+        raise InputError(f"{path} holds NaN or infinite values. Replace them, or crop them away.")
+    notes += _block_notes(sum(picture.size for picture in pictures), samples, block) if selection.block else []
+    if selection.flatten:
+        samples, groups = samples.reshape(-1, 1), np.repeat(groups, samples.shape[1])
+    return Loaded(samples, report(str(path), samples, notes), _short(path), groups=groups)
 
 
 def read_weights(path: Path, selection: Selection, options: TextOptions) -> Loaded:

@@ -10,6 +10,7 @@ import numpy as np
 from largecommot.base.errors import InputError
 from largecommot.base.tables import NATS_PER_BIT, nats_per
 from largecommot.curves.curve import Curve
+from largecommot.curves.estimate import Estimate
 from largecommot.curves.point import Point, Request
 from largecommot.files.arrays import file_format
 from largecommot.files.decoding import json_document
@@ -120,19 +121,42 @@ def read_codecs(path: Path, options: TextOptions, peak: float | None) -> tuple[d
     return arguments, others, report(str(path), np.c_[rates, values], [used, *table.notes])
 
 
-def read_curve(path: Path, metric: str | None = None, dimensions: int | None = None) -> Curve:
-    """Read a curve's JSON, or its CSV. What a CSV does not say about its problem is None, unless it is given here."""
+def _estimate_in(saved: _Named, unit: str) -> Estimate:
+    names = "distortion", *(f"{name}_{unit}" for name in ("rate", "standard_error", "gaussian_rate")), "dimensions"
+    _drop_failed(saved)
+    distortions, *rates, dimensions = saved.numbers(*names)
+    count = int(np.clip(dimensions[0], 1, 1e9))
+    columns = np.array([distortions, *np.multiply(rates, nats_per(unit))]) * (
+        count if saved.texts("per")[0] == "coordinate" else 1
+    )
+    rows = [dict(zip(("distortion", "rate", "standard_error", "gaussian_rate"), row, strict=True)) for row in columns.T]
+    return Estimate.from_rows(
+        rows, {"description": saved.table.path.name, "metric": "squared", "dimensions": count}, {}, ()
+    )
+
+
+def _drop_failed(saved: _Named) -> None:
+    solved = [row for row, status in enumerate(saved.texts("status")) if status != FAILED]
+    if not solved:
+        raise InputError(f"No point of {saved.table.path} was solved, so it has no bounds. See its column of reasons.")
+    saved.table.columns = [[column[row] for row in solved] for column in saved.table.columns]
+    saved.table.line_numbers = [saved.table.line_numbers[row] for row in solved]
+
+
+def read_curve(path: Path, metric: str | None = None, dimensions: int | None = None) -> Curve | Estimate:
+    """Read JSON or CSV. What a CSV does not say about its problem is None, unless it is given here."""
     if path.suffix.lower() != ".csv":
-        return Curve.load(path)
+        with readable(path):
+            document = json_document(path)
+        is_estimate = isinstance(document, dict) and document.get("format") == "estimate"
+        return Estimate.load(path) if is_estimate else Curve.load(path)
     saved = _table(path, TextOptions(flags=()))
+    if errors := saved.first(("standard_error_bits", "standard_error_nats")):
+        return _estimate_in(saved, errors[-4:])
     unit = "nats" if "lower_nats" in saved.names else "bits"
     if f"lower_{unit}" not in saved.names:
         raise InputError(f"{path} is not a saved curve. Give the curve first, from `largecommot curve --out`.")
-    solved = [row for row, status in enumerate(saved.texts("status")) if status != FAILED]
-    if not solved:
-        raise InputError(f"No point of {path} was solved, so it has no bounds. See its column of reasons.")
-    saved.table.columns = [[column[row] for row in solved] for column in saved.table.columns]
-    saved.table.line_numbers = [saved.table.line_numbers[row] for row in solved]
+    _drop_failed(saved)
     rows = saved.numbers("distortion", f"lower_{unit}", f"upper_{unit}", f"slope_{unit}").T * [1, *[nats_per(unit)] * 3]
     if "dimensions" in saved.names and "per" in saved.names:
         dimensions = int(np.clip(saved.numbers("dimensions")[0, 0], 1, 1e9))

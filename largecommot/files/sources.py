@@ -9,6 +9,7 @@ from typing import Any
 from largecommot.base.errors import InputError
 from largecommot.files.arrays import file_format
 from largecommot.files.inputs import readable
+from largecommot.files.media import pictures_in
 from largecommot.files.tensors import holds_tensors
 
 _ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
@@ -18,9 +19,21 @@ def names_a_file(source: str) -> bool:
     """A folder that happens to be called `uniform` must not hide the distribution."""
     is_name = re.fullmatch(r"\s*[A-Za-z]\w*\s*(:[^/\\]*)?", source) is not None
     try:
-        return not is_name or Path(source).is_file() or holds_tensors(Path(source))
+        return not is_name or Path(source).is_file() or holds_tensors(Path(source)) or _is_gallery(source)
     except OSError:
         return False
+
+
+def _is_gallery(source: str) -> bool:
+    """A folder that is named after a distribution may well hold its plots."""
+    from_pictures = bool(pictures_in(Path(source)))
+    return from_pictures and _ALIASES.get(source.lower(), source.lower()) not in _distributions()
+
+
+def _distributions() -> dict[str, Any]:
+    from scipy import stats
+
+    return {key: item for key, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)}
 
 
 def holds_text(source: str) -> bool:
@@ -35,9 +48,7 @@ def parse_distribution(source: str) -> Any:
 
     written, _, arguments = source.partition(":")
     name = _ALIASES.get(written.strip().lower(), written.strip().lower())
-    known = {
-        key: item for key, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)
-    }
+    known = _distributions()
     if name not in known:
         close = difflib.get_close_matches(name, [*_ALIASES, *known], n=1)
         advice = f"Did you mean {close[0]!r}?" if close else "Give a file, or a name such as gaussian or t:df=3."

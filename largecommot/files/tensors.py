@@ -45,7 +45,9 @@ def _list_folder(folder: Path) -> dict[str, Entry]:
     if len(indices) == 1:
         return list_safetensors(indices[0])
     if not files:
-        raise InputError(f"{folder} is a folder with no .safetensors file. Give the path of a file in it.")
+        raise InputError(
+            f"{folder} is a folder with no .safetensors file and no picture. Give the path of a file in it."
+        )
     listed = {file: _list_file(file) for file in files}
     repeated = [name for name, count in Counter(name for part in listed.values() for name in part).items() if count > 1]
     if repeated:

@@ -65,7 +65,10 @@ def find_cautions(problem: Problem, points: Sequence[tuple[float, float]]) -> li
             cause += (
                 " The source's own rate may be far from this one." if unsure else " The rate reads low, perhaps by far."
             )
-        found.append(Caution("samples", bias, cause, "Use more samples, or a larger distortion."))
+        remedy = (
+            "Use `estimate`, which has no such limit." if scattered else "Use more samples, or a larger distortion."
+        )
+        found.append(Caution("samples", bias, cause, remedy))
     return [caution._replace(effect=float(caution.effect)) for caution in (*found, *_outliers(problem))]
 
 
@@ -144,7 +147,10 @@ def _outputs(
             mean = " Sending their mean needs no rate there." * (at >= (problem.variance or 0))
             cause = f"The only outputs are the samples themselves, which matters at D = {at:.4g}.{mean}"
             yield Caution(
-                "outputs", -surplus, cause, "Use at most 3 columns, or take each entry as a sample (--flatten)."
+                "outputs",
+                -surplus,
+                cause,
+                "Use `estimate`, or at most 3 columns, or take each entry as a sample (--flatten).",
             )
         return
     axes = geometry.axes if isinstance(geometry, Grid) else (geometry,)

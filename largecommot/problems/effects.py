@@ -83,8 +83,17 @@ def covariance(problem: Problem) -> np.ndarray:
 
 def gaussian_rate(variances: np.ndarray, distortion: float) -> float:
     """Return R(D) by reverse water-filling. No source with this covariance needs more."""
-    variances = np.sort(variances.clip(min=0))
+    variances = variances.clip(min=0)
     if distortion >= variances.sum():
         return 0.0
-    level = ((distortion - np.append(0, np.cumsum(variances[:-1]))) / np.arange(len(variances), 0, -1)).max()
+    level = water_level(variances, "distortion", distortion)
     return float(0.5 * np.log(np.maximum(variances / level, 1)).sum()) if level > 0 else math.inf
+
+
+def water_level(variances: np.ndarray, kind: str, value: float) -> float:
+    """Return the distortion of each axis that gets some rate, when a Gaussian has this "distortion" or "rate"."""
+    variances = np.sort(variances.clip(min=0))
+    if kind == "distortion":
+        return float(((value - np.append(0, np.cumsum(variances[:-1]))) / np.arange(len(variances), 0, -1)).max())
+    logs = np.log(variances[variances > 0][::-1])
+    return math.exp(((np.cumsum(logs) - 2 * value) / np.arange(1, len(logs) + 1)).max())

@@ -4,7 +4,7 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, speed, suites, sweeps
+from benchmarks import coding, dimensions, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
@@ -21,6 +21,10 @@ SUITES = {
     "starts": lambda options: sweeps.warm_start_rows(),
     "codebooks": coding.codebooks,
     "model": coding.model,
+    "gaussians": dimensions.gaussians,
+    "mixtures": dimensions.mixtures,
+    "patches": dimensions.patches,
+    "fitting": dimensions.fitting,
     "gpu": suites.gpu,
 }
 

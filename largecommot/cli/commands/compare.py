@@ -14,12 +14,13 @@ from largecommot.cli.problem_flags import ProblemFlags, TextFlags
 from largecommot.cli.signals import uninterrupted
 from largecommot.curves import comparison
 from largecommot.curves.curve import Curve
+from largecommot.curves.estimate import Estimate
 from largecommot.files.results import read_codecs, read_curve
 from largecommot.files.sources import holds_text
 from largecommot.geometry.metrics import NAMED_METRICS
 from largecommot.problems.problem import Problem
 
-_CURVE = "A curve, from `largecommot curve --out`. Or its source, and then the points needed are solved."
+_CURVE = "A saved curve or estimate. Or a source, and then the points needed are solved."
 
 
 def compare(
@@ -47,7 +48,7 @@ def compare(
     if metric not in (None, *NAMED_METRICS, "matrix"):
         raise InputError(f"--metric is {metric!r}. Use squared, absolute, hamming or matrix.")
     source = ProblemFlags(str(curve), cells=cells, metric=metric, key=key, columns=columns, flatten=flatten)
-    given: Curve | Problem
+    given: Curve | Estimate | Problem
     if cells or key or columns or flatten or not holds_text(str(curve)):
         given = replace(source, outputs="free").build(text.options, output.tell)
     else:
@@ -64,12 +65,14 @@ def compare(
     table |= {name: cells for name, cells in others.items() if name not in table}
     if isinstance(given, Curve) and any("outside" in remark for remark in result.note):
         output.tell("Some codecs are outside the curve. Give the source in its place, and their points are solved.")
+    if isinstance(given, Estimate):
+        output.tell("The gaps are to an estimated upper bound. A codec may beat it, and its gap to R(D) may be larger.")
     with uninterrupted():
         output.publish(table, out, None, lambda ax: result.plot(ax, unit=output.unit))
     return 0
 
 
-def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curve:
+def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curve | Estimate:
     curve = read_curve(path, metric, None if dimensions is None else whole_number("--dimensions", dimensions))
     for name, given in (("metric", metric), ("dimensions", dimensions)):
         if given not in (None, curve.problem.get(name)):

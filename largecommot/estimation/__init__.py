@@ -1,0 +1,1 @@
+"""An achievable rate for the source behind samples of many dimensions, judged on samples set aside."""

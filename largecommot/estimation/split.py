@@ -1,0 +1,109 @@
+"""Which samples are fitted and which are judged. No row, and no group of rows, is on both sides."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largecommot.base.checks import coordinates
+from largecommot.base.errors import InputError
+from largecommot.geometry.pairs import row_blocks
+
+FOLDS = 5
+LEAST_SAMPLES = 10
+# A row is common if it makes up this share of the samples, and has this many times the typical row's copies.
+_COMMON_SHARE, _COMMON_FACTOR = 0.005, 10
+
+
+class Split(NamedTuple):
+    """`train` and `test` are row numbers. `folds` splits the first further, and `clusters` numbers the groups of the
+    second, which need not be independent within themselves."""
+
+    train: np.ndarray
+    folds: np.ndarray
+    test: np.ndarray
+    clusters: np.ndarray
+    notes: list[str]
+
+
+def row_hashes(name: str, samples: np.ndarray) -> np.ndarray:
+    """Check the samples, and return a number for each row that only its copies share."""
+    hashes = np.empty(len(samples), dtype=np.uint64)
+    salts = np.random.default_rng(0).integers(0, 2**63, samples.size // len(samples), dtype=np.uint64)
+    for rows in row_blocks(len(samples), len(salts), 1 << 16):
+        # Adding 0 makes -0 and 0 the same.
+        bits = (coordinates(name, samples[rows], rows.start) + 0.0).view(np.uint64) ^ salts
+        for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+            bits ^= bits >> np.uint64(32)
+            bits *= np.uint64(multiplier)
+        hashes[rows] = (bits ^ (bits >> np.uint64(29))).sum(axis=1)
+    return hashes
+
+
+def numbered(name: str, groups: Any, count: int) -> np.ndarray | None:
+    if groups is None:
+        return None
+    labels = np.asarray(groups)
+    if labels.shape != (count,):
+        raise InputError(f"{name} has shape {labels.shape}, and there are {count} samples. Give one label for each.")
+    return np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[1]
+
+
+def split_samples(
+    hashes: np.ndarray, groups: np.ndarray | None, test_hashes: np.ndarray | None, test_groups: Any, seed: int
+) -> Split:
+    """Without `test_hashes` a fifth of the samples is set aside."""
+    rng = np.random.default_rng([seed, 0])
+    _, first, copy_of, copies = np.unique(hashes, return_index=True, return_inverse=True, return_counts=True)
+    if len(copies) == 1 and len(hashes) >= LEAST_SAMPLES and (test_hashes is None or (test_hashes == hashes[0]).all()):
+        # A constant source has nothing that a fit could learn by heart.
+        few = np.arange(min(LEAST_SAMPLES, len(hashes if test_hashes is None else test_hashes)))
+        return Split(np.arange(LEAST_SAMPLES), np.arange(LEAST_SAMPLES) % FOLDS, few, few, [])
+    # Copies of a row are one draw, unless the row is so common that it must be a likely value of the source.
+    common = (copies > max(_COMMON_SHARE * len(hashes), _COMMON_FACTOR * np.median(copies)))[copy_of]
+    units = np.where(common, np.arange(len(hashes)), first[copy_of]) if groups is None else groups
+    if test_hashes is None:
+        test = np.flatnonzero(_dealt(units, rng) == 0)
+        judged, clusters = hashes[test], units[test]
+        train = np.flatnonzero(~np.isin(hashes, judged))
+    else:
+        test, judged = np.arange(len(test_hashes)), test_hashes
+        clusters = test_hashes if test_groups is None else test_groups
+        train = np.flatnonzero(~np.isin(hashes, judged))
+    clusters = np.unique(clusters, return_inverse=True)[1]
+    if min(len(np.unique(units[train])), len(np.unique(hashes[train]))) < FOLDS + 1 or clusters.max() < 1:
+        raise _too_few(len(hashes), len(copies), groups, None if test_hashes is None else len(train))
+    # A row goes to the fold of its first copy.
+    _, first_kept, kept_copy_of = np.unique(hashes[train], return_index=True, return_inverse=True)
+    folds = _dealt(units[train][first_kept], rng)[kept_copy_of]
+    order, notes = rng.permutation(len(train)), []
+    withheld = len(hashes) - len(train) - (len(test) if test_hashes is None else 0)
+    if withheld > 0.01 * len(hashes):
+        notes.append(
+            f"{withheld / len(hashes):.0%} of the samples are copies of rows that are judged, and the fit was not "
+            "shown them. If such rows are truly common, the rate reads high."
+        )
+    elif len(copies) < len(hashes) / 2:
+        notes.append(
+            f"Only {len(copies):,} rows are distinct, and the fit is judged on rows that it never saw. "
+            "If the source has few values, the rate reads high: `curve` solves such a source exactly."
+        )
+    return Split(train[order], folds[order], test, clusters, notes)
+
+
+def _dealt(units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a fold for each entry, the same for equal entries."""
+    distinct, which = np.unique(units, return_inverse=True)
+    return (rng.permutation(len(distinct)) % FOLDS)[which]
+
+
+def _too_few(count: int, distinct: int, groups: np.ndarray | None, kept: int | None) -> InputError:
+    found = f"There are {count} samples, {distinct} of them distinct"
+    found += "" if groups is None else f", in {groups.max() + 1} groups"
+    if kept is None:
+        return InputError(
+            f"{found}: too few to set some aside. Give at least {LEAST_SAMPLES}, and far more if you can."
+        )
+    return InputError(
+        f"{found}, and {kept} that are not also in test: too few. "
+        f"Give at least {FOLDS + 1} to fit, and at least 2 others to judge on."
+    )
