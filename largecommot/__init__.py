@@ -15,6 +15,9 @@ from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.estimation.estimate import estimate
+from largecommot.family.bottleneck.solve import Bottleneck, bottleneck
+from largecommot.family.capacity.solve import Capacity, capacity
+from largecommot.family.perception.solve import Perception, perception
 from largecommot.moved import keep_old_names
 from largecommot.problems.blocks import Blocks, cut_blocks
 from largecommot.problems.cautions import Caution
@@ -33,6 +36,8 @@ __all__ = [
     "Allocation",
     "Batch",
     "Blocks",
+    "Bottleneck",
+    "Capacity",
     "Caution",
     "Codebook",
     "Comparison",
@@ -44,16 +49,20 @@ __all__ = [
     "InputError",
     "InternalError",
     "LargecommotError",
+    "Perception",
     "Problem",
     "Progress",
     "Solution",
     "TooLargeError",
     "__version__",
     "allocate",
+    "bottleneck",
+    "capacity",
     "codebook",
     "compare",
     "cut_blocks",
     "estimate",
+    "perception",
     "solve",
     "solve_many",
     "sweep",

@@ -12,12 +12,15 @@ import typer
 from largecommot.base.display import note
 from largecommot.base.errors import InternalError, LargecommotError
 from largecommot.base.pulse import listening
+from largecommot.cli.commands.bottleneck import bottleneck
+from largecommot.cli.commands.capacity import capacity
 from largecommot.cli.commands.codebook import codebook
 from largecommot.cli.commands.compare import compare
 from largecommot.cli.commands.curve import curve
 from largecommot.cli.commands.doctor import doctor
 from largecommot.cli.commands.estimate import estimate
 from largecommot.cli.commands.model import model
+from largecommot.cli.commands.perception import perception
 from largecommot.cli.commands.solve import solve
 from largecommot.cli.flags import check_repeats, with_groups
 from largecommot.cli.signals import INTERRUPTED, handle_signals, raise_if_stopped, stop_was_requested
@@ -26,7 +29,7 @@ from largecommot.version import __version__
 INTERNAL_ERROR, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (curve, solve, compare, codebook, model, estimate, doctor):
+for command in (curve, solve, compare, codebook, model, estimate, perception, bottleneck, capacity, doctor):
     app.command()(with_groups(command))
 
 

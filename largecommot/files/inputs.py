@@ -23,6 +23,10 @@ from largecommot.problems.blocks import cut_blocks, joined
 
 NO_COLUMNS = ("--decimal", "--skip-rows")
 _MOST_REORDERED = 1 << 24
+_WEIGHTS_NEEDED = (
+    "with --matrix it must be one weight per letter. Choose a column with --weights-column, or add --flatten."
+)
+_MATRIX_NEEDED = "--matrix needs one row per letter, one column per output."
 
 
 class Loaded(NamedTuple):
@@ -96,7 +100,7 @@ def _column_number(origin: str, names: list[str], count: int, wanted: str) -> in
     raise InputError(f"{origin} {cause}. Give {listing}a number from 0 to {count - 1}.")
 
 
-def _choose_columns(origin: str, names: list[str], count: int, selection: Selection) -> tuple[list[int], list[int]]:
+def choose_columns(origin: str, names: list[str], count: int, selection: Selection) -> tuple[list[int], list[int]]:
     """Return the columns of values, and the column of weights if there is one."""
     weights = (
         [_column_number(origin, names, count, selection.weights_column.strip())] if selection.weights_column else []
@@ -140,7 +144,7 @@ def _columns(
     origin, picking = f"{path}{name}", selection.columns is not None or selection.weights_column is not None
     if isinstance(source, TextTable):
         names, notes = source.names, source.notes
-        chosen, weights = _choose_columns(origin, names, len(source.columns), selection)
+        chosen, weights = choose_columns(origin, names, len(source.columns), selection)
         if selection.columns is None and any(map(source.has_numbers, chosen)):
             first = labels and not source.has_numbers(chosen[0])
             texts = [column for column in chosen if source.is_text(column) or (first and column == chosen[0])]
@@ -158,7 +162,7 @@ def _columns(
         names, notes = list(source.dtype.names or ()), []
         if source.ndim > 2 - bool(names):
             raise InputError(f"{origin} has shape {source.shape}, so it has no columns to choose. Use --flatten alone.")
-        chosen, weights = _choose_columns(origin, names, len(names) or math.prod(source.shape[1:]), selection)
+        chosen, weights = choose_columns(origin, names, len(names) or math.prod(source.shape[1:]), selection)
         source = source.reshape(-1) if names else source.reshape(-1, math.prod(source.shape[1:]))
         parts = [source[names[column]] if names else source[:, column] for column in chosen + weights]
         if any(not holds_reals(part.dtype) or part.ndim != 1 for part in parts):
@@ -239,7 +243,7 @@ def _read_media(path: Path, kind: str, selection: Selection) -> Loaded:
     else:
         pictures, notes = read_pictures(path)
     if selection.columns is not None:
-        channels = _choose_columns(str(path), [], pictures[0].shape[2], selection)[0]
+        channels = choose_columns(str(path), [], pictures[0].shape[2], selection)[0]
         pictures = [picture[..., channels] for picture in pictures]
     block = selection.block or 1
     samples, groups = joined(
@@ -253,27 +257,24 @@ def _read_media(path: Path, kind: str, selection: Selection) -> Loaded:
     return Loaded(samples, report(str(path), samples, notes), _short(path), groups=groups)
 
 
-def read_weights(path: Path, selection: Selection, options: TextOptions) -> Loaded:
+def read_weights(path: Path, selection: Selection, options: TextOptions, needed: str = _WEIGHTS_NEEDED) -> Loaded:
     chosen = selection._replace(columns=selection.weights_column or selection.columns, weights_column=None)
     expect = "vector" if chosen.columns in (None, "0") else "columns"
     values, _, name, notes = _columns(path, chosen, replace(options, expect=expect), labels=True)
     origin = f"{path}{name}"
     if sparse.issparse(values) or (math.prod(values.shape) != max(values.shape, default=1) and not selection.flatten):
-        raise InputError(
-            f"{origin} has shape {values.shape}, and with --matrix it must be one weight per letter. "
-            "Choose a column with --weights-column, or add --flatten."
-        )
+        raise InputError(f"{origin} has shape {values.shape}, and {needed}")
     return Loaded(values.ravel(), report(origin, values.ravel(), notes), _short(path) + name)
 
 
-def read_matrix(path: Path, key: str | None, options: TextOptions) -> Loaded:
-    selection = Selection(key, key_flag="--matrix-key")
+def read_matrix(
+    path: Path, key: str | None, options: TextOptions, needed: str = _MATRIX_NEEDED, key_flag: str = "--matrix-key"
+) -> Loaded:
+    selection = Selection(key, key_flag=key_flag)
     values, _, name, notes = _columns(path, selection, replace(options, expect="matrix", flags=NO_COLUMNS), labels=True)
     origin = f"{path}{name}"
     if values.ndim != 2:
-        raise InputError(
-            f"{origin} has shape {values.shape}. --matrix needs one row per letter, one column per output."
-        )
+        raise InputError(f"{origin} has shape {values.shape}. {needed}")
     values = values.tocoo() if sparse.issparse(values) and values.format == "bsr" else values
     return Loaded(
         values, report(origin, values, [note for note in notes if not note.startswith("used")]), _short(path) + name

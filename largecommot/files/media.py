@@ -86,7 +86,7 @@ def _pixels(path: Path, picture: Any, notes: dict[str, None]) -> np.ndarray:
     upright = ImageOps.exif_transpose(picture)
     if upright.has_transparency_data and upright.mode in ("RGBA", "LA", "PA", "P"):
         upright = upright.convert("RGBA")
-        notes |= {"transparency is ignored": None} if np.min(upright.getchannel("A")) < 255 else {}
+        notes |= {"transparency is ignored": None} if np.asarray(upright)[..., 3].min() < 255 else {}
     if upright.mode == "1":
         upright = upright.convert("L")
     elif len(upright.getbands()) > 1 or upright.mode == "P":

@@ -1,0 +1,1 @@
+"""The relatives of R(D): perception limits, the information bottleneck and capacity."""

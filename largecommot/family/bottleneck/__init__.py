@@ -1,0 +1,1 @@
+"""The information bottleneck, as R(D) over a continuum of decoders."""

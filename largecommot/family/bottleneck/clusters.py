@@ -1,0 +1,57 @@
+"""Local moves of a set of decoders: the usual iteration, sped up, and the merging of decoders that have met."""
+
+import numpy as np
+
+from largecommot.family.bottleneck.table import Table
+
+
+def encoded(table: Table, masses: np.ndarray, decoders: np.ndarray, slope: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the encoder p(t|x), and log phi."""
+    logs = np.log(masses) - slope * table.distortions(decoders)
+    top = logs.max(axis=1, keepdims=True)
+    encoder = np.exp(np.maximum(logs - top, -200))
+    sums = encoder.sum(axis=1, keepdims=True)
+    return encoder / sums, -(top + np.log(sums))[:, 0]
+
+
+def iterated(
+    table: Table, masses: np.ndarray, decoders: np.ndarray, slope: float, tol: float, cycles: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Run the iteration of Tishby, Pereira and Bialek (1999), with squared extrapolation (Varadhan and Roland, 2008)."""
+
+    def step(joint: np.ndarray) -> tuple[np.ndarray, float]:
+        own = joint.sum(axis=1)
+        encoder, log_phi = encoded(table, own / own.sum(), joint / own[:, None], slope)
+        return (encoder * table.weights[:, None]).T @ table.rows + 1e-100, float(table.weights @ log_phi)
+
+    joint, last, longest = masses[:, None] * decoders + 1e-100, np.inf, 4.0
+    for _ in range(cycles):
+        once, cost = step(joint)
+        if last - cost < tol:
+            break
+        twice, better = step(once)
+        roots = np.sqrt(joint), np.sqrt(once), np.sqrt(twice)
+        first, second = roots[1] - roots[0], roots[2] - 2 * roots[1] + roots[0]
+        length = min(max(float(np.linalg.norm(first) / max(np.linalg.norm(second), 1e-100)), 1.0), longest)
+        leap, bold = step((roots[0] + 2 * length * first + length**2 * second) ** 2 + 1e-100)
+        joint, longest = (
+            (leap, longest * (1 + 3 * (length == longest))) if bold <= better else (twice, max(length / 4, 1.0))
+        )
+        last = cost
+    return joint.sum(axis=1), joint / joint.sum(axis=1, keepdims=True)
+
+
+def neighbourhoods(decoders: np.ndarray, priority: np.ndarray, radius: float) -> np.ndarray:
+    """Return for each decoder its leader: the first by priority within this squared Hellinger distance."""
+    roots, leaders = np.sqrt(decoders), np.full(len(decoders), -1)
+    for index in np.argsort(-priority, kind="stable"):
+        if leaders[index] < 0:
+            leaders[(leaders < 0) & (2 - 2 * roots @ roots[index] <= radius)] = index
+            leaders[index] = index
+    return leaders
+
+
+def merged(masses: np.ndarray, decoders: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    leaders = neighbourhoods(decoders, masses, radius)
+    joint = (leaders == np.unique(leaders)[:, None]) @ (masses[:, None] * decoders)
+    return joint.sum(axis=1), joint / joint.sum(axis=1, keepdims=True)

@@ -1,0 +1,83 @@
+"""The largest c(q) = sum of p(x) phi(x) exp(-beta KL(p(y|x), q)) over decoders. Where c passes 1, a decoder is wanted."""
+
+import itertools
+import math
+
+import numpy as np
+
+from largecommot.base.pulse import pulse
+from largecommot.family.bottleneck.table import Table
+from largecommot.geometry.pairs import row_blocks
+
+MOST_PROVED_LABELS = 3
+_MOST_WORK = 4e8
+
+
+def _log_growth(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take the terms' logarithms, a row for each decoder, and overwrite them. Return log c and their shares."""
+    top = logs.max(axis=1, keepdims=True)
+    logs -= top
+    np.exp(np.maximum(logs, -200, out=logs), out=logs)
+    sums = logs.sum(axis=1, keepdims=True)
+    return (top + np.log(sums))[:, 0], logs / sums
+
+
+def climbed(
+    table: Table, log_dual: np.ndarray, slope: float, starts: np.ndarray, tol: float, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where mean shift leads from each start, and log c there. `log_dual` is log(p phi)."""
+    decoders, heights, moving = starts.copy(), np.full(len(starts), -np.inf), np.arange(len(starts))
+    base, scaled = log_dual + slope * table.entropies, slope * table.rows.T
+    for step in range(steps):
+        found, shares = _log_growth(np.log(np.maximum(decoders[moving], 1e-30)) @ scaled + base)
+        gains, heights[moving] = found - heights[moving], found
+        # A start is left once its pace would not take it above 1, or much higher than it is, in the steps that remain.
+        going = gains * (steps - step) > np.maximum(tol, np.where(found < 0, -found, found / 10))
+        if step == steps - 1 or not going.any():
+            break
+        moving = moving[going]
+        decoders[moving] = shares[going] @ table.rows
+    pulse()
+    return decoders, heights
+
+
+def proved_ceiling(table: Table, log_dual: np.ndarray, slope: float, enough: float) -> tuple[float, np.ndarray | None]:
+    """Return a true bound on log c, and a decoder whose log c is near or above `enough`, if one is met.
+
+    With t = log q up to a constant, log c = f(t) - beta logsumexp(t), and both parts are convex. On a box, put the second
+    one's tangent in its place: what results is convex and larger, so its maximum is at a corner. Each label in turn is
+    the likeliest, at t = 0. The boxes are halved until none can pass `enough`.
+    """
+    count, base = table.rows.shape[1], log_dual + slope * table.entropies
+    # Raising a label's probability to exp(-depth) only raises c, and takes this little from the others.
+    margin = max(enough, 1e-12) / 20
+    depth = math.log(count * max(slope, 1) / min(margin, 1))
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
+    halves = depth / 2 * (1 - np.eye(count))
+    centres, ceiling, work = -halves, -math.inf, 0.0
+    while len(centres):
+        top = centres.max(axis=1, keepdims=True)
+        decoders = np.exp(centres - top)
+        level = np.log(decoders.sum(axis=1)) + top[:, 0]
+        decoders /= decoders.sum(axis=1, keepdims=True)
+        # Half of the corners repeat the others, as one label has no width.
+        signs = corners[corners.prod(axis=1) > 0]
+        offsets = np.concatenate([signs, np.zeros((1, count))]) * halves[:, None, :]
+        points = (centres[:, None, :] + offsets).reshape(-1, count)
+        values = np.concatenate(
+            [_log_growth(slope * points[part] @ table.rows.T + base)[0] for part in row_blocks(len(points), len(base))]
+        )
+        values = values.reshape(len(centres), -1) - slope * (
+            level[:, None] + (offsets * decoders[:, None, :]).sum(axis=2)
+        )
+        bounds, work = values.max(axis=1) + margin + 1e-14 * slope * depth, work + len(points) * (len(base) + 20)
+        if values[:, -1].max() > 0.8 * enough or work > _MOST_WORK:
+            best = values[:, -1].argmax()
+            return max(ceiling, float(bounds.max())), decoders[best] if values[best, -1] > 0.8 * enough else None
+        undecided = bounds > enough
+        ceiling = float(bounds[~undecided].max(initial=ceiling))
+        centres, halves, decoders = centres[undecided], halves[undecided], decoders[undecided]
+        cut = np.eye(count)[(np.minimum(decoders * np.exp(halves), 1) * halves**2).argmax(axis=1)] * halves / 2
+        centres, halves = np.concatenate([centres - cut, centres + cut]), np.concatenate([halves - cut] * 2)
+        pulse()
+    return ceiling, None

@@ -1,0 +1,242 @@
+"""Solve for one point of the information curve, on a working set of decoders."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largecommot.base.backend import entropy
+from largecommot.base.checks import real_number
+from largecommot.base.errors import InputError
+from largecommot.base.pulse import pulse
+from largecommot.base.resources import require_memory
+from largecommot.base.tables import NATS_PER_BIT
+from largecommot.base.threads import serial_blas
+from largecommot.family.bottleneck.clusters import encoded, iterated, merged, neighbourhoods
+from largecommot.family.bottleneck.peaks import MOST_PROVED_LABELS, climbed, proved_ceiling
+from largecommot.family.bottleneck.table import Table
+from largecommot.family.bounded import BEST_FOUND, Bounded, delivered
+from largecommot.problems.problem import Problem
+from largecommot.solvers.options import DEFAULT_TOL, Options
+from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT
+from largecommot.solvers.solve import solve_target
+from largecommot.structures.devices import device_for_pairs
+from largecommot.structures.workspace import Workspace
+
+_MOST_ROUNDS, _MOST_STARTS, _MIXED_STARTS = 200, 400, 64
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bottleneck(Bounded):
+    """`lower <= R(relevance) <= upper`, in nats, where R is the least I(X;T) with this I(T;Y).
+
+    status: "converged" if the gap is within `tol`. "best_found" if the search finds no better decoder but cannot prove
+        that there is none, as is usual with more than three labels. `lower` is then true, and far below.
+    encoder, decoder: p(t|x) with shape (X, T), and p(y|t) with shape (T, Y). The likeliest cluster comes first.
+    slope: the usual beta.
+    """
+
+    relevance: float
+    slope: float
+    encoder: np.ndarray
+    decoder: np.ndarray
+
+    @property
+    def rate(self) -> float:
+        """`upper`: the encoder's I(X;T)."""
+        return self.upper
+
+
+def bottleneck(
+    joint: Any,
+    *,
+    relevance: float | None = None,
+    rate: float | None = None,
+    slope: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str = "auto",
+    strict: bool = True,
+) -> Bottleneck:
+    """Return the best summary T of X for predicting Y. Give exactly one of `relevance`, `rate` and `slope`.
+
+    joint: counts or probabilities, with a row for each x and a column for each label y.
+    relevance, rate, slope: I(T;Y) or I(X;T) in nats, or the usual beta. A rate that is more than all of I(X;Y) needs
+        gives the end of the curve.
+    tol, max_iter, device, strict: as in `solve`. `tol` is 1e-6 by default. An iteration is a round of new decoders.
+    """
+    given = [
+        (kind, value)
+        for kind, value in (("relevance", relevance), ("rate", rate), ("slope", slope))
+        if value is not None
+    ]
+    if len(given) != 1:
+        raise InputError(f"Give exactly one of relevance, rate and slope; {len(given)} were given.")
+    options, table = Options("auto", tol, max_iter, device), Table.checked(joint)
+    return delivered(solve_bottleneck(table, given[0][0], checked_target(table, *given[0]), options), strict)
+
+
+def checked_target(table: Table, kind: str, given: Any) -> float:
+    value, most = real_number(kind, given, least=0), table.information
+    if kind == "relevance" and value > most + _ROUNDING:
+        raise InputError(
+            f"A relevance of {value:.7g} nats is above I(X;Y), which is {most:.7g} nats ({most / NATS_PER_BIT:.7g} bits). "
+            "No summary of X can tell more about Y. Ask for at most that."
+        )
+    return value
+
+
+def solve_bottleneck(table: Table, kind: str, value: float, options: Options) -> Bottleneck:
+    tol, count = options.tol or DEFAULT_TOL, len(table.rows)
+    device_for_pairs(0, options.device)
+    if value <= (1 if kind == "slope" else 0) or count == 1:
+        return _result(table, np.ones((count, 1)), value if kind == "slope" else 0.0, 0.0, 0.0, tol, CONVERGED, 0)
+    if value >= {"relevance": table.information - _ROUNDING, "rate": entropy(table.weights), "slope": math.inf}[kind]:
+        # Only a sufficient statistic keeps all of I(X;Y), and the least one names the distinct rows.
+        require_memory(
+            24 * count * len(table.joint), "An encoder with a cluster for each row", "Ask for less relevance."
+        )
+        return _result(table, np.eye(count), math.inf, 0.0, entropy(table.weights), tol, CONVERGED, 0)
+    with serial_blas(table.rows.size < 1e6):
+        return _Search(table, kind, value, replace(options, tol=tol)).run()
+
+
+def _result(
+    table: Table, encoder: np.ndarray, slope: float, tilt: float, offset: float, tol: float, status: str, rounds: int
+) -> Bottleneck:
+    """The curve lies above offset + tilt * relevance, and above the relevance itself."""
+    encoder = encoder[:, np.argsort(-table.weights @ encoder, kind="stable")]
+    (upper, relevance), (masses, decoders) = table.informations(encoder), table.decoders(encoder)
+    lower = min(max(offset + tilt * relevance, relevance), upper)
+    whole = np.zeros((len(masses), table.joint.shape[1]))
+    whole[:, table.labels] = decoders
+    # An x that never occurs says nothing.
+    rows = np.vstack([encoder, masses])[table.kinds]
+    return Bottleneck(
+        lower, upper, tol, CONVERGED if upper - lower <= tol else status, rounds, relevance, slope, rows, whole
+    )
+
+
+class _Point(NamedTuple):
+    """The best use of some decoders, and where on the plane it lies."""
+
+    masses: np.ndarray
+    decoders: np.ndarray
+    slope: float
+    rate: float
+    distortion: float
+
+
+class _Search:
+    def __init__(self, table: Table, kind: str, value: float, options: Options) -> None:
+        self.table, self.tol, self.most = table, float(options.tol or 0), options.max_iter or _MOST_ROUNDS
+        self.kind, self.value = ("distortion", table.information - value) if kind == "relevance" else (kind, value)
+        self.solving = Options("auto", max(self.tol / 50, 1e-12), None, options.device)
+        self.rng = np.random.default_rng(0)
+
+    def _weighed(self, decoders: np.ndarray) -> _Point | None:
+        """R(D) on these decoders alone, if they can meet the target. It crosses straight parts as it does elsewhere."""
+        problem = Problem.from_matrix(self.table.weights, self.table.distortions(decoders))
+        try:
+            found = solve_target(Workspace(problem), self.kind, self.value, self.solving)
+        except InputError:
+            return None
+        if found.slope == math.inf:
+            return None
+        used = found.marginal > 0
+        return _Point(found.marginal[used], decoders[used], found.slope, found.upper, found.distortion)
+
+    def _first(self) -> _Point:
+        """Start from rows as decoders: all of them, or as many of the worst served as the target needs."""
+        table, chosen = self.table, np.zeros(0, dtype=np.int64)
+        losses, count = table.distortions(table.prior[None])[:, 0], _MOST_STARTS
+        while True:
+            chances = table.weights * losses + 1e-300
+            chosen = np.union1d(chosen, np.argsort(self.rng.exponential(size=len(chances)) / chances)[:count])
+            decoders = np.vstack(
+                [table.prior, table.rows[chosen], (table.rows[chosen[:_MIXED_STARTS]] + table.prior) / 2]
+            )
+            require_memory(60 * len(decoders) * len(table.rows), "The bottleneck's decoders", "Ask for less relevance.")
+            if (point := self._weighed(decoders)) is not None:
+                return point
+            if len(chosen) == len(table.rows):
+                return _Point(table.weights, table.rows, 1e12, entropy(table.weights), 0.0)
+            losses, count = table.distortions(decoders).min(axis=1), 2 * count
+
+    def _loss(self, point: _Point, other: _Point) -> float:
+        """Return how many nats the other point is worse by, at this one's slope."""
+        return other.rate - point.rate + point.slope * (other.distortion - point.distortion)
+
+    def _starts(self, point: _Point) -> np.ndarray:
+        """Return rows, rows drawn towards their clusters, and blends of two clusters."""
+        table, rng = self.table, self.rng
+        rows = table.rows[rng.permutation(len(table.rows))[:_MOST_STARTS]]
+        heavy = point.decoders[point.masses > 1e-3 / len(point.masses)]
+        ends = np.vstack([heavy, table.prior])
+        blends = ends[rng.integers(len(ends), size=(2, _MIXED_STARTS))].mean(axis=0)
+        pairs = table.rows[rng.integers(len(table.rows), size=(2, _MIXED_STARTS))].mean(axis=0)
+        near = heavy[(rows @ np.log(np.maximum(heavy, 1e-30)).T).argmax(axis=1)]
+        return np.vstack(
+            [0.99 * rows + 0.01 * table.prior, 0.3 * rows + 0.7 * near, blends, 0.9 * pairs + 0.1 * table.prior]
+        )
+
+    def run(self) -> Bottleneck:
+        table, point, status = self.table, self._first(), ITERATION_LIMIT
+        provable, line, idle, thorough = len(table.labels) <= MOST_PROVED_LABELS, (0.0, 0.0), 0, True
+        for rounds in range(1, self.most + 1):
+            slope = max(point.slope, 1.0)
+            log_phi = encoded(table, point.masses, point.decoders, slope)[1]
+            log_dual, heavy = np.log(table.weights) + log_phi, point.masses > 1e-3 * self.tol
+            if point.rate - (table.information - point.distortion) <= self.tol / 2:
+                status = BEST_FOUND
+                break
+            starts = np.vstack([point.decoders[heavy], self._starts(point)] if thorough else [point.decoders[heavy]])
+            peaks, heights = climbed(table, log_dual, slope, starts, self.tol / 20, 100)
+            pulse(rounds, max(heights.max(), 0.0))
+            if heights.max() <= self.tol / 4 or idle >= 4:
+                if not thorough:
+                    thorough = True
+                    continue
+                missed = None
+                if provable:
+                    ceiling, missed = proved_ceiling(table, log_dual, slope, max(0.7 * self.tol, 2 * heights.max()))
+                    line = slope, float(table.weights @ log_phi) - slope * table.information - ceiling
+                if missed is None or idle >= 8:
+                    status = BEST_FOUND
+                    break
+                peaks, heights = climbed(table, log_dual, slope, missed[None], self.tol / 20, 100)
+            wanted = heights > max(self.tol / 8, heights.max() / 1e3)
+            peaks, heights = peaks[wanted], heights[wanted]
+            peaks = peaks[np.unique(neighbourhoods(peaks, heights, 1e-3 / slope))]
+            before, point = point, self._improved(point, peaks, slope)
+            idle, thorough = (
+                idle + 1 if self._loss(point, before) < 1e-5 * self.tol else 0,
+                heights.max(initial=0) > 0.01,
+            )
+        point = self._tidied(point)
+        encoder = encoded(table, point.masses, point.decoders, point.slope)[0]
+        return _result(table, encoder[:, table.weights @ encoder > 1e-40], point.slope, *line, self.tol, status, rounds)
+
+    def _improved(self, point: _Point, peaks: np.ndarray, slope: float) -> _Point:
+        """Let the peaks join, move all decoders together at this slope, and weigh the old and the new again."""
+        kept = point.masses > 1e-4 * self.tol
+        masses, decoders = merged(point.masses[kept], point.decoders[kept], 1e-4 / slope)
+        masses, decoders = np.append(masses, np.full(len(peaks), 1e-4 / len(masses))), np.vstack([decoders, peaks])
+        masses, decoders = iterated(self.table, masses, decoders, slope, self.tol / 1e4, 40)
+        moved = merged(masses, decoders, 1e-8 / slope)[1]
+        for old in (point.decoders[kept], point.decoders):
+            if (better := self._weighed(np.vstack([moved, peaks, old]))) is not None:
+                return better
+        return point
+
+    def _tidied(self, point: _Point) -> _Point:
+        """Return the fewest clusters that do as well."""
+        for radius, least in ((1e-1, 1e-4), (3e-3, 1e-5), (1e-4, 1e-7), (1e-7, 1e-10)):
+            kept, slope = point.masses > least * point.masses.max(), max(point.slope, 1.0)
+            masses, decoders = merged(point.masses[kept], point.decoders[kept], radius / slope)
+            other = self._weighed(iterated(self.table, masses, decoders, slope, self.tol / 1e4, 5)[1])
+            if other is not None and self._loss(point, other) <= self.tol / 10:
+                return other
+        return point

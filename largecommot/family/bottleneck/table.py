@@ -1,0 +1,79 @@
+"""A joint table as a source of distributions p(y|x), which decoders q(y) reproduce under the distortion KL(p, q)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import entr
+
+from largecommot.base.backend import entropy
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
+from largecommot.family.bounded import nonnegative_matrix
+
+# A decoder gives each label at least this, so that every distortion is finite.
+_LEAST = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`rows` are the distinct p(y|x), on the `labels` that occur. Row x of `joint` is `rows[kinds[x]]`, or empty at -1."""
+
+    joint: np.ndarray
+    weights: np.ndarray
+    rows: np.ndarray
+    kinds: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def checked(cls, given: Any) -> "Table":
+        joint = nonnegative_matrix("joint", given)
+        if sparse.issparse(joint):
+            require_memory(40.0 * joint.shape[0] * joint.shape[1], "The joint table", "Merge rare labels.")
+            joint = joint.toarray()
+        if not joint.any():
+            raise InputError("joint is all zero. Give counts or probabilities.")
+        joint /= joint.max()
+        joint /= joint.sum()
+        masses, labels = joint.sum(axis=1), np.flatnonzero(joint.any(axis=0))
+        used = np.flatnonzero(masses)
+        rows = joint[used][:, labels] / masses[used, None]
+        # Rows in proportion are equal only to rounding, once each is divided by its sum.
+        fractions, exponents = np.frexp(rows)
+        alike = np.ldexp(np.round(fractions * (2.0**41 + 0.37)) / 2.0**41, exponents)
+        _, which = np.unique(alike, axis=0, return_inverse=True)
+        kinds, weights = np.full(len(joint), -1), np.bincount(which.ravel(), masses[used])
+        kinds[used] = which.ravel()
+        merged = np.zeros((len(weights), len(labels)))
+        np.add.at(merged, kinds[used], joint[used][:, labels])
+        return cls(joint, weights, merged / weights[:, None], kinds, labels)
+
+    @cached_property
+    def prior(self) -> np.ndarray:
+        return self.weights @ self.rows
+
+    @cached_property
+    def entropies(self) -> np.ndarray:
+        return entr(self.rows).sum(axis=1)
+
+    @cached_property
+    def information(self) -> float:
+        """I(X;Y)."""
+        return max(entropy(self.prior) - float(self.weights @ self.entropies), 0.0) if len(self.rows) > 1 else 0.0
+
+    def distortions(self, decoders: np.ndarray) -> np.ndarray:
+        return np.maximum(-self.rows @ np.log(np.maximum(decoders, _LEAST)).T - self.entropies[:, None], 0)
+
+    def decoders(self, encoder: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return p(t), and p(y|t), the best decoders for an encoder whose every cluster is used."""
+        joint = (encoder * self.weights[:, None]).T @ self.rows
+        masses = joint.sum(axis=1)
+        return masses, joint / masses[:, None]
+
+    def informations(self, encoder: np.ndarray) -> tuple[float, float]:
+        """Return I(X;T) and I(T;Y)."""
+        masses, decoders = self.decoders(encoder)
+        rate = entropy(masses) - float(self.weights @ entr(encoder).sum(axis=1))
+        return max(rate, 0.0), max(entropy(self.prior) - float(masses @ entr(decoders).sum(axis=1)), 0.0)

@@ -1,0 +1,1 @@
+"""The capacity of a channel, with or without a budget for the cost of its inputs."""

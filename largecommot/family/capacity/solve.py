@@ -1,0 +1,227 @@
+"""Solve for a capacity: Newton steps on a working set of inputs, and bounds from all of them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.special import entr
+
+from largecommot.base.backend import EPSILON, to_host
+from largecommot.base.checks import finite_array, first_index, real_number
+from largecommot.base.device import Device
+from largecommot.base.errors import InputError
+from largecommot.base.pulse import pulse
+from largecommot.base.threads import serial_blas
+from largecommot.family.bounded import Bounded, delivered, nonnegative_matrix
+from largecommot.family.capacity.newton import iterates
+from largecommot.solvers.options import DEFAULT_TOL, Options
+from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT, STALLED
+from largecommot.structures.devices import device_for_pairs, on_best_device
+
+# Rows saved with 6 digits, or in float32, sum to 1 no better than this.
+_ROUNDED = 1e-5
+_FIRST_INPUTS, _MOST_STEPS, _STEPS_PER_ROUND = 300, 2000, 80
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Capacity(Bounded):
+    """`lower <= C <= upper`, in nats for each use of the channel.
+
+    input: the distribution that achieves `lower`, within the budget. `mean_cost` is what it spends.
+    output, slope: the distribution and the price of cost that prove `upper`. The slope is about dC/d(budget).
+    """
+
+    input: np.ndarray
+    output: np.ndarray
+    slope: float
+    mean_cost: float
+
+    @property
+    def capacity(self) -> float:
+        """`lower`: a rate that is achieved."""
+        return self.lower
+
+
+class Channel(NamedTuple):
+    """Rows that sum to 1, and their costs."""
+
+    rows: Any
+    cost: np.ndarray | None
+
+    @classmethod
+    def checked(cls, channel: Any, cost: Any) -> "Channel":
+        rows = nonnegative_matrix("channel", channel)
+        sums, columns = (np.ravel(rows.sum(axis=axis)) for axis in (1, 0))
+        # An empty row is an input that cannot be sent.
+        wrong = (np.abs(sums - 1) > _ROUNDED) & (sums > 0)
+        if wrong.any() or not sums.any():
+            turned = columns.any() and ((np.abs(columns - 1) <= _ROUNDED) | (columns == 0)).all()
+            remedy = (
+                "Its columns do: rows must be inputs, so transpose it." if turned else "Divide each row by its sum."
+            )
+            raise InputError(f"channel row {first_index(wrong)} sums to {sums[wrong.argmax()]:.9g}, not to 1. {remedy}")
+        if sparse.issparse(rows):
+            rows.data /= np.repeat(sums, np.diff(rows.indptr))
+        else:
+            rows /= np.where(sums > 0, sums, 1)[:, None]
+        costs = None if cost is None else finite_array("cost", cost)
+        if costs is not None and costs.shape != sums.shape:
+            raise InputError(
+                f"cost has shape {costs.shape}, and the channel has {len(sums)} inputs. Give one for each."
+            )
+        return cls(rows, costs)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.flatnonzero(np.ravel(self.rows.sum(axis=1)))
+
+    def checked_budget(self, budget: Any) -> float:
+        if (self.cost is None) != (budget is None):
+            raise InputError("Give both cost and budget, or neither.")
+        if self.cost is None:
+            return math.inf
+        least, given = float(self.cost[self.usable].min()), real_number("budget", budget)
+        if given < least - 4 * EPSILON * abs(least):
+            raise InputError(f"The budget {given:g} is below the least cost, {least:g}. Raise it to at least that.")
+        return max(given, least)
+
+
+def capacity(
+    channel: Any,
+    *,
+    cost: ArrayLike | None = None,
+    budget: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str = "auto",
+    strict: bool = True,
+) -> Capacity:
+    """Return the capacity of a memoryless channel, in nats, with true bounds.
+
+    channel: a dense or SciPy sparse matrix. Row x is the distribution of the output for the input x. A row of zeros is
+        an input that cannot be sent.
+    cost, budget: a cost for each input, and the most that the mean cost may be.
+    tol, max_iter, device, strict: as in `solve`. `tol` is 1e-6 by default. Newton's steps run on the CPU, and the
+        passes over a dense channel on the device.
+    """
+    options, checked = Options("auto", tol, max_iter, device), Channel.checked(channel, cost)
+    return delivered(solve_capacity(checked, checked.checked_budget(budget), options), strict)
+
+
+def solve_capacity(channel: Channel, budget: float, options: Options) -> Capacity:
+    allowed, count = channel.usable, channel.rows.shape[0]
+    overrun = np.full(len(allowed), -1.0)
+    if channel.cost is not None and budget < channel.cost[allowed].max():
+        overrun = channel.cost[allowed] - budget
+        if overrun.min() == 0:
+            allowed, overrun = allowed[overrun == 0], np.full(np.count_nonzero(overrun == 0), -1.0)
+    rows, unit = channel.rows if len(allowed) == count else channel.rows[allowed], float(np.abs(overrun).max())
+    # Each pass is a single product, so a GPU pays only for a very large matrix.
+    device = device_for_pairs(0 if sparse.issparse(rows) else rows.size / 10, options.device)
+    with serial_blas(len(allowed) <= 2 * _FIRST_INPUTS):
+        search = on_best_device(
+            device, options.device, lambda place: _Search(rows, overrun / unit, options, place).run()
+        )
+    best = np.zeros(count)
+    best[allowed] = search.input
+    status = CONVERGED if search.done else ITERATION_LIMIT if search.exhausted else STALLED
+    spent = 0.0 if channel.cost is None else float(best @ channel.cost)
+    # At the least cost no price is high enough to stand for the budget.
+    slope = math.inf if len(allowed) < len(channel.usable) else search.price / unit
+    return Capacity(
+        search.lower, search.upper, search.tol, status, search.iterations, best, search.output, slope, spent
+    )
+
+
+class _Search:
+    """It keeps the best bounds so far. `overrun` is each input's cost less the budget, or -1 without one."""
+
+    def __init__(self, rows: Any, overrun: np.ndarray, options: Options, device: Device) -> None:
+        self.rows, self.overrun, self.count = rows, overrun, rows.shape[0]
+        self.tol, self.most, self.iterations = options.tol or DEFAULT_TOL, options.max_iter or _MOST_STEPS, 0
+        if sparse.issparse(rows):
+            self.entropies = np.add.reduceat(entr(rows.data), rows.indptr[:-1])
+            self._times = lambda values: rows @ values
+        else:
+            self.entropies, resident = entr(rows).sum(axis=1), device.upload(rows)
+            self._times = lambda values: to_host(resident @ device.upload(values))
+        self.everywhere = np.full(self.count, 1 / self.count) @ rows
+        self.lower, self.upper, self.price, self.output = 0.0, math.inf, 0.0, self.everywhere
+        self.input = 1.0 * (np.arange(self.count) == overrun.argmin())
+
+    @property
+    def done(self) -> bool:
+        return self.upper - self.lower <= self.tol
+
+    @property
+    def exhausted(self) -> bool:
+        return self.iterations >= self.most
+
+    def run(self) -> "_Search":
+        stride = 1 if sparse.issparse(self.rows) else math.ceil(self.count / _FIRST_INPUTS)
+        active = np.union1d(np.arange(0, self.count, stride), [self.count - 1, self.overrun.argmin()])
+        share, failures = np.full(len(active), 1 / len(active)), 0
+        while failures < 4:
+            gap = self.upper - self.lower
+            share, gains = self._round(active, share, min(gap, 1.0))
+            wanted = np.setdiff1d(np.flatnonzero(gains > self.tol / 3), active)
+            if self.done or self.exhausted or not len(wanted):
+                break
+            failures = failures + 1 if not self.upper - self.lower < gap else 0
+            # Neighbours tend to be alike, so the peaks come first, and then an even choice of the rest.
+            padded, room = (
+                np.pad(gains, 1, constant_values=-np.inf),
+                max(_FIRST_INPUTS // 3, np.count_nonzero(share > 1e-5 / len(share)) // 2),
+            )
+            peaks = wanted[gains[wanted] >= np.maximum(padded[wanted], padded[wanted + 2])]
+            added = np.union1d(peaks[np.argsort(-gains[peaks])[:room]], wanted[:: math.ceil(len(wanted) / room)])
+            kept = (
+                (gains[active] > -max(gains.max(), 1e-3))
+                | (share > 1e-4 / len(share))
+                | (active == self.overrun.argmin())
+                | bool(failures)
+            )
+            active, share = np.append(active[kept], added), np.append(share[kept], np.zeros(len(added)))
+            share = 0.9 * share / share.sum() + 0.1 / len(share)
+        return self
+
+    def _round(self, active: np.ndarray, share: np.ndarray, barrier: float) -> tuple[np.ndarray, np.ndarray]:
+        """Solve on a working set. Return its input, and how much each input of all would gain."""
+        whole = len(active) == self.count and bool((np.diff(active) == 1).all())
+        rows, overrun, cheapest = self.rows if whole else self.rows[active], self.overrun[active], self.overrun.min()
+        if (spent := float(overrun @ share)) > cheapest / 10:
+            share = _towards_cheapest(share, overrun, (spent - cheapest / 2) / (spent - cheapest))
+        for step, point in enumerate(iterates(rows, self.entropies[active], overrun, share, barrier)):
+            self.iterations += step > 0
+            pulse(self.iterations, self.upper - self.lower)
+            last = self.exhausted or step >= _STEPS_PER_ROUND or not point.barrier > 1e-4 * self.tol
+            if point.barrier <= self.tol or last or self.iterations == 0:
+                gains = self._certify(active, rows, point.input, point.price)
+                if self.done or last or gains[active].max() <= max(self.tol / 2, 0.1 * gains.max()):
+                    break
+        return point.input, gains
+
+    def _certify(self, active: np.ndarray, rows: Any, share: np.ndarray, price: float) -> np.ndarray:
+        """I(p) <= C <= max over x of KL(W_x, q) - price (cost_x - budget), for any q and any price from 0 up."""
+        share, overrun = share / share.sum(), self.overrun[active]
+        if (spent := float(overrun @ share)) > 0:
+            share = _towards_cheapest(share, overrun, min(spent / (spent - overrun.min()) + 4 * EPSILON, 1))
+        output = share @ rows
+        information = max(float(entr(output).sum() - share @ self.entropies[active]), 0.0)
+        # Outputs that the working set never reaches would make the bound infinite.
+        output = (1 - 1e-3 * min(self.tol, 1)) * output + 1e-3 * min(self.tol, 1) * self.everywhere
+        price = price if self.overrun.max() > 0 else 0.0
+        gains = -self._times(np.log(np.maximum(output, 5e-324))) - self.entropies - price * self.overrun
+        if information > self.lower:
+            self.lower, self.input = information, np.bincount(active, share, self.count)
+        if gains.max() < self.upper:
+            self.upper, self.output, self.price = float(gains.max()), output, price
+        self.upper = max(self.upper, self.lower) if self.upper > self.lower - 1e-12 else self.upper
+        return gains - information
+
+
+def _towards_cheapest(share: np.ndarray, overrun: np.ndarray, portion: float) -> np.ndarray:
+    return (1 - portion) * share + portion * (np.arange(len(share)) == overrun.argmin())

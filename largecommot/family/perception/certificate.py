@@ -1,0 +1,191 @@
+"""Bounds on R(D, P) from any channel of Gibbs form. docs/family.md derives them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.base.backend import entropy
+from largecommot.base.device import CPU, Device
+from largecommot.family.perception.limits import Limit
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import NamedMetric
+from largecommot.geometry.pairs import row_blocks, sorting_order
+from largecommot.kernels.budget import Budget
+from largecommot.kernels.kernel import Family
+from largecommot.problems.problem import Problem
+from largecommot.structures.registry import structure_of
+
+# Up to this many letters every sum is taken by definition, in logarithms.
+DENSE_LETTERS = 1500
+# A limit counts as kept if it is passed by no more than this share of its scale.
+_ROUNDING = 1e-12
+_DEEPEST = 1000.0
+
+
+class Channel(NamedTuple):
+    """Letter i is copied with probability `copied[i]`, or else goes to j in proportion to scaling[j] exp(-slope d)."""
+
+    rate: float
+    marginal: np.ndarray
+    log_scaling: np.ndarray
+    slope: float
+    copied: np.ndarray
+
+
+class Dual(NamedTuple):
+    rate: float
+    log_phi: np.ndarray
+    slope: float
+
+
+class Sums(NamedTuple):
+    """`values` is at least log c, and `marginal` at most the output's. `doubt` is the mass that a kernel may misplace."""
+
+    log_phi: np.ndarray
+    values: np.ndarray
+    marginal: np.ndarray
+    distortion: float
+    doubt: float
+
+
+@dataclass
+class Letters:
+    """A problem whose outputs are its letters."""
+
+    problem: Problem
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the distortion is symmetric, and 0 for a copy and for nothing else."""
+        return isinstance(self.problem.geometry.metric, NamedMetric)
+
+    @property
+    def by_kernels(self) -> bool:
+        return self.symmetric and self.problem.shape[0] > DENSE_LETTERS
+
+    @cached_property
+    def entropy(self) -> float:
+        return entropy(self.problem.weights)
+
+    @cached_property
+    def copy_distortion(self) -> float:
+        if self.symmetric:
+            return 0.0
+        used, geometry = np.flatnonzero(self.problem.weights), self.problem.geometry
+        own = [
+            geometry.block(used[part])[np.arange(part.stop - part.start), used[part]]
+            for part in row_blocks(len(used), geometry.shape[1])
+        ]
+        return float(self.problem.weights[used] @ np.concatenate(own))
+
+    @cached_property
+    def order(self) -> np.ndarray | slice:
+        """The order in which the kernels take the letters."""
+        geometry = self.problem.geometry
+        return sorting_order(geometry.x) if isinstance(geometry, Line) else slice(None)
+
+    def kernels(self, device: Device = CPU) -> Family:
+        geometry = self.problem.geometry
+        if isinstance(geometry, Line):
+            places = geometry.x[self.order]
+            geometry = Line.in_order(places, places, geometry.metric)
+        return structure_of(geometry, Budget(device, 1e-11)).kernels()
+
+    @cached_property
+    def host_kernels(self) -> Family:
+        return self.kernels()
+
+    def unsorted(self, values: np.ndarray) -> np.ndarray:
+        if isinstance(self.order, slice):
+            return values[self.order]
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    def sums(self, log_scaling: np.ndarray, slope: float) -> Sums:
+        return (self._through_kernels if self.by_kernels else self._by_definition)(log_scaling, slope)
+
+    def _by_definition(self, log_scaling: np.ndarray, slope: float) -> Sums:
+        weights, count = self.problem.weights, len(log_scaling)
+        used, log_phi = np.flatnonzero(weights), np.zeros(count)
+        values, distortion = np.full(count, -np.inf), 0.0
+        for part in row_blocks(len(used), count):
+            block = self.problem.geometry.block(used[part])
+            allowed = block < np.inf
+            block = np.where(allowed, block, 0)
+            logs = np.where(allowed, -slope * block, -np.inf)
+            log_phi[used[part]] = own = -_log_sum(logs + log_scaling, 1)
+            logs += (np.log(weights[used[part]]) + own)[:, None]
+            values = np.logaddexp(values, _log_sum(logs, 0))
+            distortion += float(np.vdot(np.exp(logs + log_scaling), block))
+        marginal = np.exp(values + log_scaling)
+        return Sums(
+            log_phi,
+            np.where(values > -np.inf, values, values[values > -np.inf].min() - _DEEPEST),
+            marginal,
+            distortion,
+            0.0,
+        )
+
+    def _through_kernels(self, log_scaling: np.ndarray, slope: float) -> Sums:
+        kernel, weights, top = self.host_kernels(slope), self.problem.weights[self.order], log_scaling.max()
+        error, scaling = kernel.error, np.exp(log_scaling[self.order] - top)
+        sums, first = kernel.moments(scaling, 1)
+        sums = np.maximum(sums, scaling) * (1 + error.relative) + (error.shortfall + 1e-200) * scaling.sum()
+        dual = weights / sums
+        growth, unsure = kernel.apply_adjoint(dual), (error.shortfall + 1e-200) * dual.sum()
+        marginal = scaling * np.maximum(growth * (1 - error.relative) - unsure, dual)
+        values = np.log((np.maximum(growth, dual) + unsure) / (1 - error.relative)) - top
+        doubt = abs(1 - marginal.sum()) + error.relative + 60 * unsure * scaling.sum()
+        return Sums(*map(self.unsorted, (-np.log(sums) - top, values, marginal)), float(dual @ first), doubt)  # type: ignore[call-arg]
+
+
+def _log_sum(logs: np.ndarray, axis: int) -> np.ndarray:
+    top = logs.max(axis=axis, keepdims=True).clip(min=-1e300)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+def lower_bound(letters: Letters, limit: Limit, target: float, sums: Sums, slope: float, multiplier: float) -> Dual:
+    terms = float(letters.problem.weights @ sums.log_phi), -slope * target, -limit.support(sums.values, multiplier)
+    return Dual(sum(terms) - 1e-15 * sum(map(abs, terms)), sums.log_phi, slope)
+
+
+def repaired(
+    letters: Letters,
+    limit: Limit,
+    target: float,
+    sums: Sums,
+    log_scaling: np.ndarray,
+    slope: float,
+    plan: np.ndarray | None,
+) -> Channel | None:
+    """Mix in as much of the identity as keeps both limits, if any does."""
+    weights, copy = letters.problem.weights, letters.copy_distortion
+    distortion = sums.distortion + (sums.doubt / slope if sums.doubt else 0)
+    # The channel is itself a plan, so its own distortion bounds a transport cost.
+    divergence = min(limit.divergence(sums.marginal, plan), limit.of_identity(distortion) or math.inf)
+    share, most = 0.0, 1.0
+    scale = abs(target) + abs(copy if copy < math.inf else 0)
+    for own, copied, bound, unit in (
+        (distortion, copy, target, scale),
+        (divergence, limit.of_identity(copy), limit.size, 1),
+    ):
+        bound += _ROUNDING * (abs(bound) + (unit if not limit.of_identity(1) or unit != 1 else 0))
+        if own > bound:
+            if copied > bound:
+                return None
+            share = max(share, 1 - (bound - copied) / (own - copied))
+        elif copied > bound:
+            most = min(most, (bound - own) / (copied - own))
+    if share > most or (share and copy == math.inf):
+        return None
+    terms = float(weights @ sums.log_phi), -slope * sums.distortion, -float(sums.marginal @ sums.values)
+    rate = max(sum(terms), 0.0) + 1e-15 * sum(map(abs, terms)) + sums.doubt * (10 + 2 * float(np.ptp(sums.values)))
+    marginal = (1 - share) * sums.marginal / sums.marginal.sum() + share * weights
+    return Channel(
+        (1 - share) * rate + share * letters.entropy, marginal, log_scaling, slope, np.full(len(weights), share)
+    )

@@ -1,0 +1,121 @@
+"""The backward channel B[i, j], proportional to p[i] exp(potential[i] - slope d[i, j]), and Newton systems in it.
+
+The unknowns are the potentials and then the slope. J is the derivative of the values, log c, in them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import linalg
+
+from largecommot.family.perception.certificate import Letters
+from largecommot.family.perception.interiors import Interior
+from largecommot.kernels.hessians import cholesky
+
+Solver = Callable[[np.ndarray], np.ndarray]
+# An entry this far below its column's largest counts for nothing, and a forbidden pair is put that far down.
+_DEPTH, _FORBIDDEN = 120.0, 200.0
+_MOST_PRODUCTS = 1500
+
+
+class Coupling(ABC):
+    """`values` is log c at the point that `move` was last given."""
+
+    weights: np.ndarray
+    values: np.ndarray
+
+    @abstractmethod
+    def move(self, unknowns: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def spread(self, masses: np.ndarray) -> np.ndarray:
+        """Return J masses: what each letter sends, and then minus the distortion."""
+
+    @abstractmethod
+    def gather(self, change: np.ndarray) -> np.ndarray:
+        """Return J' change."""
+
+    @abstractmethod
+    def solver(self, interior: Interior, on_slope: float, precision: float) -> Solver:
+        """Return a solver for the dual's Hessian, with `on_slope` added for the slope.
+
+        Adding one number to all potentials changes nothing, so the source's outer product is added too.
+        """
+
+
+class DenseCoupling(Coupling):
+    def __init__(self, weights: np.ndarray, distortions: np.ndarray) -> None:
+        forbidden = distortions == np.inf
+        self.weights, self.distortions = weights, np.where(forbidden, 0, distortions)
+        self._forbidden = forbidden if forbidden.any() else None
+        self._rows = np.empty((len(weights) + 1, distortions.shape[1]))
+
+    def move(self, unknowns: np.ndarray) -> None:
+        backward = np.multiply(self.distortions, -unknowns[-1], out=self._rows[:-1])
+        backward += (unknowns[:-1] + np.log(self.weights))[:, None]
+        if self._forbidden is not None:
+            backward[self._forbidden] = backward.min() - _FORBIDDEN
+        top = backward.max(axis=0)
+        backward -= top
+        np.exp(np.maximum(backward, -_DEPTH, out=backward), out=backward)
+        sums = backward.sum(axis=0)
+        backward /= sums
+        self.values = top + np.log(sums)
+        self._rows[-1] = -np.einsum("ij,ij->j", backward, self.distortions)
+
+    def spread(self, masses: np.ndarray) -> np.ndarray:
+        return self._rows @ masses
+
+    def gather(self, change: np.ndarray) -> np.ndarray:
+        return change @ self._rows
+
+    def solver(self, interior: Interior, on_slope: float, precision: float) -> Solver:
+        marginal, weighted = interior.marginal, self._rows[:-1] * self.distortions
+        matrix = interior.curvature(self._rows, marginal)
+        matrix[:-1, :-1] += np.outer(self.weights, self.weights)
+        matrix[-1, :-1] = matrix[:-1, -1] = matrix[-1, :-1] - weighted @ marginal
+        on_slope += np.einsum("ij,ij->j", weighted, self.distortions) @ marginal
+        return cholesky(matrix.T, np.append(self._rows[:-1] @ marginal * (1 + 1e-13), on_slope), False)
+
+
+class KernelCoupling(Coupling):
+    """For a symmetric distortion with too many pairs to store. Its systems are solved by conjugate gradients."""
+
+    def __init__(self, weights: np.ndarray, letters: Letters) -> None:
+        self.weights, self._letters = weights, letters
+
+    def _moments(self, values: np.ndarray, order: int) -> list[np.ndarray]:
+        return list(map(self._letters.unsorted, self._kernel.moments(values[self._letters.order], order)))
+
+    def move(self, unknowns: np.ndarray) -> None:
+        top = unknowns[:-1].max()
+        self._kernel = self._letters.host_kernels(float(unknowns[-1]))
+        self._dual = self.weights * np.exp(unknowns[:-1] - top)
+        sums, first, second = self._moments(self._dual, 2)
+        # Below this a sum is mostly the kernel's error.
+        self._sums = np.maximum(sums, self._dual) + 1e-13 * self._dual.max()
+        self._means, self._squares, self.values = first / self._sums, second / self._sums, top + np.log(self._sums)
+
+    def spread(self, masses: np.ndarray) -> np.ndarray:
+        return np.append(self._dual * self._moments(masses / self._sums, 0)[0], -self._means @ masses)
+
+    def gather(self, change: np.ndarray) -> np.ndarray:
+        return self._moments(self._dual * change[:-1], 0)[0] / self._sums - change[-1] * self._means
+
+    def solver(self, interior: Interior, on_slope: float, precision: float) -> Solver:
+        marginal, size = interior.marginal, len(self.weights) + 1
+        sent, mixed = (self._dual * each for each in self._moments(marginal / self._sums, 1))
+        diagonal = np.append(np.maximum(sent, 1e-6 * self.weights), self._squares @ marginal + on_slope)
+
+        def product(change: np.ndarray) -> np.ndarray:
+            values = self.gather(change)
+            response = interior.diagonal * values - interior.border @ (interior.inverse @ (values @ interior.border))
+            total = diagonal * change + self.spread(response - marginal * values)
+            return total + np.append(
+                self.weights * (self.weights @ change[:-1]) - mixed * change[-1], -mixed @ change[:-1]
+            )
+
+        scale = 1 / np.sqrt(diagonal)
+        system = linalg.LinearOperator((size, size), lambda change: scale * product(scale * change), dtype=float)
+        return lambda right: scale * linalg.cg(system, scale * right, rtol=0, atol=precision, maxiter=_MOST_PRODUCTS)[0]

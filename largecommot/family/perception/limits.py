@@ -1,0 +1,102 @@
+"""The sets of marginals within a perception limit: what a certificate needs to know of each."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.line import Line
+from largecommot.geometry.pairs import row_blocks
+
+
+@dataclass
+class Limit(ABC):
+    weights: np.ndarray
+    size: float
+    geometry: Geometry
+
+    @abstractmethod
+    def support(self, values: np.ndarray, multiplier: float) -> float:
+        """Return at least the largest mean of `values` under a marginal within the limit. `multiplier` is a hint."""
+
+    @abstractmethod
+    def divergence(self, marginal: np.ndarray, plan: np.ndarray | None) -> float:
+        """Return at least the divergence of a marginal, which may fall short of 1 where it is unsure.
+
+        `plan` moves the source to nearly that marginal.
+        """
+
+    def of_identity(self, distortion: float) -> float:
+        """Return at least the divergence of the source from itself, given the distortion of copying it."""
+        return 0.0
+
+
+class TotalVariation(Limit):
+    def support(self, values: np.ndarray, multiplier: float) -> float:
+        order = np.argsort(values)
+        weights = self.weights[order]
+        moved = np.clip(self.size - (np.cumsum(weights) - weights), 0, weights)
+        return float((weights - moved) @ values[order] + moved.sum() * values[order[-1]])
+
+    def divergence(self, marginal: np.ndarray, plan: np.ndarray | None) -> float:
+        return float((self.weights - marginal).clip(min=0).sum())
+
+
+class RelativeEntropy(Limit):
+    def support(self, values: np.ndarray, multiplier: float) -> float:
+        from scipy.optimize import minimize_scalar
+
+        top = float(values.max())
+
+        def bound(log_height: float) -> float:
+            height = math.exp(log_height)
+            return top - height * math.expm1(float(self.weights @ np.log1p((top - values) / height)) - self.size)
+
+        return min(top, minimize_scalar(bound, bounds=(-40, 40), method="bounded", options={"xatol": 1e-6}).fun)
+
+    def divergence(self, marginal: np.ndarray, plan: np.ndarray | None) -> float:
+        used = self.weights > 0
+        with np.errstate(divide="ignore", over="ignore"):
+            return float(self.weights[used] @ (np.log(self.weights[used]) - np.log(marginal[used])))
+
+
+class Wasserstein(Limit):
+    def support(self, values: np.ndarray, multiplier: float) -> float:
+        used, total = np.flatnonzero(self.weights), multiplier * self.size
+        for part in row_blocks(len(used), len(values)):
+            gains = values - max(multiplier, 1e-300) * self.geometry.block(used[part])
+            total += float(self.weights[used[part]] @ gains.max(axis=1))
+        return min(total, float(values.max()))
+
+    def divergence(self, marginal: np.ndarray, plan: np.ndarray | None) -> float:
+        line = self.geometry
+        if isinstance(line, Line) and line.metric.power and not line.metric.limited:
+            return self._in_order(line, marginal / marginal.sum())
+        if plan is None:
+            return math.inf
+        costs = self.geometry.block(slice(None))
+        allowed = costs < np.inf
+        plan = plan * allowed
+        plan *= np.minimum(marginal / np.maximum(plan.sum(axis=0), 1e-300), 1)
+        # What is left over is spread in proportion (Altschuler, Weed and Rigollet, 2017).
+        sources, targets = (self.weights - plan.sum(axis=1)).clip(min=0), (marginal - plan.sum(axis=0)).clip(min=0)
+        if sources.sum() > 1e-11 and not allowed.all():
+            return math.inf
+        costs = np.where(allowed, costs, 0)
+        return float(np.vdot(plan, costs) + sources @ costs @ targets / max(targets.sum(), 1e-300))
+
+    def _in_order(self, line: Line, marginal: np.ndarray) -> float:
+        """On a line, under a convex cost, the best plan keeps the order."""
+        order = np.argsort(line.x)
+        running = [np.cumsum(each[order]) for each in (self.weights, marginal)]
+        ends = np.union1d(*running)
+        source, target = (line.x[order][np.searchsorted(each, ends).clip(max=len(order) - 1)] for each in running)
+        return float(np.diff(ends, prepend=0) @ line.metric.of_difference(source - target))
+
+    def of_identity(self, distortion: float) -> float:
+        return distortion
+
+
+LIMITS: dict[str, type[Limit]] = {"tv": TotalVariation, "kl": RelativeEntropy, "wasserstein": Wasserstein}

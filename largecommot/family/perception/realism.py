@@ -1,0 +1,113 @@
+"""Perfect realism under a symmetric distortion: Sinkhorn's loop with one scaling, on the structured kernels."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from largecommot.base.backend import Array, array_module, scalars, to_host
+from largecommot.base.device import Device
+from largecommot.base.pulse import pulse
+from largecommot.family.perception.certificate import Channel, Dual, Letters
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Squared
+from largecommot.kernels.budget import Budget
+from largecommot.kernels.kernel import Family, Kernel
+from largecommot.structures.registry import structure_of
+
+_COARSE_CELLS = 8192
+_TINY = 1e-200
+
+
+def _steps(
+    kernels: Family, weights: Array, scaling: Array, slope: float, target: float
+) -> Iterator[tuple[Array, Array, float, float]]:
+    """Yield the scaling, its row sums, the slope, and about how much mass is out of place."""
+    xp = array_module(weights)
+    while True:
+        found = kernels(slope).averages(scaling, weights)
+        sums = xp.maximum(found.partition, scaling, out=found.partition)
+        wanted = weights / sums
+        wrong = scalars(xp.abs(wanted - scaling) @ sums)[0]
+        miss = math.log(max(found.distortion, _TINY) / target)
+        yield scaling, sums, slope, wrong + abs(miss)
+        # Newton's step for the slope, as if the scaling stayed.
+        step = miss * found.distortion / max(slope * found.variance, _TINY) if found.distortion > _TINY else -1.0
+        step = min(max(step, -1.0), 1.0)
+        # The geometric mean with the last scaling converges far faster than the plain step (Feydy and others, 2019).
+        wanted *= scaling
+        scaling = xp.sqrt(wanted, out=wanted)
+        scaling *= math.exp(slope * math.expm1(step) * found.distortion * math.exp(-step / 2) / 2)
+        slope *= math.exp(step)
+
+
+def _start(letters: Letters, weights: np.ndarray, target: float) -> tuple[np.ndarray, float]:
+    """A fine line starts from a coarse one, since the row sums are smooth."""
+    line = letters.problem.geometry
+    assert line.metric is not None
+    slope = line.metric.slope_guess(target, line.dimensions, len(weights))
+    scaling, run = np.sqrt(weights), len(weights) // _COARSE_CELLS
+    if not isinstance(line, Line) or line.metric != Squared() or run < 4:
+        return scaling / math.sqrt(float(scaling.sum())), slope
+    places, firsts = line.x[letters.order], np.arange(0, len(weights), run)
+    masses = np.add.reduceat(weights, firsts)
+    centres = np.add.reduceat(places, firsts) / np.diff(firsts, append=len(weights))
+    if np.median(np.diff(centres)) ** 2 > target / 30:
+        return scaling / math.sqrt(float(scaling.sum())), slope
+    kernels = structure_of(Line.in_order(centres, centres, line.metric), Budget()).kernels()
+    for _, sums, slope, wrong in itertools.islice(_steps(kernels, masses, np.sqrt(masses) / 10, slope, target), 200):  # noqa: B020
+        if wrong < 1e-8:
+            break
+    return weights / np.interp(places, centres, sums), slope
+
+
+def realistic(letters: Letters, target: float, tol: float, most: int, device: Device) -> tuple[Dual, Channel, int]:
+    """Return the bounds, and the iterations that they took. The target lies strictly between the curve's ends."""
+    kernels, weights = letters.kernels(device), np.ascontiguousarray(letters.problem.weights[letters.order])
+    start, slope = _start(letters, weights, target)
+    weights, wanted = device.upload(weights), tol / (2 + 2 * letters.entropy)
+    for count, (scaling, sums, slope, wrong) in enumerate(
+        _steps(kernels, weights, device.upload(start), slope, target), 1
+    ):  # noqa: B020
+        pulse(count, wrong)
+        if wrong <= wanted or count >= most:
+            dual, channel = _certified(letters, kernels(slope), weights, scaling, sums, slope, target)
+            if channel.rate - dual.rate <= tol or count >= most or wrong < 1e-13:
+                break
+            wanted = wrong / 3
+    return dual, channel, count
+
+
+def _certified(
+    letters: Letters, kernel: Kernel, weights: Array, scaling: Array, sums: Array, slope: float, target: float
+) -> tuple[Dual, Channel]:
+    """Shrink the scaling v until no row of v K v passes its weight. Copying the rest gives exactly the source."""
+    xp, error = array_module(weights), kernel.error
+    unsure = (error.shortfall + _TINY) * scalars(scaling.sum())[0]
+    scaling = xp.minimum(scaling, weights / ((sums + unsure) * (1 + error.relative)))
+    sums, first = kernel.moments(scaling, 1)
+    xp.maximum(sums, scaling, out=sums)
+    safe = xp.maximum(weights, 1e-300)
+    log_phi, sent = xp.log(xp.maximum(scaling, 1e-300) / safe), scaling * sums
+    rest = xp.maximum(weights - sent, 0)
+    total, distortion, mass, cost, dual_cost, log_growth = scalars(
+        scaling.sum(), scaling @ first, sent.sum(), sent @ log_phi, weights @ log_phi, weights @ xp.log(sums + unsure)
+    )
+    doubt = error.relative + 60 * error.shortfall * total**2
+    lower = dual_cost - slope * target - log_growth - 2 * error.relative
+    # The divergence from the product of the marginals is convex, so the two parts may be charged apart.
+    left = max(1 - mass, _TINY)
+    copying = scalars(rest @ (xp.log(xp.maximum(rest, 1e-300)) - 2 * xp.log(safe)))[0] - left * math.log(left)
+    rate = 2 * cost - slope * distortion - mass * math.log(max(mass, _TINY)) + copying
+    rate += 4 * error.relative * (2 + letters.entropy + math.log1p(total) + slope * distortion) + 100 * (
+        doubt - error.relative
+    )
+    share = max(1 - target / (distortion * (1 + error.relative) + doubt / slope), 0.0)
+    rate = (1 - share) * max(rate, 0.0) + share * letters.entropy
+    with np.errstate(divide="ignore"):
+        log_scaling = np.log(letters.unsorted(to_host(scaling)))
+    copied = letters.unsorted(to_host(xp.where(weights > 0, share + (1 - share) * rest / safe, 1.0)))
+    return Dual(lower, letters.unsorted(to_host(log_phi)), slope), Channel(
+        rate, letters.problem.weights, log_scaling, slope, copied
+    )

@@ -1,0 +1,177 @@
+"""Try the ways to R(D, P) from the cheapest on, until the bounds meet."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from largecommot.base.errors import InputError, TooLargeError
+from largecommot.base.log import LOG
+from largecommot.base.pulse import pulse
+from largecommot.base.resources import require_memory
+from largecommot.family.perception.certificate import Channel, Dual, Letters, lower_bound, repaired
+from largecommot.family.perception.couplings import Coupling, DenseCoupling, KernelCoupling
+from largecommot.family.perception.interiors import interior_of
+from largecommot.family.perception.limits import Limit, TotalVariation, Wasserstein
+from largecommot.family.perception.newton import iterates
+from largecommot.family.perception.realism import realistic
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Squared
+from largecommot.problems.problem import Problem
+from largecommot.solvers.options import Options
+from largecommot.solvers.solution import Solution
+from largecommot.solvers.solve import solve_target
+from largecommot.structures.devices import choose_device, on_best_device
+from largecommot.structures.quadrature import compress_rows
+from largecommot.structures.workspace import Workspace
+
+MOST_ROUTED = 4096
+_NEWTON_STEPS, _SINKHORN_STEPS = 300, 5000
+STORED_PAIRS = 3e7
+
+
+def require_routable(problem: Problem) -> None:
+    count = problem.shape[0]
+    if count > MOST_ROUTED:
+        raise TooLargeError(
+            f"A Wasserstein limit takes at most {MOST_ROUTED:,} letters, not {count:,}. Use fewer cells."
+        )
+    require_memory(130 * count**2, "A Wasserstein limit", "Use fewer cells.")
+
+
+def independent_distortion(problem: Problem) -> float:
+    """Return the mean distortion between two independent draws from the source."""
+    used = problem.weights > 0
+    return float(problem.weights[used] @ problem.geometry.column_costs(problem.weights)[used])
+
+
+class Search:
+    """It keeps the best bounds so far, and they are true whenever it stops."""
+
+    def __init__(self, letters: Letters, limit: Limit, target: float, options: Options) -> None:
+        self.letters, self.limit, self.target, self.options = letters, limit, target, options
+        self.tol, self.iterations, self.exhausted = float(options.tol or 0), 0, False
+        weights, copy = letters.problem.weights, letters.copy_distortion
+        zeros, can_copy = (
+            np.zeros(len(weights)),
+            copy <= target and copy < math.inf and limit.of_identity(copy) <= limit.size,
+        )
+        self.dual = Dual(0.0, zeros, 0.0)
+        self.channel = Channel(letters.entropy if can_copy else math.inf, weights, zeros, math.inf, zeros + 1)
+
+    @property
+    def done(self) -> bool:
+        return self.channel.rate - max(self.dual.rate, 0.0) <= self.tol
+
+    def _offer(self, dual: Dual | None, channel: Channel | None) -> None:
+        self.dual = dual if dual is not None and dual.rate > self.dual.rate else self.dual
+        self.channel = channel if channel is not None and channel.rate < self.channel.rate else self.channel
+        if self.dual.rate > self.letters.entropy + 1e-6:
+            raise InputError(
+                f"No channel has distortion {self.target:g} and keeps the limit {self.limit.size:g}. Raise one of them."
+            )
+
+    def run(self, workspace: Workspace) -> None:
+        letters, problem, options = self.letters, self.letters.problem, self.options
+        device, perfect = (
+            choose_device(problem, options.device),
+            isinstance(self.limit, TotalVariation) and not self.limit.size,
+        )
+        if self.target >= problem.max_distortion:
+            self._try_independence()
+        if not self.done and perfect and letters.symmetric and self.target > 0:
+            dual, channel, self.iterations = on_best_device(
+                device,
+                options.device,
+                lambda place: realistic(letters, self.target, self.tol, self._most(_SINKHORN_STEPS), place),
+            )
+            self._offer(dual, channel)
+            self.exhausted = self.iterations >= self._most(_SINKHORN_STEPS)
+            if letters.by_kernels or options.max_iter:
+                return
+        if self.done:
+            return
+        free = solve_target(workspace, "distortion", self.target, replace(options, tol=self.tol))
+        self._try_unlimited(free)
+        excess = max(self.target - problem.min_distortion, 1e-6 * problem.geometry.span, 1e-300)
+        slope = free.slope if 0 < free.slope < math.inf else 0.3 / min(excess, problem.geometry.span or 1.0)
+        for coupling in self._couplings(slope):
+            self._follow(coupling, slope)
+
+    def _most(self, default: int) -> int:
+        return self.options.max_iter or default
+
+    def _try_independence(self) -> None:
+        """Outputs drawn from the source itself keep any limit, and need no rate."""
+        weights, mean = self.letters.problem.weights, independent_distortion(self.letters.problem)
+        transport = self.limit.of_identity(min(self.letters.copy_distortion, mean))
+        if mean <= self.target and mean < math.inf and transport <= self.limit.size:
+            with np.errstate(divide="ignore"):
+                self._offer(None, Channel(0.0, weights, np.log(weights), 0.0, 0 * weights))
+
+    def _try_unlimited(self, free: Solution) -> None:
+        """R(D) is a lower bound, and the answer if its channel keeps the limit."""
+        weights = self.letters.problem.weights
+        with np.errstate(divide="ignore"):
+            log_scaling = np.log(free.marginal)
+        if 0 < free.slope < math.inf:
+            marginal = self.letters.sums(log_scaling, free.slope).marginal
+        else:
+            marginal = free.marginal if free.upper == 0 else weights @ free.channel()
+        divergence = min(self.limit.divergence(marginal, None), self.limit.of_identity(self.target) or math.inf)
+        channel = Channel(free.upper, marginal / marginal.sum(), log_scaling, free.slope, 0 * weights)
+        self._offer(Dual(free.lower, free.log_phi, free.slope), channel if divergence <= self.limit.size else None)
+        self.iterations += free.iterations if divergence <= self.limit.size else 0
+
+    def _couplings(self, slope: float) -> Iterator[Coupling]:
+        """Yield ever more faithful couplings while the bounds are apart."""
+        letters, weights, line = self.letters, self.letters.problem.weights, self.letters.problem.geometry
+        count, used, routed = len(weights), np.flatnonzero(weights > 1e-25), isinstance(self.limit, Wasserstein)
+        if self.done:
+            return
+        if routed:
+            require_routable(letters.problem)
+        for level in range(3 * (isinstance(line, Line) and line.metric == Squared())):
+            assert isinstance(line, Line)
+            slope = max(slope, self.dual.slope if self.dual.slope < math.inf else 0)
+            width = min((2 * slope) ** -0.5, float(np.ptp(line.x)) / 12 or 1.0) / 2**level
+            masses, places = compress_rows(weights[letters.order], line.x[letters.order], width, 6)
+            if 1.3 * len(places) > len(used) or len(places) * count > 3 * STORED_PAIRS or len(places) > 3000:
+                break
+            LOG.info("perception: %d quadrature rows stand in for %d letters", len(places), count)
+            require_memory(40 * len(places) * count, "Newton's method", "Use fewer cells.")
+            yield DenseCoupling(masses[masses > 1e-25], (places[masses > 1e-25, None] - line.x) ** 2)
+            if self.done or self.exhausted:
+                return
+        if letters.by_kernels and not routed:
+            yield KernelCoupling(np.maximum(weights, 1e-30), letters)
+        else:
+            require_memory(60 * len(used) * count, "Newton's method", "Use fewer letters.")
+            yield DenseCoupling(weights[used], line.block(used))
+
+    def _follow(self, coupling: Coupling, slope: float) -> None:
+        letters, limit, failures, best = self.letters, self.limit, 0, math.inf
+        try:
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
+                for step, point in enumerate(iterates(coupling, interior_of(limit), self.target, slope, self.tol)):
+                    self.iterations += step > 0
+                    self.exhausted = self.iterations >= self._most(_NEWTON_STEPS)
+                    pulse(self.iterations, point.gap)
+                    if not math.isfinite(point.gap):
+                        return
+                    if point.gap <= 1.5 * self.tol or self.exhausted or step % 10 == 9:
+                        sums = letters.sums(point.log_scaling, point.slope)
+                        self._offer(
+                            lower_bound(letters, limit, self.target, sums, point.slope, point.multiplier),
+                            repaired(letters, limit, self.target, sums, point.log_scaling, point.slope, point.plan),
+                        )
+                        gap = self.channel.rate - self.dual.rate
+                        failures, best = (
+                            (failures + (point.gap < self.tol) if not gap < 0.7 * best else 0),
+                            min(best, gap),
+                        )
+                    if self.done or self.exhausted or failures > 6:
+                        return
+        except np.linalg.LinAlgError:
+            LOG.info("perception: Newton's system is singular after %d steps", self.iterations)

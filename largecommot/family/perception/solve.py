@@ -1,0 +1,128 @@
+"""Solve for one point of R(D, P)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.base.checks import real_number
+from largecommot.base.errors import InputError
+from largecommot.base.threads import serial_blas
+from largecommot.family.bounded import Bounded, delivered
+from largecommot.family.perception.certificate import Channel, Letters
+from largecommot.family.perception.limits import LIMITS, Limit, TotalVariation, Wasserstein
+from largecommot.family.perception.search import MOST_ROUTED, STORED_PAIRS, Search
+from largecommot.problems.problem import Problem
+from largecommot.solvers.channel import build_channel, checked_rows
+from largecommot.solvers.methods import choose_methods
+from largecommot.solvers.options import Options, require_problem
+from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT, STALLED
+from largecommot.structures.workspace import Workspace
+
+FEW_ROUTED = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Perception(Bounded):
+    """A point with `lower <= R(distortion, limit) <= upper`, in nats. `upper` is inf if no channel was found.
+
+    marginal: the output of `channel()`.
+    log_phi, slope: they prove `lower`. The slope is about -dR/dD.
+    """
+
+    distortion: float
+    limit: float
+    divergence: str
+    marginal: np.ndarray
+    log_phi: np.ndarray
+    slope: float
+    problem: Problem
+    _channel: Channel
+
+    @property
+    def rate(self) -> float:
+        """`upper`: a rate that is achieved."""
+        return self.upper
+
+    def channel(self, rows: Any = None) -> sparse.csr_array:
+        """Return the channel, or the chosen rows of it, as a CSR array. It keeps both limits, to rounding."""
+        if self.upper == math.inf:
+            raise InputError("No channel that keeps both limits was found. Raise max_iter, or the limits.")
+        found, geometry = self._channel, self.problem.geometry
+        chosen = checked_rows(rows, geometry.shape[0])
+        logs = found.log_scaling - found.log_scaling.max()
+        if logs[logs > -np.inf].min() < -600 and math.prod(geometry.shape) <= STORED_PAIRS:
+            # Such scalings are beyond float64, except in logarithms.
+            logs = logs - found.slope * geometry.block(chosen)
+            shares = np.exp(logs - logs.max(axis=1, keepdims=True).clip(min=-1e300))
+            gibbs = sparse.csr_array(shares / shares.sum(axis=1, keepdims=True).clip(min=1))
+        else:
+            gibbs = build_channel(geometry, np.exp(logs), found.slope, chosen)
+        copied = found.copied[chosen]
+        copies = sparse.csr_array((copied, (np.arange(len(chosen)), chosen)), shape=gibbs.shape)
+        return sparse.csr_array(gibbs.multiply((1 - copied)[:, None]) + copies)
+
+
+def perception(
+    problem: Problem,
+    *,
+    distortion: float,
+    limit: float,
+    divergence: str = "tv",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    device: str = "auto",
+    strict: bool = True,
+) -> Perception:
+    """Return the least rate at a mean distortion when the outputs' distribution must be within `limit` of the source.
+
+    problem: its outputs must be its letters.
+    divergence: "tv" is half the L1 distance, "kl" is KL(source, output) in nats, and "wasserstein" is the least
+        transport cost under the problem's own distortion. A limit of 0 is perfect realism.
+    tol: by default that of `solve`, and 1e-4 for a Wasserstein limit on more than 256 letters.
+    max_iter, device, strict: as in `solve`. Newton's steps run on the CPU, and perfect realism on the device.
+    """
+    check_problem(problem, divergence)
+    target, size = real_number("distortion", distortion), real_number("limit", limit, least=0)
+    options, workspace, letters = Options("auto", tol, max_iter, device), Workspace(problem), Letters(problem)
+    bound: Limit = LIMITS[divergence](problem.weights, size, problem.geometry)
+    if size == 0 and (divergence != "wasserstein" or letters.symmetric or _only_copies_are_free(problem)):
+        bound = TotalVariation(problem.weights, 0.0, problem.geometry)
+    routed = isinstance(bound, Wasserstein)
+    if routed and size < problem.min_distortion - problem.distortion_rounding:
+        raise InputError(
+            f"No channel meets the limit {size:g}: no transport costs less than {problem.min_distortion:g}. Raise it."
+        )
+    if options.tol is None:
+        usual = choose_methods(workspace.structure, "auto", None)[0].tol
+        options = replace(options, tol=max(usual, 1e-4) if routed and problem.shape[0] > FEW_ROUTED else usual)
+    search = Search(letters, bound, target, options)
+    with serial_blas(problem.shape[0] <= 500):
+        search.run(workspace)
+    dual, channel = search.dual, search.channel
+    status = CONVERGED if search.done else ITERATION_LIMIT if search.exhausted else STALLED
+    bounds = min(max(dual.rate, 0.0), channel.rate), channel.rate, search.tol, status, search.iterations
+    return delivered(
+        Perception(*bounds, target, size, divergence, channel.marginal, *dual[1:], problem, channel), strict
+    )
+
+
+def check_problem(problem: Problem, divergence: str) -> None:
+    require_problem(problem)
+    if not isinstance(divergence, str) or divergence not in LIMITS:
+        raise InputError(f"divergence is {divergence!r}. Use one of: {', '.join(LIMITS)}.")
+    geometry, (rows, columns) = problem.geometry, problem.shape
+    sources, outputs = geometry.source_points(), geometry.reproduction_points()
+    if rows != columns or not (sources is None or outputs is None or np.array_equal(sources, outputs)):
+        raise InputError(
+            f"The outputs ({columns}) are not the source's letters ({rows}), so their distributions cannot be compared. "
+            "Give a square matrix, or leave out the reproduction points and free outputs."
+        )
+
+
+def _only_copies_are_free(problem: Problem) -> bool:
+    return problem.shape[0] <= MOST_ROUTED and np.array_equal(
+        np.sign(problem.geometry.block(slice(None))), 1 - np.eye(problem.shape[0])
+    )

@@ -1,0 +1,138 @@
+"""A joint table of two variables, or the pairs of labels that it counts."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
+from largecommot.files.arrays import file_format
+from largecommot.files.dialect import TextOptions, looks_numeric
+from largecommot.files.inputs import Selection, choose_columns, read_matrix, readable
+from largecommot.files.labels import Rows, read_fields
+
+
+class Joint(NamedTuple):
+    counts: Any
+    x_labels: list[str]
+    y_labels: list[str]
+    report: str
+
+
+def read_joint(path: Path, selection: Selection, pairs: bool | None, text: TextOptions) -> Joint:
+    """`pairs` says whether the rows are observations. By default the file must show it."""
+    with readable(path):
+        rows = read_fields(path, replace(text, expect="columns")) if file_format(path) == "text" else None
+    picked = selection.columns is not None or selection.weights_column is not None
+    if picked and pairs is False:
+        raise InputError("--columns and --weights-column choose among paired labels. Leave them out with --table.")
+    if rows is not None:
+        rows = _without_index(rows)
+        if pairs or picked or (pairs is None and _holds_pairs(path, rows.fields)):
+            return _counted(rows, selection)
+    matrix = read_matrix(
+        path, selection.key, text, "A joint table needs a row for each x and a column for each y.", "--key"
+    )
+    (height, width), values = matrix.values.shape, matrix.values
+    if rows is None and isinstance(values, np.ndarray) and (pairs or picked or (pairs is None and width == 2)):
+        fields = [[_plain(repr(float(value))) for value in row] for row in values]
+        if pairs or picked or _holds_pairs(path, fields):
+            return _counted(Rows(path, replace(text, header=False), fields, list(range(1, height + 1))), selection)
+    x_labels, y_labels = list(map(str, range(height))), list(map(str, range(width)))
+    if rows is not None:
+        written = read_fields(path, replace(text, expect="matrix")).fields
+        body, above = (
+            [_filled(row) for row in written[-height:]],
+            _filled(written[-height - 1]) if len(written) > height else [],
+        )
+        x_labels = [row[0] for row in body] if all(len(row) > width for row in body) else x_labels
+        y_labels = above[-width:] if len(above) >= width else y_labels
+    return Joint(values, x_labels, y_labels, f"{matrix.report} It is taken as a joint table.")
+
+
+def _filled(row: list[str]) -> list[str]:
+    return row[: max((place + 1 for place, field in enumerate(row) if field), default=0)]
+
+
+def _without_index(rows: Rows) -> Rows:
+    """Leave out the row numbers that pandas and R write under an empty name, where two columns of words remain."""
+    first, *body = rows.fields
+    numbered = len(first) == 3 and not first[0] and all(len(row) == 3 and row[0].isdigit() for row in body)
+    is_index = numbered and len({tuple(row[1:]) for row in body}) <= len(body) / 2
+    return rows._replace(fields=[row[1:] for row in rows.fields]) if is_index else rows
+
+
+def _plain(label: str) -> str:
+    """A whole number is one label, however it was written."""
+    try:
+        return str(int(float(label))) if not label.lstrip("-").isdigit() and float(label).is_integer() else label
+    except ValueError:
+        return label
+
+
+def _holds_pairs(path: Path, fields: list[list[str]]) -> bool:
+    body = [_filled(row) for row in fields[len(fields) > 1 :]]
+    if max(map(len, body)) != 2:
+        return False
+    if not all(looks_numeric(field) for row in body for field in row):
+        return True
+    if not all(_plain(field).lstrip("-").isdigit() for row in body for field in row):
+        return False
+    distinct = len(set(map(tuple, body)))
+    if len(body) >= 20 and distinct <= len(body) / 2 and len({row[-1] for row in body}) <= len(body) / 5:
+        return True
+    if len(body) < 20 or distinct > 0.9 * len(body):
+        return False
+    raise InputError(
+        f"{path} has two columns of whole numbers: counts for two labels, or pairs. Add --table or --pairs."
+    )
+
+
+def _counted(rows: Rows, selection: Selection) -> Joint:
+    path, first, width = rows.path, rows.fields[0], max(len(_filled(row)) for row in rows.fields)
+    header = rows.options.header
+    if header is None:
+        # A name occurs nowhere else in its column, and a label nearly always does.
+        rest = rows.fields[1:]
+        header = bool(rest) and all(
+            all(row[place : place + 1] != [name] for row in rest) for place, name in enumerate(_filled(first))
+        )
+        header = header and not all(map(looks_numeric, _filled(first)))
+    chosen, weighing = choose_columns(str(path), first if header else [], width, selection)
+    if len(chosen) != 2:
+        raise InputError(
+            f"{path} has {len(chosen)} columns of labels, and pairs need two. Choose them with --columns X,Y."
+        )
+    body, lines = rows.fields[header:], rows.line_numbers[header:]
+    for row, line in zip(body, lines, strict=True):
+        if any(place >= len(row) or not row[place] for place in chosen + weighing):
+            raise InputError(f"{path}, line {line}: a value is missing. Fill it in, or delete the line.")
+    amounts = (
+        [[1.0]] * len(body)
+        if not weighing
+        else Rows(path, rows.options, [["", row[weighing[0]]] for row in body], lines).numbers()
+    )
+    counts: Counter[tuple[str, str]] = Counter()
+    for row, (amount,), line in zip(body, amounts, lines, strict=True):
+        if amount is None or not 0 <= amount < np.inf:
+            raise InputError(f"{path}, line {line}: {row[weighing[0]]!r} is not a count. Give a number from 0 up.")
+        counts[_plain(row[chosen[0]]), _plain(row[chosen[1]])] += amount  # type: ignore[assignment]
+    x_places, y_places = (
+        {label: place for place, label in enumerate(_in_order({pair[side] for pair in counts}))} for side in (0, 1)
+    )
+    require_memory(48.0 * len(x_places) * len(y_places), f"The joint table of {path}", "Merge rare labels.")
+    table = np.zeros((len(x_places), len(y_places)))
+    for (x, y), count in counts.items():
+        table[x_places[x], y_places[y]] = count
+    named = f"; X is {first[chosen[0]]!r} and Y is {first[chosen[1]]!r}" if header else ""
+    report = (
+        f"Read {path}: {len(body):,} pairs of labels, with {len(x_places)} values of X and {len(y_places)} of Y{named}."
+    )
+    return Joint(table, list(x_places), list(y_places), report)
+
+
+def _in_order(labels: set[str]) -> list[str]:
+    return sorted(labels, key=lambda label: (len(label) if label.isdigit() else 99, label))
