@@ -23,9 +23,11 @@ def transport(weights, marginal, costs):
 
 
 def support(values, weights, costs, divergence, limit):
-    """Return the largest mean of the values within the limit, by a linear programme or a search along the best tilts."""
+    """Return the largest mean of the values within the limit, by a linear programme or along the best tilts."""
     count = len(weights)
-    if divergence == "kl" and limit:
+    if limit == 0:
+        return weights @ values
+    if divergence == "kl":
 
         def tilted(height):
             masses = weights / (values.max() - values + math.exp(height))
@@ -61,7 +63,7 @@ def check_by_definition(found, weights, costs):
             )
             assert own <= found.limit + 1e-10
     if found.lower > 0 and found.slope < math.inf:
-        logs = np.where(np.isfinite(costs), -found.slope * np.nan_to_num(costs, posinf=0), -1e4)[used]
+        logs = np.where(np.isfinite(costs), -found.slope * np.nan_to_num(costs, posinf=0), -1e15)[used]
         values = special.logsumexp(logs + (np.log(weights[used]) + found.log_phi[used])[:, None], axis=0)
         largest = support(values, weights, costs, found.divergence, found.limit)
         assert found.lower <= weights[used] @ found.log_phi[used] - found.slope * found.distortion - largest + 1e-7
@@ -142,7 +144,8 @@ def random_case(seed):
 @pytest.mark.parametrize("seed", range(60))
 def test_bounds_by_definition_also_when_cut_short(seed):
     problem, costs, target = random_case(seed)
-    best = lc.perception(problem, **target)
+    costs, best = costs.copy(), lc.perception(problem, **target)
+    np.testing.assert_array_equal(problem.geometry.block(slice(None)), costs)
     check_by_definition(best, problem.weights, costs)
     for most in (1, 4):
         found = lc.perception(problem, **target, max_iter=most, strict=False)
@@ -205,7 +208,8 @@ def test_bad_input_names_its_cause(problem, target, message):
 
 
 def test_the_command_sweeps_draws_and_resumes(cli):
-    command = "perception gaussian --cells 96 --limits 0,0.1 --divergence wasserstein --distortions 0.5,1.2 --unit nats --checkpoint kept"
+    command = "perception gaussian --cells 96 --limits 0,0.1 --divergence wasserstein --distortions 0.5,1.2"
+    command += " --unit nats --checkpoint kept"
     result = cli(f"{command} --plot surface.svg --out surface.json --workers 1 --dashboard 0")
     expected = [gaussian(*pair) for pair in zip(result.column("distortion"), result.column("limit"), strict=True)]
     np.testing.assert_allclose(result.column("rate_nats"), expected, atol=4e-3)

@@ -98,7 +98,7 @@ class Fitter:
 
     def is_better(self, larger: Fit, smaller: Fit) -> bool:
         gains = smaller.costs - larger.costs
-        return bool(gains.mean() > max(gains.std() / math.sqrt(len(gains)), self._noticeable(smaller, _GROWTH_GAIN)))
+        return bool(gains.mean() > max(gains.std() / math.sqrt(len(gains)) / 4, self._noticeable(smaller, _GROWTH_GAIN)))
 
     @property
     def most_components(self) -> int:

@@ -55,7 +55,7 @@ def delivered(result: Result, strict: bool) -> Result:
 
 def nonnegative_matrix(name: str, given: Any) -> Any:
     """Return a float64 copy, dense or CSR without stored zeros. Negative entries of the size of rounding become 0."""
-    matrix = (
+    matrix: Any = (
         sparse.csr_array(given, copy=True) if sparse.issparse(given) and given.ndim == 2 else finite_array(name, given)
     )
     if matrix.ndim != 2 or 0 in matrix.shape:

@@ -12,7 +12,7 @@ from largecommot.solvers.solution import CONVERGED
 _MOST_INPUTS, _MOST_SPLITS = 6, 12
 
 
-def _mark_misses(ax: Any, across: np.ndarray, up: np.ndarray, status: Sequence[str]) -> None:
+def _mark_misses(ax: Any, across: np.ndarray, up: np.ndarray, status: Any) -> None:
     missed = ~np.isin(status, (CONVERGED, BEST_FOUND)) & np.isfinite(across + up)
     if missed.any():
         ax.plot(across[missed], up[missed], "x", color="tab:red", label="missed the tolerance")

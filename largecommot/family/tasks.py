@@ -99,7 +99,7 @@ class PerceptionTask(FamilyTask):
         return self.problem.geometry.sketch()
 
     def compute(self, job: Job) -> tuple[Report, None]:
-        settings = self.options() | {"device": self.solving.device, "strict": False}
+        settings: dict[str, Any] = self.options() | {"device": self.solving.device, "strict": False}
         return _report(job, perception(self.problem, distortion=job.value, limit=float(job.part), **settings))
 
     def table(self, reports: Sequence[Report], unit: str) -> dict[str, Any]:

@@ -110,7 +110,7 @@ def _counted(rows: Rows, selection: Selection) -> Joint:
     for row, line in zip(body, lines, strict=True):
         if any(place >= len(row) or not row[place] for place in chosen + weighing):
             raise InputError(f"{path}, line {line}: a value is missing. Fill it in, or delete the line.")
-    amounts = (
+    amounts: list[Any] = (
         [[1.0]] * len(body)
         if not weighing
         else Rows(path, rows.options, [["", row[weighing[0]]] for row in body], lines).numbers()
@@ -119,7 +119,7 @@ def _counted(rows: Rows, selection: Selection) -> Joint:
     for row, (amount,), line in zip(body, amounts, lines, strict=True):
         if amount is None or not 0 <= amount < np.inf:
             raise InputError(f"{path}, line {line}: {row[weighing[0]]!r} is not a count. Give a number from 0 up.")
-        counts[_plain(row[chosen[0]]), _plain(row[chosen[1]])] += amount  # type: ignore[assignment]
+        counts[_plain(row[chosen[0]]), _plain(row[chosen[1]])] += amount
     x_places, y_places = (
         {label: place for place, label in enumerate(_in_order({pair[side] for pair in counts}))} for side in (0, 1)
     )

@@ -87,7 +87,7 @@ def mixtures(options):
 
 
 def _transform_code(train, test, side, distortion):
-    """Return the entropy of uniform steps on a DCT, each coefficient with the test's own histogram, which favours it."""
+    """Return the entropy of uniform steps on a DCT, by the test's own histograms, which favours it."""
     coefficients = fft.dctn((test - train.mean(axis=0)).reshape(-1, side, side), axes=(1, 2), norm="ortho").reshape(
         len(test), -1
     )

@@ -17,7 +17,7 @@ def encoded(table: Table, masses: np.ndarray, decoders: np.ndarray, slope: float
 def iterated(
     table: Table, masses: np.ndarray, decoders: np.ndarray, slope: float, tol: float, cycles: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Run the iteration of Tishby, Pereira and Bialek (1999), with squared extrapolation (Varadhan and Roland, 2008)."""
+    """Run the iteration of Tishby and others (1999), with squared extrapolation (Varadhan and Roland, 2008)."""
 
     def step(joint: np.ndarray) -> tuple[np.ndarray, float]:
         own = joint.sum(axis=1)
@@ -32,7 +32,7 @@ def iterated(
         twice, better = step(once)
         roots = np.sqrt(joint), np.sqrt(once), np.sqrt(twice)
         first, second = roots[1] - roots[0], roots[2] - 2 * roots[1] + roots[0]
-        length = min(max(float(np.linalg.norm(first) / max(np.linalg.norm(second), 1e-100)), 1.0), longest)
+        length = min(max(float(np.linalg.norm(first) / (np.linalg.norm(second) + 1e-100)), 1.0), longest)
         leap, bold = step((roots[0] + 2 * length * first + length**2 * second) ** 2 + 1e-100)
         joint, longest = (
             (leap, longest * (1 + 3 * (length == longest))) if bold <= better else (twice, max(length / 4, 1.0))

@@ -1,4 +1,4 @@
-"""The largest c(q) = sum of p(x) phi(x) exp(-beta KL(p(y|x), q)) over decoders. Where c passes 1, a decoder is wanted."""
+"""The largest c(q) = sum of p(x) phi(x) exp(-beta KL(p(y|x), q)) over decoders. Where it passes 1, one is wanted."""
 
 import itertools
 import math
@@ -44,9 +44,9 @@ def climbed(
 def proved_ceiling(table: Table, log_dual: np.ndarray, slope: float, enough: float) -> tuple[float, np.ndarray | None]:
     """Return a true bound on log c, and a decoder whose log c is near or above `enough`, if one is met.
 
-    With t = log q up to a constant, log c = f(t) - beta logsumexp(t), and both parts are convex. On a box, put the second
-    one's tangent in its place: what results is convex and larger, so its maximum is at a corner. Each label in turn is
-    the likeliest, at t = 0. The boxes are halved until none can pass `enough`.
+    With t = log q up to a constant, log c = f(t) - beta logsumexp(t), and both parts are convex. On a box, put the
+    second one's tangent in its place: what results is convex and larger, so its maximum is at a corner. Each label in
+    turn is the likeliest, at t = 0. The boxes are halved until none can pass `enough`.
     """
     count, base = table.rows.shape[1], log_dual + slope * table.entropies
     # Raising a label's probability to exp(-depth) only raises c, and takes this little from the others.

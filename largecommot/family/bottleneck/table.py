@@ -19,7 +19,7 @@ _LEAST = 1e-30
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`rows` are the distinct p(y|x), on the `labels` that occur. Row x of `joint` is `rows[kinds[x]]`, or empty at -1."""
+    """`rows` are the distinct p(y|x), on the `labels` that occur. x has `rows[kinds[x]]`, or at -1 never occurs."""
 
     joint: np.ndarray
     weights: np.ndarray

@@ -9,10 +9,12 @@ from scipy.sparse import csgraph, linalg
 
 from largecommot.base.resources import require_memory
 from largecommot.family.bounded import step_to_boundary
-from largecommot.kernels.hessians import NEGLIGIBLE, cholesky
+from largecommot.kernels.hessians import cholesky
 
 _DENSE_INPUTS, _MOST_FILL = 400, 3e7
 _TO_BOUNDARY = 0.99
+# Smaller entries of the factor change no step, and their products would be subnormal and slow.
+_NEGLIGIBLE = 1e-30
 
 
 class Iterate(NamedTuple):
@@ -66,10 +68,10 @@ def _factoriser(rows: Any) -> Callable[[np.ndarray, np.ndarray], Callable[[np.nd
     count = rows.shape[0]
     if not sparse.issparse(rows):
         require_memory(24 * count**2, f"Newton's method on {count:,} inputs", "Use fewer inputs, or a sparse matrix.")
-        rows = np.where(rows < NEGLIGIBLE, 0, rows)
 
         def dense(output: np.ndarray, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
             scaled = rows / np.sqrt(output)
+            scaled[scaled < _NEGLIGIBLE] = 0
             return cholesky((scaled @ scaled.T).T, diagonal, False)
 
         return dense

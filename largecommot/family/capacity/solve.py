@@ -23,7 +23,7 @@ from largecommot.structures.devices import device_for_pairs, on_best_device
 
 # Rows saved with 6 digits, or in float32, sum to 1 no better than this.
 _ROUNDED = 1e-5
-_FIRST_INPUTS, _MOST_STEPS, _STEPS_PER_ROUND = 300, 2000, 80
+_FIRST_INPUTS, _MOST_STEPS, _STEPS_PER_ROUND = 64, 2000, 80
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +121,7 @@ def solve_capacity(channel: Channel, budget: float, options: Options) -> Capacit
     rows, unit = channel.rows if len(allowed) == count else channel.rows[allowed], float(np.abs(overrun).max())
     # Each pass is a single product, so a GPU pays only for a very large matrix.
     device = device_for_pairs(0 if sparse.issparse(rows) else rows.size / 10, options.device)
-    with serial_blas(len(allowed) <= 2 * _FIRST_INPUTS):
+    with serial_blas(rows.size < 1e6):
         search = on_best_device(
             device, options.device, lambda place: _Search(rows, overrun / unit, options, place).run()
         )
@@ -174,7 +174,7 @@ class _Search:
             # Neighbours tend to be alike, so the peaks come first, and then an even choice of the rest.
             padded, room = (
                 np.pad(gains, 1, constant_values=-np.inf),
-                max(_FIRST_INPUTS // 3, np.count_nonzero(share > 1e-5 / len(share)) // 2),
+                max(_FIRST_INPUTS // 2, int((share > 1e-5 / len(share)).sum()) // 2),
             )
             peaks = wanted[gains[wanted] >= np.maximum(padded[wanted], padded[wanted + 2])]
             added = np.union1d(peaks[np.argsort(-gains[peaks])[:room]], wanted[:: math.ceil(len(wanted) / room)])
@@ -192,8 +192,11 @@ class _Search:
         """Solve on a working set. Return its input, and how much each input of all would gain."""
         whole = len(active) == self.count and bool((np.diff(active) == 1).all())
         rows, overrun, cheapest = self.rows if whole else self.rows[active], self.overrun[active], self.overrun.min()
-        if (spent := float(overrun @ share)) > cheapest / 10:
-            share = _towards_cheapest(share, overrun, (spent - cheapest / 2) / (spent - cheapest))
+        tax = 0.0
+        # Dear inputs start the lighter, as they are on the barrier's path, until the budget is kept with room.
+        while overrun @ (start := share / (1 + tax * (overrun - cheapest))) > cheapest / 4 * start.sum():
+            tax = 2 * tax + 1
+        share = start / start.sum()
         for step, point in enumerate(iterates(rows, self.entropies[active], overrun, share, barrier)):
             self.iterations += step > 0
             pulse(self.iterations, self.upper - self.lower)

@@ -19,14 +19,14 @@ from largecommot.problems.problem import Problem
 from largecommot.structures.registry import structure_of
 
 # Up to this many letters every sum is taken by definition, in logarithms.
-DENSE_LETTERS = 1500
+DENSE_LETTERS = 500
 # A limit counts as kept if it is passed by no more than this share of its scale.
 _ROUNDING = 1e-12
 _DEEPEST = 1000.0
 
 
 class Channel(NamedTuple):
-    """Letter i is copied with probability `copied[i]`, or else goes to j in proportion to scaling[j] exp(-slope d)."""
+    """Letter i is copied with chance `copied[i]`, or else goes to j in proportion to scaling[j] exp(-slope d)."""
 
     rate: float
     marginal: np.ndarray
@@ -42,7 +42,7 @@ class Dual(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """`values` is at least log c, and `marginal` at most the output's. `doubt` is the mass that a kernel may misplace."""
+    """`values` is at least log c, and `marginal` at most the output's. `doubt` is the mass that may be misplaced."""
 
     log_phi: np.ndarray
     values: np.ndarray
@@ -121,14 +121,10 @@ class Letters:
             logs += (np.log(weights[used[part]]) + own)[:, None]
             values = np.logaddexp(values, _log_sum(logs, 0))
             distortion += float(np.vdot(np.exp(logs + log_scaling), block))
-        marginal = np.exp(values + log_scaling)
-        return Sums(
-            log_phi,
-            np.where(values > -np.inf, values, values[values > -np.inf].min() - _DEEPEST),
-            marginal,
-            distortion,
-            0.0,
-        )
+        marginal, reached, largest = np.exp(values + log_scaling), values > -np.inf, float(np.abs(log_phi).max())
+        values[~reached] = values[reached].min() - _DEEPEST
+        # Large logarithms have few digits left for the sums.
+        return Sums(log_phi, values, marginal, distortion, 1e-15 * largest * (largest > 1e3))
 
     def _through_kernels(self, log_scaling: np.ndarray, slope: float) -> Sums:
         kernel, weights, top = self.host_kernels(slope), self.problem.weights[self.order], log_scaling.max()
@@ -140,7 +136,8 @@ class Letters:
         marginal = scaling * np.maximum(growth * (1 - error.relative) - unsure, dual)
         values = np.log((np.maximum(growth, dual) + unsure) / (1 - error.relative)) - top
         doubt = abs(1 - marginal.sum()) + error.relative + 60 * unsure * scaling.sum()
-        return Sums(*map(self.unsorted, (-np.log(sums) - top, values, marginal)), float(dual @ first), doubt)  # type: ignore[call-arg]
+        log_phi, values, marginal = map(self.unsorted, (-np.log(sums) - top, values, marginal))
+        return Sums(log_phi, values, marginal, float(dual @ first), doubt)
 
 
 def _log_sum(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -166,15 +163,14 @@ def repaired(
     """Mix in as much of the identity as keeps both limits, if any does."""
     weights, copy = letters.problem.weights, letters.copy_distortion
     distortion = sums.distortion + (sums.doubt / slope if sums.doubt else 0)
-    # The channel is itself a plan, so its own distortion bounds a transport cost.
-    divergence = min(limit.divergence(sums.marginal, plan), limit.of_identity(distortion) or math.inf)
+    divergence = min(limit.divergence(sums.marginal, plan), limit.of_any(distortion))
     share, most = 0.0, 1.0
-    scale = abs(target) + abs(copy if copy < math.inf else 0)
-    for own, copied, bound, unit in (
-        (distortion, copy, target, scale),
-        (divergence, limit.of_identity(copy), limit.size, 1),
-    ):
-        bound += _ROUNDING * (abs(bound) + (unit if not limit.of_identity(1) or unit != 1 else 0))
+    constraints = (
+        (distortion, copy, target),
+        (divergence, limit.of_identity(copy), limit.size or _ROUNDING * min(limit.of_any(abs(target)), 1)),
+    )
+    for own, copied, size in constraints:
+        bound = size + _ROUNDING * abs(size)
         if own > bound:
             if copied > bound:
                 return None

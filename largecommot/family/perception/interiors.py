@@ -18,6 +18,10 @@ class Interior(ABC):
     primal: np.ndarray
     dual: np.ndarray
     shares: np.ndarray
+    # After `prepare`, the marginal's derivative in the values has diag(diagonal) - border inverse border' in it.
+    diagonal: np.ndarray
+    border: np.ndarray
+    inverse: np.ndarray
 
     def __init__(self, limit: Limit) -> None:
         self.size, self.weights = limit.size, np.maximum(limit.weights, _LEAST_WEIGHT)
@@ -59,13 +63,22 @@ class Interior(ABC):
     def plan(self) -> np.ndarray | None:
         return None
 
-    diagonal: np.ndarray
-    border: np.ndarray
-    inverse: np.ndarray
+    @property
+    def multiplier(self) -> float:
+        """The price of the limit."""
+        return float(self.dual[-1:].sum())
+
+    @property
+    def unused(self) -> float:
+        """What of the limit is neither spent nor slack. Only a curved limit leaves any."""
+        return 0.0
+
+    def is_nearly_linear(self, change: np.ndarray) -> bool:
+        return True
 
 
 class _Fixed(Interior):
-    """Perfect realism: the marginal is the source, and the only unknown is a slack that plays no part."""
+    """Perfect realism: the marginal is the source, and nothing can move."""
 
     def __init__(self, limit: Limit) -> None:
         super().__init__(limit)
@@ -158,7 +171,14 @@ class _Tilted(Interior):
         self.excess -= self.mean
         self.border = np.stack([self.diagonal, -self.diagonal * self.excess], axis=1)
         self.inverse = np.diag([1 / self.diagonal.sum(), 1 / (self.diagonal @ self.excess**2 + self.ratios[-1])])
-        self.unused = self.size - self.limit.divergence(self.marginal, None) - self.primal[-1]
+
+    @property
+    def unused(self) -> float:
+        return self.size - self.limit.divergence(self.marginal, None) - self.primal[-1]
+
+    def is_nearly_linear(self, change: np.ndarray) -> bool:
+        ratios = change[:-1] / self.marginal
+        return bool(self.weights @ (ratios - np.log1p(ratios)) <= 0.3 * min(self.size, 1))
 
     def respond(self, change: np.ndarray, pull: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         pull, unused = (np.zeros(len(self.primal)), 0.0) if pull is None else (pull, self.unused)
@@ -175,13 +195,13 @@ class _Transported(Interior):
 
     def __init__(self, limit: Limit) -> None:
         super().__init__(limit)
-        costs = limit.geometry.block(slice(None))
+        costs = limit.geometry.block(slice(None)).copy()
         costs[~np.isfinite(costs).any(axis=1)] = 0
         least = costs.min(axis=1)
         self.room = max(self.size - float(limit.weights @ least), 1e-14 * abs(self.size), 1e-200)
         costs -= least[:, None]
         # A forbidden route is one that is dear enough to stay all but empty.
-        self.costs = np.minimum(costs, 1e6 * (costs[costs < np.inf].max() + self.room))
+        self.costs = np.minimum(costs, 1e16 * (costs[costs < np.inf].max() + self.room))
         near = 1 / (1 + self.costs / (self.room + 0.01 * np.median(costs[costs < np.inf])))
         near *= self.weights[:, None] / near.sum(axis=1, keepdims=True)
         mixed = min(0.5, self.room / 2 / max(float(np.vdot(near, self.costs)), 1e-300))

@@ -32,6 +32,10 @@ class Limit(ABC):
         """Return at least the divergence of the source from itself, given the distortion of copying it."""
         return 0.0
 
+    def of_any(self, distortion: float) -> float:
+        """Return at least the divergence of the output of any channel with this distortion."""
+        return math.inf
+
 
 class TotalVariation(Limit):
     def support(self, values: np.ndarray, multiplier: float) -> float:
@@ -96,6 +100,10 @@ class Wasserstein(Limit):
         return float(np.diff(ends, prepend=0) @ line.metric.of_difference(source - target))
 
     def of_identity(self, distortion: float) -> float:
+        return distortion
+
+    def of_any(self, distortion: float) -> float:
+        """The channel is itself a plan."""
         return distortion
 
 

@@ -1,6 +1,5 @@
 """A primal-dual interior-point method on the dual of R(D, P), with Mehrotra's corrector."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,69 +11,110 @@ from largecommot.family.perception.interiors import Interior
 _WARM_UP, _TO_BOUNDARY = 8, 0.99
 # A step is shortened until log c is this near its linear prediction, on average and everywhere.
 _MEAN_BEND, _MOST_BEND = 0.2, 3.0
+# The distortion's part of the barrier.
 _SLOPE_SHARE = 0.2
 
 
-class Iterate(NamedTuple):
-    """The channel is proportional to exp(log_scaling[j] - slope d[i, j]). `gap` guesses what a certificate will find."""
+class _Direction(NamedTuple):
+    unknowns: np.ndarray
+    values: np.ndarray
+    primal: np.ndarray
+    dual: np.ndarray
+    slack: float
+    reach: float
 
-    log_scaling: np.ndarray
-    slope: float
-    multiplier: float
-    plan: np.ndarray | None
-    gap: float
 
+class Newton:
+    """The channel is proportional to exp(log_scaling[j] - slope d[i, j]). `gap` guesses that of a certificate."""
 
-def iterates(coupling: Coupling, interior: Interior, distortion: float, slope: float, tol: float) -> Iterator[Iterate]:
-    weights, unknowns = coupling.weights, np.append(np.zeros(len(coupling.weights)), slope)
-    for _ in range(_WARM_UP):
-        coupling.move(unknowns)
-        unknowns[:-1] += np.log(weights / np.maximum(coupling.spread(interior.marginal)[:-1], 1e-30 * weights))
-    coupling.move(unknowns)
-    # The limit's multipliers answer to `expected`, which is linear in the steps and catches up with log c.
-    expected, slack = coupling.values.copy(), _SLOPE_SHARE / slope
-    interior.start(expected)
-    while True:
-        marginal, slope, products = interior.marginal, float(unknowns[-1]), interior.products()
-        sent, lag = coupling.spread(marginal), coupling.values - expected
+    def __init__(self, coupling: Coupling, interior: Interior, distortion: float, slope: float, tol: float) -> None:
+        self.coupling, self.interior, self.distortion, self.tol = coupling, interior, distortion, tol
+        self.unknowns, self.slack = np.append(np.zeros(len(coupling.weights)), slope), _SLOPE_SHARE / slope
+        for _ in range(_WARM_UP):
+            coupling.move(self.unknowns)
+            self.unknowns[:-1] += self._log_ratios(coupling.spread(interior.marginal))
+        coupling.move(self.unknowns)
+        # The limit's multipliers answer to `expected`, which is linear in the steps and catches up with log c.
+        self.expected = coupling.values.copy()
+        interior.start(self.expected)
+        self._measure()
+
+    @property
+    def slope(self) -> float:
+        return float(self.unknowns[-1])
+
+    @property
+    def gap(self) -> float:
+        return self.barrier + self.wrong
+
+    @property
+    def log_scaling(self) -> np.ndarray:
+        logs = np.log(self.interior.marginal) - self.coupling.values
+        return logs - logs.max()
+
+    def _log_ratios(self, sent: np.ndarray) -> np.ndarray:
+        return -np.log(np.maximum(sent[:-1] / self.coupling.weights, 1e-30))
+
+    def _measure(self) -> None:
+        marginal, self.products = self.interior.marginal, self.interior.products()
+        sent, self.lag = self.coupling.spread(marginal), self.coupling.values - self.expected
         # In logarithms, a letter that sends far too much or too little is corrected as Sinkhorn's step would.
-        ratios = np.log(weights / np.maximum(sent[:-1], 1e-30 * weights))
-        errors = np.append(sent[:-1] * (ratios - sent[:-1] @ ratios), -sent[-1] + slack - distortion)
-        barrier = float(np.abs(products).sum()) + slope * slack
-        wrong = float(np.abs(weights - sent[:-1]).sum() + marginal @ np.abs(lag) + slope * abs(errors[-1]))
-        multiplier = float(interior.dual[-1]) if len(interior.dual) else 0.0
-        yield Iterate(np.log(marginal) - coupling.values, slope, multiplier, interior.plan, barrier + wrong)
-        interior.prepare()
-        solve = coupling.solver(interior, slack / slope, 0.02 * min(barrier + wrong, 1))
+        ratios = self._log_ratios(sent)
+        self.errors = np.append(sent[:-1] * (ratios - sent[:-1] @ ratios), self.slack - sent[-1] - self.distortion)
+        self.barrier = float(np.abs(self.products).sum()) + self.slope * self.slack
+        self.wrong = float(np.abs(self.coupling.weights - sent[:-1]).sum() + marginal @ np.abs(self.lag))
+        self.wrong += self.slope * abs(self.errors[-1]) + self.interior.multiplier * abs(self.interior.unused)
 
-        def direction(wanted: np.ndarray, on_slope: float) -> tuple[np.ndarray, ...]:
-            """Take the wanted changes of the products, and of slope times slack."""
-            pull = wanted / interior.dual
-            right = errors - coupling.spread(interior.mass(interior.respond(lag, pull)[0]))  # noqa: B023
-            right[-1] += on_slope / slope  # noqa: B023
-            change = solve(right)  # noqa: B023
-            values = lag + coupling.gather(change)  # noqa: B023
-            return change, values, *interior.respond(values, pull), (on_slope - slack * change[-1:]) / slope  # noqa: B023
-
-        def reach(change: np.ndarray, _: np.ndarray, *rest: np.ndarray) -> float:
-            held = interior.primal, interior.dual, np.array([slack]), unknowns[-1:]  # noqa: B023
-            return step_to_boundary(*zip(held, (*rest, change[-1:]), strict=True))
-
-        change, values, primal, dual, loosening = first = direction(-products, -slope * slack)
-        # The barrier must not vanish before the errors do, or far below the tolerance while they are large.
-        goal = max(barrier * max((1 - min(reach(*first), 1)) ** 2, 0.02), min(barrier, 0.1 * wrong), 1e-4 * tol)
-        trust = min(reach(*first), 1) ** 2 if reach(*first) < 0.3 else 1.0
-        change, values, primal, dual, loosening = second = direction(
-            (1 - _SLOPE_SHARE) * goal * interior.shares - products - trust * primal * dual,
-            _SLOPE_SHARE * goal - slope * slack - trust * float(change[-1] * loosening[0]),
+    def _direction(self, goal: float, bent: _Direction | None = None, trust: float = 1.0) -> _Direction:
+        """Aim for this barrier. `bent` is an earlier direction, whose second-order terms are allowed for."""
+        interior, slope = self.interior, self.slope
+        wanted, on_slope = (
+            (1 - _SLOPE_SHARE) * goal * interior.shares - self.products,
+            _SLOPE_SHARE * goal - slope * self.slack,
         )
-        step, before = min(1.0, _TO_BOUNDARY * reach(*second)), coupling.values
+        if bent is not None:
+            wanted, on_slope = (
+                wanted - trust * bent.primal * bent.dual,
+                on_slope - trust * bent.unknowns[-1] * bent.slack,
+            )
+        pull = wanted / interior.dual
+        right = self.errors - self.coupling.spread(interior.mass(interior.respond(self.lag, pull)[0]))
+        right[-1] += on_slope / slope
+        change = self._solve(right)
+        values, slack = self.lag + self.coupling.gather(change), (on_slope - self.slack * change[-1]) / slope
+        primal, dual = interior.respond(values, pull)
+        scalars = np.array([slope, self.slack]), np.array([change[-1], slack])
+        return _Direction(
+            change,
+            values,
+            primal,
+            dual,
+            slack,
+            step_to_boundary((interior.primal, primal), (interior.dual, dual), scalars),
+        )
+
+    def step(self) -> None:
+        coupling, interior, barrier = self.coupling, self.interior, self.barrier
+        interior.prepare()
+        self._solve = coupling.solver(interior, self.slack / self.slope, 0.02 * min(self.gap, 1))
+        first = self._direction(0.0)
+        reach = min(first.reach, 1)
+        # The barrier must not vanish before the errors do, nor fall far below the tolerance.
+        goal = max(barrier * max((1 - reach) ** 2, 0.02), min(barrier, 0.1 * self.wrong), 1e-4 * self.tol)
+        chosen = self._direction(goal, first, reach**2 if reach < 0.3 else 1.0)
+        if chosen.reach < 0.3:
+            chosen = max(chosen, self._direction(max(goal, barrier / 2)), key=lambda direction: direction.reach)
+        step, marginal, before = min(1.0, _TO_BOUNDARY * chosen.reach), interior.marginal, coupling.values
         for _ in range(30):
-            coupling.move(unknowns + step * change)
-            bend = np.abs(coupling.values - before - step * (values - lag))
-            swing = step * float(weights @ np.abs(change[:-1] - weights @ change[:-1]))
-            if marginal @ bend <= _MEAN_BEND and bend.max() <= _MOST_BEND and swing <= 2 + 0.5 * np.ptp(unknowns[:-1]):
-                break
+            if interior.is_nearly_linear(step * chosen.primal):
+                coupling.move(self.unknowns + step * chosen.unknowns)
+                bend = np.abs(coupling.values - before - step * (chosen.values - self.lag))
+                if marginal @ bend <= _MEAN_BEND and bend.max() <= _MOST_BEND:
+                    break
             step /= 2
-        unknowns, expected, slack = unknowns + step * change, expected + step * values, slack + step * loosening[0]
-        interior.primal, interior.dual = interior.primal + step * primal, interior.dual + step * dual
+        else:
+            raise np.linalg.LinAlgError("no step can be taken")
+        self.unknowns, self.expected = self.unknowns + step * chosen.unknowns, self.expected + step * chosen.values
+        interior.primal, interior.dual = interior.primal + step * chosen.primal, interior.dual + step * chosen.dual
+        self.slack += step * chosen.slack
+        self._measure()

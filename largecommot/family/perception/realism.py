@@ -1,6 +1,5 @@
 """Perfect realism under a symmetric distortion: Sinkhorn's loop with one scaling, on the structured kernels."""
 
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -56,20 +55,18 @@ def _start(letters: Letters, weights: np.ndarray, target: float) -> tuple[np.nda
     if np.median(np.diff(centres)) ** 2 > target / 30:
         return scaling / math.sqrt(float(scaling.sum())), slope
     kernels = structure_of(Line.in_order(centres, centres, line.metric), Budget()).kernels()
-    for _, sums, slope, wrong in itertools.islice(_steps(kernels, masses, np.sqrt(masses) / 10, slope, target), 200):  # noqa: B020
-        if wrong < 1e-8:
-            break
+    steps = enumerate(_steps(kernels, masses, np.sqrt(masses) / 10, slope, target))
+    _, sums, slope, _ = next(step for count, step in steps if step[-1] < 1e-8 or count == 200)
     return weights / np.interp(places, centres, sums), slope
 
 
 def realistic(letters: Letters, target: float, tol: float, most: int, device: Device) -> tuple[Dual, Channel, int]:
     """Return the bounds, and the iterations that they took. The target lies strictly between the curve's ends."""
     kernels, weights = letters.kernels(device), np.ascontiguousarray(letters.problem.weights[letters.order])
-    start, slope = _start(letters, weights, target)
+    start, first_slope = _start(letters, weights, target)
     weights, wanted = device.upload(weights), tol / (2 + 2 * letters.entropy)
-    for count, (scaling, sums, slope, wrong) in enumerate(
-        _steps(kernels, weights, device.upload(start), slope, target), 1
-    ):  # noqa: B020
+    steps = _steps(kernels, weights, device.upload(start), first_slope, target)
+    for count, (scaling, sums, slope, wrong) in enumerate(steps, 1):
         pulse(count, wrong)
         if wrong <= wanted or count >= most:
             dual, channel = _certified(letters, kernels(slope), weights, scaling, sums, slope, target)

@@ -14,7 +14,7 @@ from largecommot.family.perception.certificate import Channel, Dual, Letters, lo
 from largecommot.family.perception.couplings import Coupling, DenseCoupling, KernelCoupling
 from largecommot.family.perception.interiors import interior_of
 from largecommot.family.perception.limits import Limit, TotalVariation, Wasserstein
-from largecommot.family.perception.newton import iterates
+from largecommot.family.perception.newton import Newton
 from largecommot.family.perception.realism import realistic
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
@@ -42,8 +42,11 @@ def require_routable(problem: Problem) -> None:
 
 def independent_distortion(problem: Problem) -> float:
     """Return the mean distortion between two independent draws from the source."""
-    used = problem.weights > 0
-    return float(problem.weights[used] @ problem.geometry.column_costs(problem.weights)[used])
+    if problem.max_distortion == math.inf:
+        return math.inf
+    # These are known only up to a constant, and the least of them is the curve's end.
+    used, costs = problem.weights > 0, problem.geometry.column_costs(problem.weights)
+    return problem.max_distortion + float(problem.weights[used] @ (costs[used] - costs.min()))
 
 
 class Search:
@@ -119,19 +122,23 @@ class Search:
             marginal = self.letters.sums(log_scaling, free.slope).marginal
         else:
             marginal = free.marginal if free.upper == 0 else weights @ free.channel()
-        divergence = min(self.limit.divergence(marginal, None), self.limit.of_identity(self.target) or math.inf)
+        divergence = min(self.limit.divergence(marginal, None), self.limit.of_any(self.target))
         channel = Channel(free.upper, marginal / marginal.sum(), log_scaling, free.slope, 0 * weights)
         self._offer(Dual(free.lower, free.log_phi, free.slope), channel if divergence <= self.limit.size else None)
         self.iterations += free.iterations if divergence <= self.limit.size else 0
 
     def _couplings(self, slope: float) -> Iterator[Coupling]:
-        """Yield ever more faithful couplings while the bounds are apart."""
+        """Yield couplings, the quickest first, while the bounds are apart."""
         letters, weights, line = self.letters, self.letters.problem.weights, self.letters.problem.geometry
         count, used, routed = len(weights), np.flatnonzero(weights > 1e-25), isinstance(self.limit, Wasserstein)
         if self.done:
             return
         if routed:
             require_routable(letters.problem)
+        elif letters.by_kernels:
+            yield KernelCoupling(np.maximum(weights, 1e-30), letters)
+            if self.done or self.exhausted:
+                return
         for level in range(3 * (isinstance(line, Line) and line.metric == Squared())):
             assert isinstance(line, Line)
             slope = max(slope, self.dual.slope if self.dual.slope < math.inf else 0)
@@ -144,34 +151,33 @@ class Search:
             yield DenseCoupling(masses[masses > 1e-25], (places[masses > 1e-25, None] - line.x) ** 2)
             if self.done or self.exhausted:
                 return
-        if letters.by_kernels and not routed:
-            yield KernelCoupling(np.maximum(weights, 1e-30), letters)
-        else:
+        if len(used) * count <= STORED_PAIRS or not letters.by_kernels:
             require_memory(60 * len(used) * count, "Newton's method", "Use fewer letters.")
             yield DenseCoupling(weights[used], line.block(used))
 
     def _follow(self, coupling: Coupling, slope: float) -> None:
-        letters, limit, failures, best = self.letters, self.limit, 0, math.inf
-        try:
-            with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
-                for step, point in enumerate(iterates(coupling, interior_of(limit), self.target, slope, self.tol)):
-                    self.iterations += step > 0
-                    self.exhausted = self.iterations >= self._most(_NEWTON_STEPS)
-                    pulse(self.iterations, point.gap)
-                    if not math.isfinite(point.gap):
-                        return
-                    if point.gap <= 1.5 * self.tol or self.exhausted or step % 10 == 9:
-                        sums = letters.sums(point.log_scaling, point.slope)
-                        self._offer(
-                            lower_bound(letters, limit, self.target, sums, point.slope, point.multiplier),
-                            repaired(letters, limit, self.target, sums, point.log_scaling, point.slope, point.plan),
-                        )
-                        gap = self.channel.rate - self.dual.rate
-                        failures, best = (
-                            (failures + (point.gap < self.tol) if not gap < 0.7 * best else 0),
-                            min(best, gap),
-                        )
-                    if self.done or self.exhausted or failures > 6:
-                        return
-        except np.linalg.LinAlgError:
-            LOG.info("perception: Newton's system is singular after %d steps", self.iterations)
+        # A step that overflows gives bounds of NaN, which are no better than any others.
+        with np.errstate(all="ignore"):
+            newton = Newton(coupling, interior_of(self.limit), self.target, slope, self.tol)
+            failures, best = 0, np.full(2, np.inf)
+            while not (self.done or self.exhausted or failures > 6) and math.isfinite(newton.gap):
+                try:
+                    newton.step()
+                except np.linalg.LinAlgError:
+                    LOG.info("perception: Newton's method is stuck after %d steps", self.iterations)
+                    failures = 7
+                self.iterations += 1
+                self.exhausted = self.iterations >= self._most(_NEWTON_STEPS)
+                pulse(self.iterations, newton.gap)
+                if newton.gap <= 1.5 * self.tol or self.exhausted or failures > 6 or self.iterations % 10 == 0:
+                    self._certify(newton)
+                    left = np.array([self.channel.rate - self.dual.rate, newton.wrong])
+                    failures += newton.gap < self.tol and not (left < 0.7 * best).any()
+                    best = np.fmin(best, left)
+
+    def _certify(self, newton: Newton) -> None:
+        about, log_scaling, slope = (self.letters, self.limit, self.target), newton.log_scaling, newton.slope
+        if np.isfinite(log_scaling).all() and math.isfinite(slope):
+            sums = self.letters.sums(log_scaling, slope)
+            dual = lower_bound(*about, sums, slope, newton.interior.multiplier)
+            self._offer(dual, repaired(*about, sums, log_scaling, slope, newton.interior.plan))

@@ -117,7 +117,7 @@ def check_problem(problem: Problem, divergence: str) -> None:
     sources, outputs = geometry.source_points(), geometry.reproduction_points()
     if rows != columns or not (sources is None or outputs is None or np.array_equal(sources, outputs)):
         raise InputError(
-            f"The outputs ({columns}) are not the source's letters ({rows}), so their distributions cannot be compared. "
+            f"The outputs ({columns}) are not the source's letters ({rows}), so the two cannot be compared. "
             "Give a square matrix, or leave out the reproduction points and free outputs."
         )
 
