@@ -1,7 +1,7 @@
 """Fit a mixture by EM. Its size, its shrinkage and when to stop are chosen on a fold that the steps do not see."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,15 @@ from largecommot.base.device import Device
 from largecommot.estimation import starts
 from largecommot.estimation.frame import Features, Frame
 from largecommot.estimation.mixture import Mixture, Moments, moments_of_labels
+from largecommot.estimation.particles import Blend
 
-_MOST_STEPS, _TRIAL_STEPS, _LAST_STEPS = 60, 2, 2
+_MOST_STEPS, _TRIAL_STEPS, _LAST_STEPS, _MOST_SWAPS = 60, 2, 2, 4
 # Gains below these shares of the cost are not worth a step, or twice the components.
 _STEP_GAIN, _GROWTH_GAIN = 1e-4, 5e-4
-_MOST_VALIDATION = 20_000
+_MOST_VALIDATION, _TYPICAL = 20_000, 8000
+_MOST_PARTICLES, _PARTICLE_SAMPLES, _PARTICLE_STEPS = 1024, 30_000, 25
+# Below this noise, squared distances from products would lose their digits.
+_PARTICLE_NOISE = 1e-7
 
 
 class Fit(NamedTuple):
@@ -42,6 +46,11 @@ class Fitter:
     @property
     def validation(self) -> Features:
         return self.data.take(slice(min(self.held, _MOST_VALIDATION)))
+
+    @property
+    def typical(self) -> Features:
+        """Rows of all folds, by which to set the slope. One fold of a picture's regions can be far from typical."""
+        return self.data.take(slice(None, None, math.ceil(self.data.size / _TYPICAL)))
 
     def _fitting(self, most: int | None = None) -> Features:
         return self.data.take(slice(self.held, None if most is None else self.held + most))
@@ -96,9 +105,23 @@ class Fitter:
             trials.append(self._maximised(moments, noise, fit.shrinkage))
         return self.refined(min(trials, key=lambda trial: trial.cost), noise)
 
+    def rebalanced(self, fit: Fit, count: int, noise: float) -> Fit:
+        """EM cannot move a spare component to where two clusters share one. Drop the lightest, and split the largest."""
+        for _ in range(_MOST_SWAPS):
+            weights = fit.mixture.weights
+            if len(weights) < 3 or weights.max() < 1.7 * weights.min():
+                break
+            other = self.grown(fit._replace(mixture=fit.mixture.without(int(weights.argmin()))), count, noise)
+            if not self.is_better(other, fit):
+                break
+            fit = other
+        return fit
+
     def is_better(self, larger: Fit, smaller: Fit) -> bool:
         gains = smaller.costs - larger.costs
-        return bool(gains.mean() > max(gains.std() / math.sqrt(len(gains)) / 4, self._noticeable(smaller, _GROWTH_GAIN)))
+        return bool(
+            gains.mean() > max(gains.std() / math.sqrt(len(gains)) / 4, self._noticeable(smaller, _GROWTH_GAIN))
+        )
 
     @property
     def most_components(self) -> int:
@@ -113,3 +136,31 @@ class Fitter:
                 self.frame, mixture.moments(self.data, noise, self.device), noise, fit.shrinkage
             )
         return mixture
+
+    def with_particles(self, fit: Fit, mixture: Mixture, noise: float) -> Mixture | Blend:
+        """Return the finished `mixture`, with single points beside it if they helped the fit that it came from."""
+        fitting = self._fitting(_PARTICLE_SAMPLES)
+        count = min(_MOST_PARTICLES, fitting.size // 8)
+        if count < 2 or noise < _PARTICLE_NOISE:
+            return mixture
+        # n points can serve only the samples whose rate is below log n.
+        judged = fit.mixture.judge(self.validation, noise, self.device)
+        if np.median(judged.costs - judged.distortions / (2 * noise)) > math.log(count):
+            return mixture
+        own = fit.mixture.costs(fitting, noise, self.device)
+        blend, costs, steps = Blend.around(fit.mixture, fitting.take(slice(count))), np.array(np.inf), 0
+        while steps < _PARTICLE_STEPS:
+            moved = blend.stepped(fitting, own, noise, self.device)
+            found = moved.costs(self.validation, fit.costs, noise, self.device)
+            # Each gain is less than the last, so it soon shows whether they can add up to enough.
+            gain, behind = costs.mean() - found.mean(), found.mean() - fit.cost
+            if gain < self._noticeable(fit, _STEP_GAIN) or behind > 4 * gain:
+                break
+            blend, costs, steps = moved, found, steps + 1
+        if not costs.mean() < fit.cost:
+            return mixture
+        everything = self.data.take(slice(self.held + _PARTICLE_SAMPLES))
+        blend, own = replace(blend, mixture=mixture), mixture.costs(everything, noise, self.device)
+        for _ in range(_LAST_STEPS):
+            blend = blend.stepped(everything, own, noise, self.device)
+        return blend

@@ -83,6 +83,13 @@ class Mixture:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def without(self, component: int) -> "Mixture":
+        weights, *others = (
+            np.delete(each, component, axis=0)
+            for each in (self.weights, self.means, self.bases, self.spectra, self.bands)
+        )
+        return Mixture(self.frame, weights / weights.sum(), *others)
+
     def _visit(self, data: Features, noise: float, device: Device, dtype: type) -> Iterator[tuple[Array, ...]]:
         """Yield blocks: their head and energy, whitened offsets (n, K, m), memberships (n, K) and costs."""
         xp, (count, head) = device.xp, self.means.shape
@@ -97,8 +104,7 @@ class Mixture:
             device.upload(each.astype(dtype))
             for each in (shifted.transpose(1, 0, 2).reshape(head + 1, -1), 1 / bands.T, levels)
         )
-        entries = min(1 << 25, device.free_memory() // 64) if device.is_gpu else _HOST_ENTRIES
-        for rows in row_blocks(data.size, count * head, max(entries, _LEAST_ROWS * count * head)):
+        for rows in row_blocks(data.size, count * head, max(block_entries(device), _LEAST_ROWS * count * head)):
             points, energy = (device.upload(each[rows].astype(dtype, copy=False)) for each in data)
             offsets = (points @ product).reshape(-1, count, head)
             logs = xp.einsum("nkm,nkm->nk", offsets, offsets)
@@ -196,6 +202,10 @@ class _Sums:
         return Moments(
             counts, to_host(self.centres)[kept, :-1] + shifts, covariances, to_host(self.energies)[kept] / counts
         )
+
+
+def block_entries(device: Device) -> int:
+    return min(1 << 25, device.free_memory() // 64) if device.is_gpu else _HOST_ENTRIES
 
 
 def _precision(noise: float) -> type:

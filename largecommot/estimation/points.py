@@ -13,6 +13,7 @@ from largecommot.base.log import LOG
 from largecommot.estimation.fitting import Fit, Fitter
 from largecommot.estimation.frame import HEAD, Features, Frame
 from largecommot.estimation.mixture import Judged, Mixture
+from largecommot.estimation.particles import Blend
 from largecommot.estimation.split import Split
 from largecommot.geometry.pairs import row_blocks
 from largecommot.problems.effects import water_level
@@ -100,12 +101,13 @@ class EstimateTask(JobTask):
             if last is None:
                 last, noise = self._searched(fitter, aim, noise)
             else:
-                noise = aim.met(last.mixture, fitter.validation, noise, 0.02).noise
+                noise = aim.met(last.mixture, fitter.typical, noise, 0.02).noise
                 last = fitter.refined(fitter.scored(last.mixture, noise, last.shrinkage), noise)
             plain = fitter.scored(single, noise)
             chosen = last if self.components or fitter.is_better(last, plain) else plain
-            judged = aim.met(fitter.finished(chosen, noise), test, noise, 1e-6)
-            rows.append((*self._row(aim, judged, frame.unit), len(chosen.mixture)))
+            mixture = fitter.finished(chosen, noise)
+            marginal = mixture if self.components else fitter.with_particles(chosen, mixture, noise)
+            rows.append((*self._row(aim, aim.met(marginal, test, noise, 1e-6), frame.unit), len(marginal)))
         return rows
 
     def _searched(self, fitter: Fitter, aim: "_Aim", noise: float) -> tuple[Fit, float]:
@@ -119,11 +121,12 @@ class EstimateTask(JobTask):
             if not (self.components or fitter.is_better(fit, best)):
                 failures += 1
                 continue
-            best, failures, moved = fit, 0, aim.met(fit.mixture, fitter.validation, noise, 0.02).noise
+            best, failures, moved = fit, 0, aim.met(fit.mixture, fitter.typical, noise, 0.02).noise
             if abs(math.log(moved / noise)) > 0.1:
                 noise = moved
                 best = fit = fitter.refined(fitter.scored(fit.mixture, noise, fit.shrinkage), noise)
-        return best, noise
+        # A search by validation has components to spare anyway.
+        return fitter.rebalanced(best, most, noise) if self.components else best, noise
 
     def _standard_error(self, costs: np.ndarray) -> float:
         """That of the mean cost is that of the rate at a fixed distortion. Only whole groups are independent."""
@@ -161,7 +164,7 @@ class _Aim:
             else 0.0
         )
 
-    def met(self, mixture: Mixture, data: Features, noise: float, precision: float) -> Judged:
+    def met(self, mixture: Mixture | Blend, data: Features, noise: float, precision: float) -> Judged:
         """Return the channel at the noise that meets the target. At any noise its point is achieved."""
         ends: dict[bool, float] = {}
         place, before = math.log(noise), None

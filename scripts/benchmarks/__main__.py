@@ -4,7 +4,7 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, dimensions, speed, suites, sweeps
+from benchmarks import coding, dimensions, family, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
@@ -25,6 +25,10 @@ SUITES = {
     "mixtures": dimensions.mixtures,
     "patches": dimensions.patches,
     "fitting": dimensions.fitting,
+    "capacity": family.capacity,
+    "perception": family.perception,
+    "realism": family.realism,
+    "bottleneck": family.bottleneck,
     "gpu": suites.gpu,
 }
 
