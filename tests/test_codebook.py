@@ -182,3 +182,24 @@ def test_curve_draws_both_families(cli):
     cli("curve gaussian --cells 500 --rates 1,2 --codebooks --plot both.svg")
     assert all(label in Path("both.svg").read_text() for label in ("fixed-rate", "entropy-coded"))
     assert "--plot" in cli("curve gaussian --codebooks", status=2).err
+
+
+def test_compare_solves_what_it_needs_or_gives_bounds_just_outside(cli, tmp_path):
+    problem = lc.Problem.from_distribution(stats.norm(), cells=4000)
+    curve = lc.sweep(problem, rates=np.log(2) * np.array([2, 3, 4]))
+    curve.save(tmp_path / "curve.json")
+    codecs = {"rate_bits": [4.25, 1.8], "distortion": [0.0036, 0.09]}
+    truth = 10 * np.log10(np.multiply(codecs["distortion"], np.power(4, codecs["rate_bits"])))
+    loaded = lc.Curve.load(tmp_path / "curve.json")
+    for found in (
+        lc.compare(curve, **codecs),
+        lc.compare(problem, **codecs),
+        lc.compare(loaded, problem=problem, **codecs),
+    ):
+        np.testing.assert_allclose([found.gap_db, found.gap_bits * 20 * math.log10(2)], [truth, truth], atol=2e-3)
+    rough = lc.compare(pickle.loads(pickle.dumps(curve)), **codecs)
+    assert (abs(rough.gap_db - truth) <= rough.gap_db_uncertainty + 1e-4).all() and "just outside" in rough.note[0]
+    with pytest.raises(lc.InputError, match="another problem"):
+        lc.compare(loaded, problem=LINE, **codecs)
+    Path("codec.csv").write_text("bpp,mse\n4.25,0.0036\n")
+    assert cli("compare gaussian codec.csv").column("gap_db") == pytest.approx(truth[:1], abs=2e-3)

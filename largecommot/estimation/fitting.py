@@ -106,7 +106,7 @@ class Fitter:
         return self.refined(min(trials, key=lambda trial: trial.cost), noise)
 
     def rebalanced(self, fit: Fit, count: int, noise: float) -> Fit:
-        """EM cannot move a spare component to where two clusters share one. Drop the lightest, and split the largest."""
+        """EM cannot move a spare component to where two clusters share one. Drop the lightest, and split another."""
         for _ in range(_MOST_SWAPS):
             weights = fit.mixture.weights
             if len(weights) < 3 or weights.max() < 1.7 * weights.min():

@@ -52,8 +52,8 @@ def _pages(path: Path, notes: dict[str, None]) -> Iterator[np.ndarray]:
 
     try:
         with warnings.catch_warnings():
-            # Size is checked against the memory below.
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+            # Pillow warns of odd metadata, which is not used, and of size, which is checked against the memory.
+            warnings.simplefilter("ignore")
             with Image.open(path, formats=_FORMATS) as file:
                 pages = []
                 # The further frames of a JPEG are previews, and those of a PNG an animation.

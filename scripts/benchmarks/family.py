@@ -107,8 +107,12 @@ def _joint(shape):
 
 def _embo(shape, slopes):
     """Return its I(X;T) - beta I(T;Y) in nats, at its tight settings."""
-    from embo import InformationBottleneck
+    from multiprocessing import dummy
 
+    from embo import InformationBottleneck, core
+
+    # It starts a pool even for one process, which a process that can be timed out may not do.
+    core.mp = dummy
     joint = _joint(shape)
 
     def run():
