@@ -1,5 +1,6 @@
 """What a release stored and offered. `python tests/released.py`, with that release installed, records it."""
 
+import contextlib
 import inspect
 import json
 import pickle
@@ -10,9 +11,10 @@ import typer
 from scipy import sparse
 
 import largecommot as lc
-from largecommot.cli.main import app
+from largecommot.cli.main import app, run
 
 DATA = Path(__file__).with_name("data")
+TABLE = np.array([[7, 1], [5, 3], [0, 8]]) / 8
 
 
 def cubed_error(a, b):
@@ -53,6 +55,7 @@ def interface():
     coin = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
     curve = lc.sweep(coin, points=3)
     examples = [coin, curve, lc.solve(coin, distortion=0.1), lc.compare(curve, rate_bits=1, distortion=0.1)]
+    examples += additions().values()
     names = {}
     for name in lc.__all__:
         item = getattr(lc, name)
@@ -75,6 +78,50 @@ def interface():
     return {"names": names, "flags": flags}
 
 
+def additions():
+    """Return a result of each kind that came after curves."""
+    line, samples = problems()["line"], np.arange(900).reshape(-1, 3) ** 2 % 1021 / 16
+    return {
+        "codebook": lc.codebook(line, levels=4),
+        "allocation": lc.allocate([line, problems()["hamming"]], rate=1),
+        "estimate": lc.estimate(samples, rates=[1, 3], components=2),
+        "perception": lc.perception(line, distortion=1, limit=0.05),
+        "bottleneck": lc.bottleneck(TABLE, relevance=0.1),
+        "capacity": lc.capacity(TABLE),
+    }
+
+
+def commands(folder):
+    """Write their inputs, and return the commands that keep a checkpoint of their own kind."""
+    np.save(folder / "table.npy", TABLE)
+    np.save(folder / "tensor.npy", np.arange(900).reshape(-1, 3) ** 2 % 1021 / 16)
+    arguments = {
+        "model": "tensor.npy --bits 2 --formats nf4/64",
+        "estimate": "tensor.npy --rates 1,3 --components 2",
+        "perception": "tensor.npy --flatten --cells 32 --limits 0.05 --distortions 300",
+        "bottleneck": "table.npy --relevances 0.1",
+        "capacity": "table.npy",
+    }
+    return {name: f"{name} {rest} --quiet --checkpoint {name}-kept" for name, rest in arguments.items()}
+
+
+def resume_allocation(folder):
+    return lc.allocate([problems()["line"], problems()["hamming"]], rate=1, checkpoint=folder / "allocation-kept")
+
+
+def record_additions(folder):
+    folder.mkdir()
+    kept = additions()
+    (folder / "objects.pickle").write_bytes(pickle.dumps(kept, protocol=4))
+    kept["codebook"].save(folder / "codebook.json")
+    resume_allocation(folder)
+    with contextlib.chdir(folder):
+        for name, command in commands(folder).items():
+            assert run(f"{command} --out {name}.{'csv' if name == 'model' else 'json'}".split()) == 0
+    for scratch in (*folder.glob("*/lock"), *folder.glob("*.npy")):
+        scratch.unlink()
+
+
 def record(folder):
     folder.mkdir()
     kept = {}
@@ -92,6 +139,7 @@ def record(folder):
     except lc.ConvergenceError as error:
         kept["others"] = {"error": error, "progress": seen[-1], "refusal": lc.InputError("no")}
     (folder / "objects.pickle").write_bytes(pickle.dumps(kept, protocol=4))
+    record_additions(folder / "additions")
     listed = interface()
     lines = (
         ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())

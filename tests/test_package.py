@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -37,3 +38,8 @@ def test_the_examples_run_and_print_what_they_show(page, languages, tmp_path):
     for language, code, expected in blocks:
         command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
         assert_printed(expected, subprocess.check_output(command, cwd=tmp_path, env=environment, text=True))
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    reference = runpy.run_path(str(ROOT / "scripts/reference.py"))
+    assert reference["page"]() == (ROOT / "docs/api.md").read_text(), "run python scripts/reference.py"

@@ -3,12 +3,14 @@
 import json
 import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import released
 
 import largecommot as lc
+from largecommot.sweeps.task import Task
 
 RELEASES = pytest.mark.parametrize("release", sorted(released.DATA.glob("release-*")), ids=lambda path: path.name)
 PROBLEMS = released.problems()
@@ -61,3 +63,31 @@ def test_pickles_open_whole(release):
         assert comparison.gap_bits == pytest.approx(3 - solution.rate_bits, abs=2e-6)
         assert "converged" in repr(curve) + repr(solution) and all(map(str, solution.cautions + curve.cautions))
         assert pickle.loads(pickle.dumps(problem)).fingerprint == problem.fingerprint
+
+
+ADDITIONS = pytest.mark.parametrize(
+    "folder", sorted(released.DATA.glob("release-*/additions")), ids=lambda path: path.parent.name
+)
+
+
+@ADDITIONS
+def test_later_results_open_whole(folder):
+    kept, fresh = pickle.loads((folder / "objects.pickle").read_bytes()), released.additions()
+    for name, stored in kept.items():
+        assert type(stored) is type(fresh[name]) and vars(stored).keys() == vars(fresh[name]).keys() and repr(stored)
+    for name in ("allocation", "perception", "bottleneck", "capacity"):
+        assert kept[name].upper == pytest.approx(fresh[name].upper, abs=2e-6)
+    np.testing.assert_allclose(
+        kept["perception"].problem.weights @ kept["perception"].channel(), kept["perception"].marginal, atol=1e-12
+    )
+    np.testing.assert_allclose(lc.Codebook.load(folder / "codebook.json").thresholds, fresh["codebook"].thresholds)
+    np.testing.assert_allclose(lc.Estimate.load(folder / "estimate.json").rate_bits, [1, 3])
+
+
+@ADDITIONS
+def test_later_checkpoints_resume(folder, cli, monkeypatch):
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    monkeypatch.setattr(Task, "run", None)
+    assert released.resume_allocation(Path()).rate == pytest.approx(1)
+    for command in released.commands(Path()).values():
+        assert cli(command).rows
