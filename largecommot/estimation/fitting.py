@@ -90,7 +90,7 @@ class Fitter:
         return best
 
     def grown(self, fit: Fit, count: int, noise: float) -> Fit:
-        """Return a fit of up to `count` components, from the start that does best on a part of the samples."""
+        """Return a rough fit of up to `count` components, from the start that does best on a part of the samples."""
         few = self._fitting(max(4000, count * min(8 * fit.mixture.means.shape[1] + 100, 1000)))
         points, owners = few.head[:, :-1], fit.mixture.owners(few, noise, self.device)
         labellings = [starts.by_distance(points, count, np.random.default_rng([self.seed, count]))]
@@ -103,7 +103,7 @@ class Fitter:
                     few, noise, self.device
                 )
             trials.append(self._maximised(moments, noise, fit.shrinkage))
-        return self.refined(min(trials, key=lambda trial: trial.cost), noise)
+        return min(trials, key=lambda trial: trial.cost)
 
     def rebalanced(self, fit: Fit, count: int, noise: float) -> Fit:
         """EM cannot move a spare component to where two clusters share one. Drop the lightest, and split another."""
@@ -112,6 +112,7 @@ class Fitter:
             if len(weights) < 3 or weights.max() < 1.7 * weights.min():
                 break
             other = self.grown(fit._replace(mixture=fit.mixture.without(int(weights.argmin()))), count, noise)
+            other = self.refined(other, noise)
             if not self.is_better(other, fit):
                 break
             fit = other

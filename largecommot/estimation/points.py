@@ -117,6 +117,9 @@ class EstimateTask(JobTask):
         while count < most and (self.components or failures < 2 - (count > 16)):
             count = min(2 * count, most)
             fit = fitter.grown(fit, count, noise)
+            if self.components and count < most:
+                continue
+            fit = fitter.refined(fit, noise)
             LOG.info("%d components: cost %.6g nats, shrinkage %.3g", len(fit.mixture), fit.cost, fit.shrinkage)
             if not (self.components or fitter.is_better(fit, best)):
                 failures += 1
