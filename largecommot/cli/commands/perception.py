@@ -94,7 +94,6 @@ def _spread(problem: Problem, count: int, ends: tuple[float, float] | None) -> l
 
     if ends is None and (top := independent_distortion(problem)) < math.inf:
         low = min(spread_distortions(problem, 2, None, flat_from))
-        if 0 < low < top / 50:
-            return np.geomspace(max(low, top / 200), top, count).tolist()
-        return np.linspace(low, top, count).tolist()
+        # Limits matter most at low rates, so the steps are even. A grid cannot show what lies below `low`.
+        return np.linspace(low if low == problem.min_distortion else max(low, top / count), top, count).tolist()
     return spread_distortions(problem, count, ends, flat_from)
