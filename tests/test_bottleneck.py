@@ -159,6 +159,16 @@ def test_the_command_reads_tables_and_pairs_and_keeps_their_labels(cli, text, fl
     assert "outer bound" in Path("plane.svg").read_text()
 
 
+def test_doubtful_headers_and_labels_are_named(cli):
+    body = "".join(f"{x},{y}\n" for x, y in PAIRS)
+    Path("titled.csv").write_text("Survey,spring\nanimal,answer\n" + body + "Dog,no\n")
+    assert "--skip-rows" in cli("bottleneck titled.csv", status=2).err
+    assert "'Dog' and 'dog'" in cli("bottleneck titled.csv --skip-rows 1 --points 1").err
+    Path("table.csv").write_text("x,no,yes,remark\n,-,-,\na,1,2,fine\nb,3,1,odd\n")
+    cli("bottleneck table.csv --points 1 --out all.json")
+    assert json.loads(Path("all.json").read_text())["y_labels"] == ["no", "yes"]
+
+
 def test_whole_numbers_are_pairs_or_counts(cli, rng):
     np.savetxt("pairs.txt", rng.integers(0, 3, (200, 2)))
     np.save("pairs.npy", np.loadtxt("pairs.txt"))

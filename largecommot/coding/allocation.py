@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from largecommot.base.checks import finite_array, first_index
-from largecommot.base.errors import ConvergenceError, InputError
+from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike
 from largecommot.coding.sharing import PART_TOLERANCE, Allocation, Parts, report_on, share
 from largecommot.problems.discretise import BYTES_PER_CELL
 from largecommot.problems.problem import Problem
+from largecommot.solvers.bounded import delivered
 from largecommot.solvers.options import DEFAULT_TOL, Options, require_problem
 from largecommot.solvers.solve import checked_target, solve_target
 from largecommot.structures.devices import choose_device
@@ -99,12 +100,7 @@ def allocate(
     plan = RoundsPlan(share(parts._replace(least=least), kind, budget, tol))
     with Sweep(_PartsTask(listed, replace(options, tol=PART_TOLERANCE * tol)), plan, checkpoint) as sweep:
         sweep.run(client, progress=progress)
-    result = replace(plan.answer, names=tuple(names))
-    if strict and not result.converged:
-        raise ConvergenceError(
-            f"The joint gap is {result.gap:.1e} nats, and the tolerance is {tol:.1e}. Raise max_iter or tol.", result
-        )
-    return result
+    return delivered(replace(plan.answer, names=tuple(names)), strict)
 
 
 def _listed(problems: Any) -> tuple[list[Any], list[Problem]]:

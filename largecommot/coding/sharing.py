@@ -13,9 +13,9 @@ import numpy as np
 
 from largecommot.base.backend import EPSILON
 from largecommot.base.errors import InputError, LargecommotError
-from largecommot.base.results import Frozen
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.curves.envelope import Envelope
+from largecommot.solvers.bounded import Bounded
 from largecommot.solvers.solution import CONVERGED, FAILED, STALLED, Solution
 from largecommot.solvers.solve import explain_miss
 from largecommot.sweeps.jobs import Job, Report, Rounds, column
@@ -25,21 +25,18 @@ PART_TOLERANCE = 0.5
 _MOST_ROUNDS, _ROUNDS_BEFORE_AN_END = 60, 4
 
 
-@dataclass(frozen=True, eq=False)
-class Allocation(Frozen):
+@dataclass(frozen=True, eq=False, repr=False)
+class Allocation(Bounded):
     """One budget shared among parts, with `lower <= R(distortion) <= upper` for their joint curve, in nats.
 
     distortion: the mean of importance times distortion, weighted by size.
     slope: the joint curve's. Each part works at this slope times its importance.
     rates, distortions: each part's own, in the caller's order. `names` has the keys of a mapping, or the positions.
+    iterations: the rounds, in each of which every part was solved.
     """
 
     distortion: float
-    lower: float
-    upper: float
     slope: float
-    tol: float
-    status: str
     rates: np.ndarray
     distortions: np.ndarray
     names: tuple
@@ -52,14 +49,6 @@ class Allocation(Frozen):
     @property
     def rate_bits(self) -> float:
         return self.upper / NATS_PER_BIT
-
-    @property
-    def gap(self) -> float:
-        return self.upper - self.lower
-
-    @property
-    def converged(self) -> bool:
-        return self.status == CONVERGED
 
 
 class Parts(NamedTuple):
@@ -203,4 +192,4 @@ def _mixed(
         slope = (steeper.upper - flatter.upper) / run if run > 0 and portion < 1 else math.inf
     missed = next((each.status for each in (flatter, steeper) if each.status != CONVERGED), STALLED)
     status = CONVERGED if upper - lower <= tol else missed
-    return Allocation(distortion, lower, upper, slope, tol, status, rates, distortions, tuple(parts.names))
+    return Allocation(lower, upper, tol, status, len(rounds), distortion, slope, rates, distortions, tuple(parts.names))

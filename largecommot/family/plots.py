@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from largecommot.curves.plots import label_axes
-from largecommot.family.bounded import BEST_FOUND
+from largecommot.solvers.bounded import BEST_FOUND
 from largecommot.solvers.solution import CONVERGED
 
 _MOST_INPUTS, _MOST_SPLITS = 6, 12

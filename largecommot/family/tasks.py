@@ -12,10 +12,10 @@ from largecommot.base.tables import nats_per
 from largecommot.curves.curve import describe_problem
 from largecommot.family.bottleneck.solve import solve_bottleneck
 from largecommot.family.bottleneck.table import Table
-from largecommot.family.bounded import Bounded
 from largecommot.family.capacity.solve import Channel, solve_capacity
 from largecommot.family.perception.solve import perception
 from largecommot.problems.problem import Problem
+from largecommot.solvers.bounded import Bounded
 from largecommot.solvers.options import Options
 from largecommot.structures.devices import device_for_pairs
 from largecommot.sweeps.jobs import Job, JobTask, Report, column

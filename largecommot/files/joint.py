@@ -1,6 +1,8 @@
 """A joint table of two variables, or the pairs of labels that it counts."""
 
+import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ from largecommot.files.arrays import file_format
 from largecommot.files.dialect import TextOptions, looks_numeric
 from largecommot.files.inputs import Selection, choose_columns, read_matrix, readable
 from largecommot.files.labels import Rows, read_fields
+from largecommot.files.text import read_text
 
 
 class Joint(NamedTuple):
@@ -43,14 +46,22 @@ def read_joint(path: Path, selection: Selection, pairs: bool | None, text: TextO
             return _counted(Rows(path, replace(text, header=False), fields, list(range(1, height + 1))), selection)
     x_labels, y_labels = list(map(str, range(height))), list(map(str, range(width)))
     if rows is not None:
-        written = read_fields(path, replace(text, expect="matrix")).fields
-        body, above = (
-            [_filled(row) for row in written[-height:]],
-            _filled(written[-height - 1]) if len(written) > height else [],
-        )
-        x_labels = [row[0] for row in body] if all(len(row) > width for row in body) else x_labels
-        y_labels = above[-width:] if len(above) >= width else y_labels
+        x_labels, y_labels = _labels_of_table(path, replace(text, expect="matrix"), x_labels, y_labels)
     return Joint(values, x_labels, y_labels, f"{matrix.report} It is taken as a joint table.")
+
+
+def _labels_of_table(path: Path, text: TextOptions, rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
+    """Return the labels that the file has, in place of these."""
+    table, written = read_text(path, text), read_fields(path, text)
+    numeric = [column for column in range(len(table.columns)) if table.has_numbers(column)]
+    if table.names and len(numeric) == len(columns):
+        columns = [table.names[column] for column in numeric]
+    if numeric[0] > 0 and all(table.columns[0]):
+        rows = table.columns[0]
+    elif any("index" in note for note in table.notes):
+        by_line = dict(zip(written.line_numbers, written.fields, strict=True))
+        rows = [next(filter(None, by_line[line])) for line in table.line_numbers]
+    return rows, columns
 
 
 def _filled(row: list[str]) -> list[str]:
@@ -66,7 +77,8 @@ def _without_index(rows: Rows) -> Rows:
 
 
 def _plain(label: str) -> str:
-    """A whole number is one label, however it was written."""
+    """A whole number is one label, however it was written, and so is a word with accents."""
+    label = unicodedata.normalize("NFC", label)
     try:
         return str(int(float(label))) if not label.lstrip("-").isdigit() and float(label).is_integer() else label
     except ValueError:
@@ -76,7 +88,7 @@ def _plain(label: str) -> str:
 def _holds_pairs(path: Path, fields: list[list[str]]) -> bool:
     body = [_filled(row) for row in fields[len(fields) > 1 :]]
     if max(map(len, body)) != 2:
-        return False
+        return not any(looks_numeric(field) for row in body[-100:] for field in row)
     if not all(looks_numeric(field) for row in body for field in row):
         return True
     if not all(_plain(field).lstrip("-").isdigit() for row in body for field in row):
@@ -91,16 +103,25 @@ def _holds_pairs(path: Path, fields: list[list[str]]) -> bool:
     )
 
 
+def _has_header(rows: Rows) -> bool:
+    """A name occurs nowhere else in its column, and a label nearly always does."""
+    seen = Counter(cell for row in rows.fields for cell in enumerate(row))
+    lonely = [all(seen[cell] == 1 or not cell[1] for cell in enumerate(row)) for row in rows.fields]
+    if not lonely[0] or all(map(looks_numeric, _filled(rows.fields[0]))):
+        return False
+    # Above a column of numbers, a word can only be a name.
+    above_numbers = len(lonely) > 1 and any(map(looks_numeric, rows.fields[1]))
+    if not above_numbers and (lonely[1:2] != [False] or sum(lonely[1:]) > len(lonely) / 5):
+        raise InputError(
+            f"{rows.path}, line {rows.line_numbers[0]} may be a title, a header or a pair of rare labels. "
+            "Add --skip-rows N, --header or --no-header."
+        )
+    return True
+
+
 def _counted(rows: Rows, selection: Selection) -> Joint:
     path, first, width = rows.path, rows.fields[0], max(len(_filled(row)) for row in rows.fields)
-    header = rows.options.header
-    if header is None:
-        # A name occurs nowhere else in its column, and a label nearly always does.
-        rest = rows.fields[1:]
-        header = bool(rest) and all(
-            all(row[place : place + 1] != [name] for row in rest) for place, name in enumerate(_filled(first))
-        )
-        header = header and not all(map(looks_numeric, _filled(first)))
+    header = _has_header(rows) if rows.options.header is None else rows.options.header
     chosen, weighing = choose_columns(str(path), first if header else [], width, selection)
     if len(chosen) != 2:
         raise InputError(
@@ -131,7 +152,16 @@ def _counted(rows: Rows, selection: Selection) -> Joint:
     report = (
         f"Read {path}: {len(body):,} pairs of labels, with {len(x_places)} values of X and {len(y_places)} of Y{named}."
     )
+    report += "".join(map(_look_alikes, (x_places, y_places)))
     return Joint(table, list(x_places), list(y_places), report)
+
+
+def _look_alikes(labels: Iterable[str]) -> str:
+    first: dict[str, str] = {}
+    for label in labels:
+        if (other := first.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)) != label:
+            return f" {other!r} and {label!r} count as different labels."
+    return ""
 
 
 def _in_order(labels: set[str]) -> list[str]:

@@ -126,13 +126,18 @@ def _estimate_in(saved: _Named, unit: str) -> Estimate:
     _drop_failed(saved)
     distortions, *rates, dimensions = saved.numbers(*names)
     count = int(np.clip(dimensions[0], 1, 1e9))
-    columns = np.array([distortions, *np.multiply(rates, nats_per(unit))]) * (
-        count if saved.texts("per")[0] == "coordinate" else 1
-    )
+    columns = np.array([distortions, *np.multiply(rates, nats_per(unit))]) * (count if _is_per_coordinate(saved) else 1)
     rows = [dict(zip(("distortion", "rate", "standard_error", "gaussian_rate"), row, strict=True)) for row in columns.T]
     return Estimate.from_rows(
         rows, {"description": saved.table.path.name, "metric": "squared", "dimensions": count}, {}, ()
     )
+
+
+def _is_per_coordinate(saved: _Named) -> bool:
+    words = set(map(_plain, saved.texts("per")))
+    if words not in ({"coordinate"}, {"sample"}):
+        raise InputError(f"{saved.table.path}: its column per must say sample or coordinate throughout. Save it again.")
+    return words == {"coordinate"}
 
 
 def _drop_failed(saved: _Named) -> None:
@@ -160,7 +165,7 @@ def read_curve(path: Path, metric: str | None = None, dimensions: int | None = N
     rows = saved.numbers("distortion", f"lower_{unit}", f"upper_{unit}", f"slope_{unit}").T * [1, *[nats_per(unit)] * 3]
     if "dimensions" in saved.names and "per" in saved.names:
         dimensions = int(np.clip(saved.numbers("dimensions")[0, 0], 1, 1e9))
-        rows[:, :3] *= dimensions if saved.texts("per")[0] == "coordinate" else 1
+        rows[:, :3] *= dimensions if _is_per_coordinate(saved) else 1
     points = [
         Point(Request("distortion", distortion), distortion, lower, upper, slope, status)
         for status, (distortion, lower, upper, slope) in zip(saved.texts("status"), rows.tolist(), strict=True)

@@ -22,7 +22,8 @@ def _ours(samples, levels):
 def _ckmeans(samples, levels):
     import ckmeans
 
-    return [np.mean(cluster) for cluster in ckmeans.ckmeans(samples, levels)]
+    # It takes at most 255, so at 256 levels only its time counts.
+    return [np.mean(cluster) for cluster in ckmeans.ckmeans(samples, min(levels, 255))]
 
 
 def _fast1dkmeans(samples, levels):
@@ -57,7 +58,7 @@ def codebooks(options):
         if finished := [result for result in peers.values() if result]:
             row |= {
                 "speed-up": min(finished)[0] / seconds,
-                "error above exact (%)": 100 * (error / min(finished)[1] - 1),
+                "error above exact (%)": 100 * (error / min(own for _, own in finished) - 1),
             }
         rows.append(row)
     return rows

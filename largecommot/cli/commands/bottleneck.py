@@ -17,11 +17,11 @@ from largecommot.cli.problem_flags import TextFlags
 from largecommot.cli.solver_flags import ToleranceFlags
 from largecommot.family.bottleneck.solve import checked_target
 from largecommot.family.bottleneck.table import Table
-from largecommot.family.bounded import BEST_FOUND
 from largecommot.family.plots import draw_plane
 from largecommot.family.tasks import BottleneckTask
 from largecommot.files.inputs import Selection
 from largecommot.files.joint import read_joint
+from largecommot.solvers.bounded import BEST_FOUND
 from largecommot.solvers.options import Options
 from largecommot.sweeps.jobs import Job, Report
 

@@ -16,8 +16,8 @@ from largecommot.base.threads import serial_blas
 from largecommot.family.bottleneck.clusters import encoded, iterated, merged, neighbourhoods
 from largecommot.family.bottleneck.peaks import MOST_PROVED_LABELS, climbed, proved_ceiling
 from largecommot.family.bottleneck.table import Table
-from largecommot.family.bounded import BEST_FOUND, Bounded, delivered
 from largecommot.problems.problem import Problem
+from largecommot.solvers.bounded import BEST_FOUND, Bounded, delivered
 from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT
 from largecommot.solvers.solve import solve_target

@@ -11,7 +11,7 @@ from scipy.special import entr
 from largecommot.base.backend import entropy
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
-from largecommot.family.bounded import nonnegative_matrix
+from largecommot.family.shared import nonnegative_matrix
 
 # A decoder gives each label at least this, so that every distortion is finite.
 _LEAST = 1e-30

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from largecommot.base.resources import require_memory
-from largecommot.family.bounded import step_to_boundary
+from largecommot.family.shared import step_to_boundary
 from largecommot.kernels.hessians import cholesky
 
 _DENSE_INPUTS, _MOST_FILL = 400, 3e7

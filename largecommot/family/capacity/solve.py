@@ -15,8 +15,9 @@ from largecommot.base.device import Device
 from largecommot.base.errors import InputError
 from largecommot.base.pulse import pulse
 from largecommot.base.threads import serial_blas
-from largecommot.family.bounded import Bounded, delivered, nonnegative_matrix
 from largecommot.family.capacity.newton import iterates
+from largecommot.family.shared import nonnegative_matrix
+from largecommot.solvers.bounded import Bounded, delivered
 from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT, STALLED
 from largecommot.structures.devices import device_for_pairs, on_best_device

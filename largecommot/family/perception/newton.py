@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.family.bounded import step_to_boundary
 from largecommot.family.perception.couplings import Coupling
 from largecommot.family.perception.interiors import Interior
+from largecommot.family.shared import step_to_boundary
 
 _WARM_UP, _TO_BOUNDARY = 8, 0.99
 # A step is shortened until log c is this near its linear prediction, on average and everywhere.

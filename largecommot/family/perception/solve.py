@@ -10,11 +10,11 @@ from scipy import sparse
 from largecommot.base.checks import real_number
 from largecommot.base.errors import InputError
 from largecommot.base.threads import serial_blas
-from largecommot.family.bounded import Bounded, delivered
 from largecommot.family.perception.certificate import Channel, Letters
 from largecommot.family.perception.limits import LIMITS, Limit, TotalVariation, Wasserstein
 from largecommot.family.perception.search import MOST_ROUTED, STORED_PAIRS, Search
 from largecommot.problems.problem import Problem
+from largecommot.solvers.bounded import Bounded, delivered
 from largecommot.solvers.channel import build_channel, checked_rows
 from largecommot.solvers.methods import choose_methods
 from largecommot.solvers.options import Options, require_problem

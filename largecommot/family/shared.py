@@ -1,56 +1,12 @@
-"""What the family's results share."""
+"""What the family's solvers share."""
 
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from largecommot.base.checks import finite_array, real_array
-from largecommot.base.errors import ConvergenceError, InputError
-from largecommot.base.results import Frozen
-from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT
-
-BEST_FOUND = "best_found"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Bounded(Frozen):
-    lower: float
-    upper: float
-    tol: float
-    status: str
-    iterations: int
-
-    @property
-    def gap(self) -> float:
-        """`upper - lower`, in nats."""
-        return self.upper - self.lower
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gap is within `tol`."""
-        return self.status == CONVERGED
-
-    @property
-    def reason(self) -> str:
-        """Why the tolerance was missed, if it was."""
-        if self.status in (CONVERGED, BEST_FOUND):
-            return ""
-        remedy = "Raise max_iter or tol." if self.status == ITERATION_LIMIT else "The method stalled. Raise tol."
-        return f"The gap is {self.gap:.1e} nats after {self.iterations} iterations, and tol is {self.tol:.1e}. {remedy}"
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.lower:.9g} to {self.upper:.9g} nats, {self.status})"
-
-
-Result = TypeVar("Result", bound=Bounded)
-
-
-def delivered(result: Result, strict: bool) -> Result:
-    if strict and result.reason:
-        raise ConvergenceError(result.reason, result)
-    return result
+from largecommot.base.errors import InputError
 
 
 def nonnegative_matrix(name: str, given: Any) -> Any:
