@@ -98,7 +98,7 @@ def test_few_samples_read_high_and_the_error_covers(rng):
     found = [lc.estimate(gaussian(rng, 25, variances), distortions=distortion, seed=seed) for seed in range(60)]
     assert np.mean([each.rate for each in found]) > rate
     assert sum(each.rate[0] + 2 * each.standard_error[0] < rate for each in found) <= 3
-    assert "standard error is itself unsure" in found[0].notes[-1]
+    assert "standard error is itself unsure" in found[0].notes[0] and "reads high" in found[0].notes[1]
 
 
 def test_copies_and_groups_never_straddle_the_split(rng):

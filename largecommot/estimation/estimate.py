@@ -137,6 +137,8 @@ class EstimateSweep(Sweep):
         problem = {"description": task.description, "metric": "squared", "dimensions": task.samples.shape[1]}
         problem |= {"variance": float(self.variances.sum()), "fitted": len(split.train), "judged": len(split.test)}
         notes = split.notes + [few] * (groups < _FEW_GROUPS and bool(self.variances.any()))
+        if len(task.samples) < 10 * task.samples.shape[1] and self.variances.any():
+            notes.append("With under 10 samples a coordinate, the estimate reads high and the Gaussian curve low.")
         return Estimate.from_rows(rows, problem, task.options(), notes)
 
 

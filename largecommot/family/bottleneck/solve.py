@@ -24,7 +24,7 @@ from largecommot.solvers.solve import solve_target
 from largecommot.structures.devices import device_for_pairs
 from largecommot.structures.workspace import Workspace
 
-_MOST_ROUNDS, _MOST_STARTS, _MIXED_STARTS = 200, 400, 64
+_MOST_ROUNDS, _MOST_STARTS, _MIXED_STARTS, _CROWD = 200, 400, 64, 60
 _ROUNDING = 1e-12
 
 
@@ -151,7 +151,7 @@ class _Search:
     def _first(self) -> _Point:
         """Start from rows as decoders: all of them, or as many of the worst served as the target needs."""
         table, chosen = self.table, np.zeros(0, dtype=np.int64)
-        losses, count = table.distortions(table.prior[None])[:, 0], _MOST_STARTS
+        losses, count = table.distortions(table.prior[None])[:, 0], min(_MOST_STARTS, 32 * len(table.labels))
         while True:
             chances = table.weights * losses + 1e-300
             chosen = np.union1d(chosen, np.argsort(self.rng.exponential(size=len(chances)) / chances)[:count])
@@ -178,9 +178,11 @@ class _Search:
         blends = ends[rng.integers(len(ends), size=(2, _MIXED_STARTS))].mean(axis=0)
         pairs = table.rows[rng.integers(len(table.rows), size=(2, _MIXED_STARTS))].mean(axis=0)
         near = heavy[(rows @ np.log(np.maximum(heavy, 1e-30)).T).argmax(axis=1)]
-        return np.vstack(
+        starts = np.vstack(
             [0.99 * rows + 0.01 * table.prior, 0.3 * rows + 0.7 * near, blends, 0.9 * pairs + 0.1 * table.prior]
         )
+        # Starts within a small part of the kernel's width would climb to the same peak.
+        return starts[np.unique(neighbourhoods(starts, np.zeros(len(starts)), 0.03 / max(point.slope, 1.0)))]
 
     def run(self) -> Bottleneck:
         table, point, status = self.table, self._first(), ITERATION_LIMIT
@@ -209,7 +211,7 @@ class _Search:
                 peaks, heights = climbed(table, log_dual, slope, missed[None], self.tol / 20, 100)
             wanted = heights > max(self.tol / 8, heights.max() / 1e3)
             peaks, heights = peaks[wanted], heights[wanted]
-            peaks = peaks[np.unique(neighbourhoods(peaks, heights, 1e-3 / slope))]
+            peaks = peaks[np.unique(neighbourhoods(peaks, heights, 1e-2 / slope))]
             before, point = point, self._improved(point, peaks, slope)
             idle, thorough = (
                 idle + 1 if self._loss(point, before) < 1e-5 * self.tol else 0,
@@ -222,7 +224,9 @@ class _Search:
     def _improved(self, point: _Point, peaks: np.ndarray, slope: float) -> _Point:
         """Let the peaks join, move all decoders together at this slope, and weigh the old and the new again."""
         kept = point.masses > 1e-4 * self.tol
-        masses, decoders = merged(point.masses[kept], point.decoders[kept], 1e-4 / slope)
+        # A crowd of decoders is mostly neighbours that share a cluster's mass. The old ones stay on offer anyway.
+        radius = 5e-2 if kept.sum() > _CROWD else 1e-4
+        masses, decoders = merged(point.masses[kept], point.decoders[kept], radius / slope)
         masses, decoders = np.append(masses, np.full(len(peaks), 1e-4 / len(masses))), np.vstack([decoders, peaks])
         masses, decoders = iterated(self.table, masses, decoders, slope, self.tol / 1e4, 40)
         moved = merged(masses, decoders, 1e-8 / slope)[1]
@@ -233,10 +237,15 @@ class _Search:
 
     def _tidied(self, point: _Point) -> _Point:
         """Return the fewest clusters that do as well."""
-        for radius, least in ((1e-1, 1e-4), (3e-3, 1e-5), (1e-4, 1e-7), (1e-7, 1e-10)):
-            kept, slope = point.masses > least * point.masses.max(), max(point.slope, 1.0)
+        for radius in (1e-1, 2e-2, 4e-3, 1e-3, 1e-4, 1e-6):
+            kept, slope = point.masses > radius / 100 * point.masses.max(), max(point.slope, 1.0)
             masses, decoders = merged(point.masses[kept], point.decoders[kept], radius / slope)
-            other = self._weighed(iterated(self.table, masses, decoders, slope, self.tol / 1e4, 5)[1])
-            if other is not None and self._loss(point, other) <= self.tol / 10:
-                return other
+            for _ in range(3):
+                other = self._weighed(iterated(self.table, masses, decoders, slope, self.tol / 1e4, 10)[1])
+                if other is None or self._loss(point, other) > 100 * self.tol:
+                    break
+                if self._loss(point, other) <= self.tol / 10:
+                    return other
+                # Fewer clusters meet the target at a slightly different slope.
+                masses, decoders, slope = other.masses, other.decoders, max(other.slope, 1.0)
         return point
