@@ -19,8 +19,6 @@ _MOST_VALIDATION, _TYPICAL = 20_000, 8000
 _MOST_PARTICLES, _PARTICLE_SAMPLES, _PARTICLE_STEPS = 1024, 30_000, 25
 # Below this noise, squared distances from products would lose their digits.
 _PARTICLE_NOISE = 1e-7
-# Points are fitted at less noise than is asked for. They stay apart, and serve new samples at a range of slopes.
-_SHARPER = 0.6
 
 
 class Fit(NamedTuple):
@@ -151,27 +149,20 @@ class Fitter:
         judged = fit.mixture.judge(self.validation, noise, self.device)
         if np.median(judged.costs - judged.distortions / (2 * noise)) > math.log(count):
             return mixture
-        sharper = _SHARPER * noise
-        blend, steps = self._particles(self.scored(fit.mixture, sharper), fitting, count, sharper)
-        if not steps or self.is_better(
-            fit, fit._replace(costs=blend.costs(self.validation, fit.costs, noise, self.device))
-        ):
-            return mixture
-        everything = self.data.take(slice(self.held + _PARTICLE_SAMPLES))
-        blend, own = replace(blend, mixture=mixture), mixture.costs(everything, sharper, self.device)
-        for _ in range(max(steps // 2, _LAST_STEPS)):
-            blend = blend.stepped(everything, own, sharper, self.device)
-        return blend
-
-    def _particles(self, fit: Fit, fitting: Features, count: int, noise: float) -> tuple[Blend, int]:
-        """Return the fit with points beside it, and the steps that they took: none if they did not help."""
         own = fit.mixture.costs(fitting, noise, self.device)
-        blend, cost, steps = Blend.around(fit.mixture, fitting.take(slice(count))), math.inf, 0
+        blend, costs, steps = Blend.around(fit.mixture, fitting.take(slice(count))), np.array(np.inf), 0
         while steps < _PARTICLE_STEPS:
             moved = blend.stepped(fitting, own, noise, self.device)
-            found = float(moved.costs(self.validation, fit.costs, noise, self.device).mean())
+            found = moved.costs(self.validation, fit.costs, noise, self.device)
             # Each gain is less than the last, so it soon shows whether they can add up to enough.
-            if cost - found < max(self._noticeable(fit, _STEP_GAIN), (found - fit.cost) / 4):
+            gain, behind = costs.mean() - found.mean(), found.mean() - fit.cost
+            if gain < self._noticeable(fit, _STEP_GAIN) or behind > 4 * gain:
                 break
-            blend, cost, steps = moved, found, steps + 1
-        return blend, steps * (cost < fit.cost)
+            blend, costs, steps = moved, found, steps + 1
+        if not costs.mean() < fit.cost:
+            return mixture
+        everything = self.data.take(slice(self.held + _PARTICLE_SAMPLES))
+        blend, own = replace(blend, mixture=mixture), mixture.costs(everything, noise, self.device)
+        for _ in range(_LAST_STEPS):
+            blend = blend.stepped(everything, own, noise, self.device)
+        return blend
