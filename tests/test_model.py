@@ -70,19 +70,21 @@ def test_normal_float_levels_are_the_published_ones():
 
 
 def test_bad_tensors_keep_their_rows_and_cost_no_other(cli, tensors, rng, monkeypatch):
-    clean = rows_of(cli("model model.safetensors --bits 2"))
+    clean = rows_of(cli("model model.safetensors --bits 2 --formats int2"))
     odd = {
         "=cmd()$\\frac$": np.full((3, 3), 2, "f4"),
         "nan": np.array([[1, np.nan]], "f4"),
         "late": rng.random((9, 9), "f4"),
     }
+    odd["empty"] = np.zeros((0, 3), "f4")
     save_file(tensors | odd, "odd.safetensors")
     part = tensor_task.TensorTask._part
     monkeypatch.setattr(
         tensor_task.TensorTask, "_part", lambda task, name: 1 / 0 if "late" in name else part(task, name)
     )
-    rows = rows_of(cli("model odd.safetensors --bits 2 --plot odd.png", status=3))
+    rows = rows_of(cli("model odd.safetensors --bits 2 --formats int2 --plot odd.png", status=3))
     assert "Every entry is 2" in rows["'=cmd()$\\frac$"]["reason"]
+    assert "is empty" in rows["empty"]["reason"]
     assert "NaN" in rows["nan"]["reason"] and "ZeroDivisionError" in rows["late"]["reason"]
     for name, row in clean.items():
         assert list(rows[name].values())[:-1] == list(row.values())[:-1]

@@ -99,7 +99,7 @@ class ModelReport:
         }
         for each in self.task.formats:
             error = column(surveys, each.name)
-            table[f"{each.name}_{unit}"] = with_mean(np.array([each.bits(count) for count in counts])) * per_bit
+            table[f"{each.name}_{unit}"] = with_mean(np.array([each.bits(count or 1) for count in counts])) * per_bit
             table[f"{each.name}_snr_db"] = decibels(variance, error)
             table[f"{each.name}_gap_db"] = decibels(error, column(surveys, f"{each.name} bound"))
         if self.task.importance:
