@@ -68,6 +68,11 @@ def test_joint_bounds_hold_also_when_cut_short(seed, max_iter):
         assert found.lower - 1e-8 <= truth.upper - stats.entropy(shares) <= found.upper + 2e-8
 
 
+def test_a_part_that_hardly_counts_is_sent_as_its_mean():
+    found = lc.allocate(gaussians()[:2], rate=1, importance=[1, 1e-9])
+    assert found.rates[1] == 0 and found.distortions[1] == pytest.approx(1, abs=1e-5)
+
+
 def test_a_straight_part_of_the_curve_is_reached():
     # With an erasure that is cheap enough, the curve is a line from the Hamming curve to rate 0.
     erasure = lc.Problem.from_matrix([1, 1], [[0, 1, 0.2], [1, 0, 0.2]])

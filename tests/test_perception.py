@@ -169,6 +169,12 @@ def test_structured_kernels_agree_with_sums_by_definition(rng, monkeypatch, shap
     assert found.rate == pytest.approx(plain.rate, abs=1e-5)
 
 
+@pytest.mark.parametrize("offset", [-50, 1e4])
+def test_an_offset_in_the_distortion_changes_nothing(offset):
+    found = lc.perception(lc.Problem.from_matrix([3, 1], offset + 1 - np.eye(2)), distortion=offset + 0.25, limit=0.05)
+    assert found.lower - 1e-10 <= bernoulli(0.25, 0.25, 0.05) <= found.upper + 1e-10
+
+
 def test_perfect_realism_on_each_device(device):
     axis = np.linspace(-5, 5, 48)
     problem = lc.Problem.from_grid(np.outer(stats.norm.pdf(axis), stats.norm.pdf(axis)), [axis, axis])

@@ -73,6 +73,10 @@ def draw_model(ax: Any, table: Mapping[str, Any], formats: Sequence[str], rate: 
     series(panels[0], "bound_snr_db", "o", f"bound at {rate:.3g} {unit}")
     series(panels[0], "allocated_snr_db", "d", "bound at its share")
     series(panels[0], "codebook_snr_db", "s", "best codebook")
+    # A tensor of a few values has no finite bound, and its codebook would set the scale.
+    bounds = np.append(table["bound_snr_db"], table["allocated_snr_db"])
+    if np.isinf(bounds).any() and np.isfinite(table["bound_snr_db"]).any():
+        panels[0].set_xlim(-1, bounds[np.isfinite(bounds)].max() + 1)
     panels[0].set_xlabel("SNR of the weights (dB)")
     series(panels[1], f"allocated_{unit}", "C1d", "share of the budget", 2)
     panels[1].axvline(rate, color="0.5", linewidth=0.8)

@@ -82,6 +82,11 @@ class _Round(NamedTuple):
 
 def report_on(job: Job, solution: Solution) -> Report:
     figures = {name: getattr(solution, name) for name in ("distortion", "lower", "upper", "slope")}
+    saved = solution.problem.max_distortion - solution.distortion
+    if 0 < solution.slope < math.inf and solution.slope * saved <= solution.upper:
+        # Sending nothing is as good. The tolerance alone would leave a part that hardly counts almost anywhere.
+        figures |= {"distortion": solution.problem.max_distortion, "upper": 0.0}
+        figures["lower"] -= solution.slope * saved
     return Report(job, solution.status, figures, "" if solution.converged else explain_miss(solution))
 
 

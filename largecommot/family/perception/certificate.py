@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import entropy
+from largecommot.base.backend import EPSILON, entropy
 from largecommot.base.device import CPU, Device
 from largecommot.family.perception.limits import Limit
 from largecommot.geometry.line import Line
@@ -165,12 +165,13 @@ def repaired(
     distortion = sums.distortion + (sums.doubt / slope if sums.doubt else 0)
     divergence = min(limit.divergence(sums.marginal, plan), limit.of_any(distortion))
     share, most = 0.0, 1.0
+    least, size = letters.problem.min_distortion, limit.size or _ROUNDING * min(limit.of_any(abs(target)), 1)
     constraints = (
-        (distortion, copy, target),
-        (divergence, limit.of_identity(copy), limit.size or _ROUNDING * min(limit.of_any(abs(target)), 1)),
+        (distortion, copy, target, least),
+        (divergence, limit.of_identity(copy), size, limit.of_identity(least)),
     )
-    for own, copied, size in constraints:
-        bound = size + _ROUNDING * abs(size)
+    for own, copied, allowed, origin in constraints:
+        bound = allowed + _ROUNDING * abs(allowed - origin) + EPSILON * abs(allowed)
         if own > bound:
             if copied > bound:
                 return None

@@ -56,10 +56,8 @@ class Search:
         self.letters, self.limit, self.target, self.options = letters, limit, target, options
         self.tol, self.iterations, self.exhausted = float(options.tol or 0), 0, False
         weights, copy = letters.problem.weights, letters.copy_distortion
-        zeros, can_copy = (
-            np.zeros(len(weights)),
-            copy <= target and copy < math.inf and limit.of_identity(copy) <= limit.size,
-        )
+        zeros = np.zeros(len(weights))
+        can_copy = copy <= target and copy < math.inf and limit.of_identity(copy) <= limit.size
         self.dual = Dual(0.0, zeros, 0.0)
         self.channel = Channel(letters.entropy if can_copy else math.inf, weights, zeros, math.inf, zeros + 1)
 
@@ -77,10 +75,8 @@ class Search:
 
     def run(self, workspace: Workspace) -> None:
         letters, problem, options = self.letters, self.letters.problem, self.options
-        device, perfect = (
-            choose_device(problem, options.device),
-            isinstance(self.limit, TotalVariation) and not self.limit.size,
-        )
+        device = choose_device(problem, options.device)
+        perfect = isinstance(self.limit, TotalVariation) and not self.limit.size
         if self.target >= problem.max_distortion:
             self._try_independence()
         if not self.done and perfect and letters.symmetric and self.target > 0:
@@ -119,13 +115,17 @@ class Search:
         with np.errstate(divide="ignore"):
             log_scaling = np.log(free.marginal)
         if 0 < free.slope < math.inf:
-            marginal = self.letters.sums(log_scaling, free.slope).marginal
+            sums = self.letters.sums(log_scaling, free.slope)
+            # A solve that is cut short may have met its distortion only by time sharing, with another marginal.
+            marginal, usable = sums.marginal, free.slope * (sums.distortion - self.target) <= 1e-9
         else:
-            marginal = free.marginal if free.upper == 0 else weights @ free.channel()
-        divergence = min(self.limit.divergence(marginal, None), self.limit.of_any(self.target))
+            marginal, usable = free.marginal if free.upper == 0 else weights @ free.channel(), True
+        usable = (
+            usable and min(self.limit.divergence(marginal, None), self.limit.of_any(self.target)) <= self.limit.size
+        )
         channel = Channel(free.upper, marginal / marginal.sum(), log_scaling, free.slope, 0 * weights)
-        self._offer(Dual(free.lower, free.log_phi, free.slope), channel if divergence <= self.limit.size else None)
-        self.iterations += free.iterations if divergence <= self.limit.size else 0
+        self._offer(Dual(free.lower, free.log_phi, free.slope), channel if usable else None)
+        self.iterations += free.iterations if usable else 0
 
     def _couplings(self, slope: float) -> Iterator[Coupling]:
         """Yield couplings, the quickest first, while the bounds are apart."""
