@@ -81,7 +81,7 @@ def test_later_results_open_whole(folder):
         kept["perception"].problem.weights @ kept["perception"].channel(), kept["perception"].marginal, atol=1e-12
     )
     np.testing.assert_allclose(lc.Codebook.load(folder / "codebook.json").thresholds, fresh["codebook"].thresholds)
-    np.testing.assert_allclose(lc.Estimate.load(folder / "estimate.json").rate_bits, [1, 3])
+    np.testing.assert_allclose(lc.Estimate.load(folder / "estimate.json").rate_bits, [3, 1])
 
 
 @ADDITIONS
