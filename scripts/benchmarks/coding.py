@@ -22,7 +22,7 @@ def _ours(samples, levels):
 def _ckmeans(samples, levels):
     import ckmeans
 
-    # It takes at most 255, so at 256 levels only its time counts.
+    # It takes at most 255 levels, so that is where the errors are compared.
     return [np.mean(cluster) for cluster in ckmeans.ckmeans(samples, min(levels, 255))]
 
 
@@ -48,18 +48,17 @@ def _designed(design, levels):
 def codebooks(options):
     rows = []
     for levels in (16, 256):
-        seconds, error = isolated(_designed, _ours, levels)
+        seconds, error = isolated(_designed, _ours, levels)[0], isolated(_designed, _ours, min(levels, 255))[1]
         peers = {
             peer.__name__[1:]: isolated(_designed, peer, levels, limit=3 * options.limit)
             for peer in (_ckmeans, _fast1dkmeans)
         }
         row = {"levels": levels, "seconds": seconds}
         row |= {name: result[0] if result else f"> {3 * options.limit:g}" for name, result in peers.items()}
-        if finished := [result for result in peers.values() if result]:
-            row |= {
-                "speed-up": min(finished)[0] / seconds,
-                "error above exact (%)": 100 * (error / min(own for _, own in finished) - 1),
-            }
+        if finished := [result[0] for result in peers.values() if result]:
+            row["speed-up"] = min(finished) / seconds
+        if peers["ckmeans"]:
+            row["error above exact (%)"] = 100 * (error / peers["ckmeans"][1] - 1)
         rows.append(row)
     return rows
 
