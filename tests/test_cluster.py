@@ -197,7 +197,8 @@ def test_quick_points_go_in_groups(client):
     tasks = client.run_on_scheduler(
         lambda dask_scheduler: dask_scheduler.task_prefixes["solve-distortion"].state_counts
     )
-    assert 2 < tasks["memory"] < 200
+    # Singly there would be 600. How far below that it ends depends on how busy the machine is.
+    assert 2 < tasks["memory"] < 500
 
 
 @pytest.mark.parametrize(
