@@ -197,8 +197,7 @@ def test_quick_points_go_in_groups(client):
     tasks = client.run_on_scheduler(
         lambda dask_scheduler: dask_scheduler.task_prefixes["solve-distortion"].state_counts
     )
-    # Singly there would be 600. How far below that it ends depends on how busy the machine is.
-    assert 2 < tasks["memory"] < 500
+    assert 2 < tasks["memory"] < 200
 
 
 @pytest.mark.parametrize(
