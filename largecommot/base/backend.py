@@ -50,3 +50,16 @@ def exact_dot(left: np.ndarray, right: np.ndarray) -> float:
 def entropy(weights: np.ndarray) -> float:
     used = weights[weights > 0]
     return float(-used @ np.log(used))
+
+
+def softmax(logs: Array, floor: float) -> tuple[Array, Array]:
+    """Return each row's shares, in the place of `logs`, and the log of its sum.
+
+    An entry counts as at least exp(floor) of its row's largest: subnormal numbers are slow.
+    """
+    xp, top = array_module(logs), logs.max(axis=1, keepdims=True)
+    logs -= top
+    xp.exp(xp.maximum(logs, floor, out=logs), out=logs)
+    sums = logs.sum(axis=1, keepdims=True)
+    logs /= sums
+    return logs, (top + xp.log(sums))[:, 0]

@@ -1,4 +1,4 @@
-"""What the commands of the family share: solver flags, and the way from jobs to a table and an exit status."""
+"""What the commands of the family share: the way from jobs to a table and an exit status."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,11 +7,10 @@ from typing import Any
 
 from largecommot.base.checks import whole_number
 from largecommot.base.documents import save_document
-from largecommot.base.errors import InputError
 from largecommot.cli.output import MISSED_TOLERANCE, Output, note_misses
 from largecommot.cli.placement import Placement
 from largecommot.family.tasks import BottleneckTask, CapacityTask, PerceptionTask
-from largecommot.sweeps.curve_plans import MOST_POINTS
+from largecommot.sweeps.curve_plans import require_few
 from largecommot.sweeps.jobs import Job, Report
 from largecommot.sweeps.plan import Plan
 from largecommot.sweeps.sweep import Sweep
@@ -22,9 +21,9 @@ _VECTORS = ("input", "encoder", "decoder")
 
 
 def checked_points(points: int | None, default: int) -> int:
-    if points is not None and whole_number("--points", points) > MOST_POINTS:
-        raise InputError(f"A sweep has at most {MOST_POINTS:,} points, not {points:,}. Ask for fewer.")
-    return points or default
+    count = default if points is None else whole_number("--points", points)
+    require_few(count)
+    return count
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from largecommot.problems.discretise import BYTES_PER_CELL
 from largecommot.problems.problem import Problem
 from largecommot.solvers.bounded import delivered
 from largecommot.solvers.options import DEFAULT_TOL, Options, require_problem
-from largecommot.solvers.solve import checked_target, solve_target
+from largecommot.solvers.solve import checked_target, one_target, solve_target
 from largecommot.structures.devices import choose_device
 from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.jobs import Job, JobTask, Report, RoundsPlan
@@ -33,7 +33,7 @@ class _PartsTask(JobTask):
         return {"description": f"an allocation over {len(self.problems)} problems", "hash": digest.hexdigest()}
 
     def options(self) -> dict[str, Any]:
-        return {"method": self.solving.method, "tol": self.solving.tol, "max_iter": self.solving.max_iter}
+        return self.solving.stored()
 
     def sketch(self) -> list[float] | None:
         return [number for problem in self.problems for number in problem.geometry.sketch() or ()] or None
@@ -74,10 +74,8 @@ def allocate(
     client, checkpoint, progress: as in `sweep`.
     method, tol, max_iter, device, strict: as in `solve`. `tol` is the gap of the joint bounds, by default 1e-6.
     """
-    if (rate is None) == (distortion is None):
-        raise InputError("Give exactly one of rate and distortion.")
-    kind = "distortion" if rate is None else "rate"
-    budget = checked_target(kind, distortion if rate is None else rate)
+    kind, value = one_target(rate=rate, distortion=distortion)
+    budget = checked_target(kind, value)
     names, listed = _listed(problems)
     counts, weights = _per_part("sizes", sizes, names), _per_part("importance", importance, names)
     if not counts.any():
@@ -86,9 +84,6 @@ def allocate(
     tol = options.tol or DEFAULT_TOL
     shares = counts / counts.max()
     shares /= shares.sum()
-    spans = np.array([problem.max_distortion - problem.min_distortion for problem in listed])
-    spans = np.where(np.isfinite(spans), spans, [problem.variance or 1.0 for problem in listed])
-    parts = Parts([str(index) for index in range(len(listed))], shares, weights, spans)
     least = float((shares * weights) @ [problem.min_distortion for problem in listed])
     rounding = 1e-14 * float((shares * weights) @ [abs(problem.min_distortion) for problem in listed])
     if kind == "distortion" and budget < least - rounding:
@@ -97,10 +92,17 @@ def allocate(
         )
     if kind == "distortion" and budget <= least + rounding:
         budget = -float("inf")
-    plan = RoundsPlan(share(parts._replace(least=least), kind, budget, tol))
+    spans = np.array([_span(problem) for problem in listed])
+    parts = Parts([str(index) for index in range(len(listed))], shares, weights, spans, least)
+    plan = RoundsPlan(share(parts, kind, budget, tol))
     with Sweep(_PartsTask(listed, replace(options, tol=PART_TOLERANCE * tol)), plan, checkpoint) as sweep:
         sweep.run(client, progress=progress)
     return delivered(replace(plan.answer, names=tuple(names)), strict)
+
+
+def _span(problem: Problem) -> float:
+    span = problem.max_distortion - problem.min_distortion
+    return span if np.isfinite(span) else problem.variance or 1.0
 
 
 def _listed(problems: Any) -> tuple[list[Any], list[Problem]]:

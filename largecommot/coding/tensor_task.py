@@ -21,7 +21,7 @@ from largecommot.problems.problem import Problem
 from largecommot.solvers.options import Options
 from largecommot.solvers.solution import CONVERGED
 from largecommot.solvers.solve import explain_miss, solve_target
-from largecommot.structures.devices import choose_device
+from largecommot.structures.devices import device_for_pairs
 from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.jobs import Job, JobTask, Report
 
@@ -63,10 +63,10 @@ class TensorTask(JobTask):
             "bits": self.bits,
             "formats": ",".join(each.name for each in self.formats),
             "importance": digest.hexdigest()[:16] if self.importance else None,
-        } | {name: getattr(self.solving, name) for name in ("method", "tol", "max_iter")}
+        } | self.solving.stored()
 
     def check_here(self) -> None:
-        choose_device(Problem.from_points([1, 1], [0, 1]), self.solving.device)
+        device_for_pairs(0, self.solving.device)
 
     def worker_bytes(self) -> float:
         return 4 * max(map(math.prod, self.shapes.values())) + 2e8

@@ -150,15 +150,15 @@ class Fitter:
         if np.median(judged.costs - judged.distortions / (2 * noise)) > math.log(count):
             return mixture
         own = fit.mixture.costs(fitting, noise, self.device)
-        blend, costs, steps = Blend.around(fit.mixture, fitting.take(slice(count))), np.array(np.inf), 0
-        while steps < _PARTICLE_STEPS:
+        blend, costs = Blend.around(fit.mixture, fitting.take(slice(count))), np.array(np.inf)
+        for _ in range(_PARTICLE_STEPS):
             moved = blend.stepped(fitting, own, noise, self.device)
             found = moved.costs(self.validation, fit.costs, noise, self.device)
             # Each gain is less than the last, so it soon shows whether they can add up to enough.
             gain, behind = costs.mean() - found.mean(), found.mean() - fit.cost
             if gain < self._noticeable(fit, _STEP_GAIN) or behind > 4 * gain:
                 break
-            blend, costs, steps = moved, found, steps + 1
+            blend, costs = moved, found
         if not costs.mean() < fit.cost:
             return mixture
         everything = self.data.take(slice(self.held + _PARTICLE_SAMPLES))

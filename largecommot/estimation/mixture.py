@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, to_host
+from largecommot.base.backend import Array, softmax, to_host
 from largecommot.base.device import Device
 from largecommot.base.pulse import pulse
 from largecommot.estimation.frame import Features, Frame
@@ -110,13 +110,8 @@ class Mixture:
             logs = xp.einsum("nkm,nkm->nk", offsets, offsets)
             if bands.size:
                 logs += energy @ precisions
-            logs = levels - logs / 2
-            top = logs.max(axis=1, keepdims=True)
-            # Far smaller numbers would be subnormal in float32, and slow.
-            memberships = xp.exp(xp.maximum(logs - top, -60))
-            total = memberships.sum(axis=1, keepdims=True)
-            memberships /= total
-            yield points, energy, offsets, memberships, -(top + xp.log(total))[:, 0]
+            memberships, log_sums = softmax(levels - logs / 2, -60)
+            yield points, energy, offsets, memberships, -log_sums
         pulse()
 
     def costs(self, data: Features, noise: float, device: Device) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from largecommot.base.backend import Array, to_host
+from largecommot.base.backend import Array, softmax, to_host
 from largecommot.base.device import Device
 from largecommot.base.pulse import pulse
 from largecommot.estimation.frame import Features
@@ -43,10 +43,8 @@ class Blend:
             head, energy = (device.upload(each[rows].astype(np.float64, copy=False)) for each in data)
             squares = xp.maximum(head @ product + ((head[:, :-1] ** 2).sum(axis=1) + energy.sum(axis=1))[:, None], 0)
             logs = log_weights - xp.concatenate([squares / (2 * noise), device.upload(own_costs[rows, None])], axis=1)
-            top = logs.max(axis=1, keepdims=True)
-            memberships = xp.exp(xp.maximum(logs - top, -200))
-            total = memberships.sum(axis=1, keepdims=True)
-            yield rows, head, squares, memberships / total, -(top + xp.log(total))[:, 0]
+            memberships, log_sums = softmax(logs, -200)
+            yield rows, head, squares, memberships, -log_sums
         pulse()
 
     def costs(self, data: Features, own_costs: np.ndarray, noise: float, device: Device) -> np.ndarray:

@@ -90,10 +90,9 @@ class EstimateTask(JobTask):
             Fitter(frame, data, int((self.split.folds == 0).sum()), device, self.seed),
             Mixture.single(frame),
         )
-        rows, last = [], None
+        rows, last, flat = [], None, single.judge(test, _MOST_NOISE, device)
         for value in map(float, job.part.split()):
             aim = _Aim(job.kind, value / frame.unit**2 if job.kind == "distortion" else value, device)
-            flat = single.judge(test, _MOST_NOISE, device)
             if aim.surplus(flat) <= 0 or not frame.variances[0]:
                 rows.append(self._flat_row(aim, single.judge(test, 1.0, device), frame.unit))
                 continue

@@ -64,11 +64,10 @@ def split_samples(
     if test_hashes is None:
         test = np.flatnonzero(_dealt(units, rng) == 0)
         judged, clusters = hashes[test], units[test]
-        train = np.flatnonzero(~np.isin(hashes, judged))
     else:
         test, judged = np.arange(len(test_hashes)), test_hashes
         clusters = test_hashes if test_groups is None else test_groups
-        train = np.flatnonzero(~np.isin(hashes, judged))
+    train = np.flatnonzero(~np.isin(hashes, judged))
     clusters = np.unique(clusters, return_inverse=True)[1]
     if min(len(np.unique(units[train])), len(np.unique(hashes[train]))) < FOLDS + 1 or clusters.max() < 1:
         raise _too_few(len(hashes), len(copies), groups, None if test_hashes is None else len(train))

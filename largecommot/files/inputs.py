@@ -249,12 +249,13 @@ def _read_media(path: Path, kind: str, selection: Selection) -> Loaded:
     samples, groups = joined(
         [picture[None] for picture in pictures], *((1, block) if isinstance(block, int) else block)
     )
-    if not np.isfinite(extent(samples)).all():
+    ends = extent(samples)
+    if not np.isfinite(ends).all():
         raise InputError(f"{path} holds NaN or infinite values. Replace them, or crop them away.")
     notes += _block_notes(sum(picture.size for picture in pictures), samples, block) if selection.block else []
     if selection.flatten:
         samples, groups = samples.reshape(-1, 1), np.repeat(groups, samples.shape[1])
-    return Loaded(samples, report(str(path), samples, notes), _short(path), groups=groups)
+    return Loaded(samples, report(str(path), samples, notes, ends), _short(path), groups=groups)
 
 
 def read_weights(path: Path, selection: Selection, options: TextOptions, needed: str = _WEIGHTS_NEEDED) -> Loaded:

@@ -15,7 +15,7 @@ from largecommot.files.arrays import file_format
 from largecommot.files.dialect import TextOptions, looks_numeric
 from largecommot.files.inputs import Selection, choose_columns, read_matrix, readable
 from largecommot.files.labels import Rows, read_fields
-from largecommot.files.text import read_text
+from largecommot.files.text import filled_width, read_text
 
 
 class Joint(NamedTuple):
@@ -52,20 +52,21 @@ def read_joint(path: Path, selection: Selection, pairs: bool | None, text: TextO
 
 def _labels_of_table(path: Path, text: TextOptions, rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
     """Return the labels that the file has, in place of these."""
-    table, written = read_text(path, text), read_fields(path, text)
+    table = read_text(path, text)
     numeric = [column for column in range(len(table.columns)) if table.has_numbers(column)]
     if table.names and len(numeric) == len(columns):
         columns = [table.names[column] for column in numeric]
     if numeric[0] > 0 and all(table.columns[0]):
         rows = table.columns[0]
     elif any("index" in note for note in table.notes):
+        written = read_fields(path, text)
         by_line = dict(zip(written.line_numbers, written.fields, strict=True))
         rows = [next(filter(None, by_line[line])) for line in table.line_numbers]
     return rows, columns
 
 
 def _filled(row: list[str]) -> list[str]:
-    return row[: max((place + 1 for place, field in enumerate(row) if field), default=0)]
+    return row[: filled_width(row)]
 
 
 def _without_index(rows: Rows) -> Rows:
@@ -120,7 +121,7 @@ def _has_header(rows: Rows) -> bool:
 
 
 def _counted(rows: Rows, selection: Selection) -> Joint:
-    path, first, width = rows.path, rows.fields[0], max(len(_filled(row)) for row in rows.fields)
+    path, first, width = rows.path, rows.fields[0], max(map(filled_width, rows.fields))
     header = _has_header(rows) if rows.options.header is None else rows.options.header
     chosen, weighing = choose_columns(str(path), first if header else [], width, selection)
     if len(chosen) != 2:

@@ -148,7 +148,7 @@ def read_text(path: Path, options: TextOptions) -> TextTable:
     return TextTable(path, options, names, [columns[column] for column in kept], line_numbers, notes)
 
 
-def _filled(row: list[str]) -> int:
+def filled_width(row: list[str]) -> int:
     count = len(row)
     while count and not row[count - 1]:
         count -= 1
@@ -160,16 +160,16 @@ def _common_width(path: Path, body: list[list[str]], line_numbers: list[int]) ->
     widths = np.fromiter(map(len, body), np.int64, len(body))
     width = int(np.bincount(widths).argmax()) if len(body) > 2 else int(widths.max())
     for row in np.flatnonzero(widths > width):
-        if _filled(body[row]) > width:
+        if filled_width(body[row]) > width:
             raise InputError(
-                f"{path}, line {line_numbers[row]} has {_filled(body[row])} fields, and most lines have {width}. "
+                f"{path}, line {line_numbers[row]} has {filled_width(body[row])} fields, and most lines have {width}. "
                 "Correct it, or set --delimiter, --decimal or --skip-rows."
             )
     return width
 
 
 def _names(row: list[str], width: int, *, exact: bool = False) -> list[str]:
-    count = _filled(row)
+    count = filled_width(row)
     if count == width - 1 and len(row) < width and count > 1 and not exact:
         # R leaves out the name of its column of row labels. A padded row may have lost its last name instead.
         return ["", *row]
@@ -183,7 +183,7 @@ def _holds_units(header: list[str], row: list[str], data: list[str]) -> bool:
         above_numbers, row = [" ".join(row)], row[:1]
     known = [bool(_UNIT.fullmatch(cell)) for cell in above_numbers]
     others = all(unit or cell in ("", "-", "--", "1") for unit, cell in zip(known, above_numbers, strict=True))
-    named = _filled(header) >= _filled(data) and (len(data) == 1 or len(header) == len(data))
+    named = filled_width(header) >= filled_width(data) and (len(data) == 1 or len(header) == len(data))
     # Under a header of several names, a row of dashes without a label says that the columns have no units.
     dashes = len(data) > 1 and set(above_numbers) == {"-"} and set(row) <= {"-", ""}
     return (any(known) or dashes) and others and named and len(row) <= len(data) and not any(map(looks_numeric, header))
@@ -200,7 +200,7 @@ def _is_no_reading(row: list[str], width: int) -> bool:
 
 def _first_data_row(path: Path, lines: list[TextLine], rows: list[list[str]], options: TextOptions) -> int:
     tail = rows[len(rows) // 2 :][:200]
-    width = max(map(_filled, tail))
+    width = max(map(filled_width, tail))
     numeric = [
         column
         for column in range(width)
@@ -211,15 +211,15 @@ def _first_data_row(path: Path, lines: list[TextLine], rows: list[list[str]], op
         cells = [row[column] for column in numeric if column < len(row)]
         if any(looks_numeric(cell) or _MISTYPED.fullmatch(cell) for cell in cells):
             words = sum(bool(cell) and not looks_numeric(cell) for cell in row)
-            return not words or _filled(row) == width or len(row) == len(tail[0])
+            return not words or filled_width(row) == width or len(row) == len(tail[0])
         return (
             bool(cells)
             and all(map(_MISSING.fullmatch, cells))
-            and (_filled(row) != 1 or bool(_MISSING.fullmatch(row[0])))
+            and (filled_width(row) != 1 or bool(_MISSING.fullmatch(row[0])))
         )
 
     def is_header(row: list[str]) -> bool:
-        return _filled(row) >= width and not is_data(row)
+        return filled_width(row) >= width and not is_data(row)
 
     def has_words(row: list[str]) -> bool:
         return any(cell and not looks_numeric(cell) and not _MISTYPED.fullmatch(cell) for cell in row)
@@ -246,7 +246,7 @@ def _first_data_row(path: Path, lines: list[TextLine], rows: list[list[str]], op
         numbered = any(re.search(r"\d[.,]\d" if width == 1 else r"(?:^|\s)[-+]?\d[\d.,]*$", cell) for cell in suspect)
         # So is a word under a lone word in small letters, which is a column's name and no title.
         unread = width == 1 and len(head[start - 2]) == 1 and head[start - 2][0][:1].islower()
-        damaged = numbered or unread or 0 < _filled(suspect) < width
+        damaged = numbered or unread or 0 < filled_width(suspect) < width
         start -= any(head[start - 2]) and damaged and not _holds_units(head[start - 2], suspect, head[start])
     while start and options.header is not True and _is_no_reading(head[start - 1], width):
         start -= 1

@@ -19,7 +19,7 @@ from largecommot.structures.model import Model
 
 _REPAIRS = 6
 # A kernel's absolute error is this many times larger in the channel's distortion, in nats. See `Error`.
-_MOMENT_FACTOR = 60
+MOMENT_FACTOR = 60
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def certify(model: Model, target: Target, marginal: Array, slope: float, tol: fl
 
 def _charge(model: Model, error: Error, partition: Array, dual_sum: float) -> float:
     """Return what the kernel's error can take off the rate, through log z and through the fitted slope."""
-    absolute = _MOMENT_FACTOR * error.absolute
+    absolute = MOMENT_FACTOR * error.absolute
     share = absolute * dual_sum
     if share > 1e-13:
         # Rows whose sums are no larger than the error lose all their digits, but have only their own weight.

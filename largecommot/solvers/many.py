@@ -47,7 +47,7 @@ def solve_many(
     distortion, rate, slope: exactly one, as a number or (B,).
     tol: the largest accepted upper - lower, by default 1e-6 nats. The other options are those of `solve`.
     """
-    kind, given = one_target(distortion, rate, slope)
+    kind, given = one_target(distortion=distortion, rate=rate, slope=slope)
     options = Options("auto", DEFAULT_TOL if tol is None else tol, max_iter, device)
     assert options.tol is not None
     shares, matrices, targets = _stacked(real_array("weights", weights), real_array("matrices", matrices), kind, given)

@@ -36,6 +36,10 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise InputError("callback must be a function of one argument, the progress.")
 
+    def stored(self) -> dict[str, Any]:
+        """Return the options on which results depend, which a checkpoint keeps."""
+        return {"method": self.method, "tol": self.tol, "max_iter": self.max_iter}
+
 
 def require_problem(problem: Any, name: str = "problem") -> None:
     if not isinstance(problem, Problem):

@@ -50,7 +50,7 @@ def solve(
     callback: called with a `Progress` after each iteration.
     strict: raise `ConvergenceError` when `tol` is missed. Otherwise return the solution, whose bounds are still true.
     """
-    target = one_target(distortion, rate, slope)
+    target = one_target(distortion=distortion, rate=rate, slope=slope)
     require_problem(problem)
     solution = solve_target(Workspace(problem), *target, Options(method, tol, max_iter, device, start, callback))
     if strict and not solution.converged:
@@ -58,10 +58,11 @@ def solve(
     return solution
 
 
-def one_target(*values: Any) -> tuple[str, Any]:
-    given = [(kind, value) for kind, value in zip(TARGETS, values, strict=True) if value is not None]
+def one_target(**values: Any) -> tuple[str, Any]:
+    given = [(kind, value) for kind, value in values.items() if value is not None]
     if len(given) != 1:
-        raise InputError(f"Give exactly one of distortion, rate and slope; {len(given)} were given.")
+        *others, last = values
+        raise InputError(f"Give exactly one of {', '.join(others)} and {last}; {len(given)} were given.")
     return given[0]
 
 

@@ -1,7 +1,7 @@
 """Which points a curve has: a default spread, or as many as an accuracy needs."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from largecommot.curves.point import Point, Request
 from largecommot.geometry.metrics import metric_named
 from largecommot.problems.effects import near_bias
 from largecommot.problems.problem import Problem
+from largecommot.solvers.options import Options
 from largecommot.solvers.solution import FAILED
+from largecommot.solvers.solve import solve_target
+from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.plan import Plan
 
 MOST_POINTS = 100_000
@@ -23,16 +26,25 @@ _ERROR_SIZES = 100
 _MOST_FAILURES = 3
 
 
-def spread_distortions(
-    problem: Problem, count: int, limits: Sequence[float] | None, flat_from: Callable[[], float]
-) -> list[float]:
+def require_few(count: int, remedy: str = "Ask for fewer.") -> None:
+    if count > MOST_POINTS:
+        raise InputError(f"A sweep has at most {MOST_POINTS:,} points, not {count:,}. {remedy}")
+
+
+def _flat_from(problem: Problem) -> float:
+    # Rounded, so that a resumed sweep asks for the same points.
+    end = solve_target(Workspace(problem), "slope", 0.0, Options(device="cpu")).distortion
+    return problem.min_distortion + float(f"{end - problem.min_distortion:.6g}")
+
+
+def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | None) -> list[float]:
     """Return distortions over `limits`, or over the range in which the problem stands for its source."""
     floor, power = problem.min_distortion, metric_named(problem.metric).power
     fine = power > 0 and (any(problem.origin.cell_widths) or np.count_nonzero(problem.weights) > _SMALL_ALPHABET)
     if limits is not None:
         low, high = _checked_range(problem, limits)
     else:
-        low, high = floor, problem.max_distortion if problem.max_distortion < math.inf else flat_from()
+        low, high = floor, problem.max_distortion if problem.max_distortion < math.inf else _flat_from(problem)
         if fine:
             excess = (high - floor) / _ERROR_SIZES**power
             while excess < (high - floor) / 4 and near_bias(problem, floor + excess):

@@ -17,15 +17,16 @@ from largecommot.problems.problem import Problem
 from largecommot.solvers.methods import choose_methods
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.solution import FAILED
-from largecommot.solvers.solve import TARGETS, checked_target, solve_target
+from largecommot.solvers.solve import TARGETS, checked_target
 from largecommot.structures.workspace import Workspace
-from largecommot.sweeps.curve_plans import MOST_POINTS, AccuracyPlan, spread_distortions
+from largecommot.sweeps.curve_plans import AccuracyPlan, require_few, spread_distortions
 from largecommot.sweeps.plan import Plan
 from largecommot.sweeps.point_task import PointTask
 from largecommot.sweeps.sweep import Sweep
 
 _DEFAULT_POINTS, _FIRST_POINTS = 25, 9
 _FINEST_ACCURACY = 1e-8
+_FEWER = "Ask for fewer, or for an accuracy."
 
 
 def sweep(
@@ -149,21 +150,8 @@ def _requests(
     if given:
         ((kind, values),) = given.items()
         numbers = real_array(f"{kind}s", list(values) if isinstance(values, Iterator | Set) else values)
-        _require_few(numbers.size)
+        require_few(numbers.size, _FEWER)
         return [Request(kind, checked_target(kind, value)) for value in numbers.ravel().tolist()]
     count = default if points is None else whole_number("points", points)
-    _require_few(count)
-
-    def flat_from() -> float:
-        # Rounded, so that a resumed sweep asks for the same points.
-        end = solve_target(Workspace(problem), "slope", 0.0, Options(device="cpu")).distortion
-        return problem.min_distortion + float(f"{end - problem.min_distortion:.6g}")
-
-    return [Request("distortion", value) for value in spread_distortions(problem, count, limits, flat_from)]
-
-
-def _require_few(count: int) -> None:
-    if count > MOST_POINTS:
-        raise InputError(
-            f"A sweep has at most {MOST_POINTS:,} points, not {count:,}. Ask for fewer, or for an accuracy."
-        )
+    require_few(count, _FEWER)
+    return [Request("distortion", value) for value in spread_distortions(problem, count, limits)]

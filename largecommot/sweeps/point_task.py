@@ -40,7 +40,7 @@ class PointTask(Task):
         return describe_problem(self.problem)
 
     def options(self) -> dict[str, Any]:
-        return {"method": self.solving.method, "tol": self.solving.tol, "max_iter": self.solving.max_iter}
+        return self.solving.stored()
 
     def sketch(self) -> list[float] | None:
         return self.problem.geometry.sketch()

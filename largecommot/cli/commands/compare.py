@@ -1,6 +1,5 @@
 """`largecommot compare`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -47,10 +46,12 @@ def compare(
     output.check(out, (".csv",), curve, codec)
     if metric not in (None, *NAMED_METRICS, "matrix"):
         raise InputError(f"--metric is {metric!r}. Use squared, absolute, hamming or matrix.")
-    source = ProblemFlags(str(curve), cells=cells, metric=metric, key=key, columns=columns, flatten=flatten)
     given: Curve | Estimate | Problem
     if cells or key or columns or flatten or not holds_text(str(curve)):
-        given = replace(source, outputs="free").build(text.options, output.tell)
+        source = ProblemFlags(
+            str(curve), cells=cells, metric=metric, outputs="free", key=key, columns=columns, flatten=flatten
+        )
+        given = source.build(text.options, output.tell)
     else:
         given = _saved_curve(curve, metric, dimensions)
     arguments, others, report = read_codecs(codec, text.options, peak)

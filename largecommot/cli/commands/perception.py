@@ -23,7 +23,6 @@ from largecommot.geometry.metrics import metric_named
 from largecommot.problems.cautions import find_cautions
 from largecommot.problems.problem import Problem
 from largecommot.solvers.options import Options
-from largecommot.solvers.solve import solve
 from largecommot.sweeps.curve_plans import spread_distortions
 from largecommot.sweeps.jobs import Job, Report
 
@@ -88,12 +87,8 @@ def perception(
 
 def _spread(problem: Problem, count: int, ends: tuple[float, float] | None) -> list[float]:
     """By default go on to where even perfect realism needs no rate."""
-
-    def flat_from() -> float:
-        return float(f"{solve(problem, slope=0, strict=False).distortion:.6g}")
-
     if ends is None and (top := independent_distortion(problem)) < math.inf:
-        low = min(spread_distortions(problem, 2, None, flat_from))
+        low = min(spread_distortions(problem, 2, None))
         # Limits matter most at low rates, so the steps are even. A grid cannot show what lies below `low`.
         return np.linspace(low if low == problem.min_distortion else max(low, top / count), top, count).tolist()
-    return spread_distortions(problem, count, ends, flat_from)
+    return spread_distortions(problem, count, ends)

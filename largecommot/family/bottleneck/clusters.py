@@ -2,16 +2,14 @@
 
 import numpy as np
 
+from largecommot.base.backend import softmax
 from largecommot.family.bottleneck.table import Table
 
 
 def encoded(table: Table, masses: np.ndarray, decoders: np.ndarray, slope: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the encoder p(t|x), and log phi."""
-    logs = np.log(masses) - slope * table.distortions(decoders)
-    top = logs.max(axis=1, keepdims=True)
-    encoder = np.exp(np.maximum(logs - top, -200))
-    sums = encoder.sum(axis=1, keepdims=True)
-    return encoder / sums, -(top + np.log(sums))[:, 0]
+    encoder, log_sums = softmax(np.log(masses) - slope * table.distortions(decoders), -200)
+    return encoder, -log_sums
 
 
 def iterated(

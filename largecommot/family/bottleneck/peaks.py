@@ -5,21 +5,13 @@ import math
 
 import numpy as np
 
+from largecommot.base.backend import softmax
 from largecommot.base.pulse import pulse
 from largecommot.family.bottleneck.table import Table
 from largecommot.geometry.pairs import row_blocks
 
 MOST_PROVED_LABELS = 3
 _MOST_WORK = 4e8
-
-
-def _log_growth(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Take the terms' logarithms, a row for each decoder, and overwrite them. Return log c and their shares."""
-    top = logs.max(axis=1, keepdims=True)
-    logs -= top
-    np.exp(np.maximum(logs, -200, out=logs), out=logs)
-    sums = logs.sum(axis=1, keepdims=True)
-    return (top + np.log(sums))[:, 0], logs / sums
 
 
 def climbed(
@@ -29,7 +21,7 @@ def climbed(
     decoders, heights, moving = starts.copy(), np.full(len(starts), -np.inf), np.arange(len(starts))
     base, scaled = log_dual + slope * table.entropies, slope * table.rows.T
     for step in range(steps):
-        found, shares = _log_growth(np.log(np.maximum(decoders[moving], 1e-30)) @ scaled + base)
+        shares, found = softmax(np.log(np.maximum(decoders[moving], 1e-30)) @ scaled + base, -200)
         gains, heights[moving] = found - heights[moving], found
         # A start is left once its pace would not take it above 1, or much higher than it is, in the steps that remain.
         going = gains * (steps - step) > np.maximum(tol, np.where(found < 0, -found, found / 10))
@@ -53,6 +45,8 @@ def proved_ceiling(table: Table, log_dual: np.ndarray, slope: float, enough: flo
     margin = max(enough, 1e-12) / 20
     depth = math.log(count * max(slope, 1) / min(margin, 1))
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
+    # Half of the corners repeat the others, as one label has no width.
+    signs = corners[corners.prod(axis=1) > 0]
     halves = depth / 2 * (1 - np.eye(count))
     centres, ceiling, work = -halves, -math.inf, 0.0
     while len(centres):
@@ -60,12 +54,13 @@ def proved_ceiling(table: Table, log_dual: np.ndarray, slope: float, enough: flo
         decoders = np.exp(centres - top)
         level = np.log(decoders.sum(axis=1)) + top[:, 0]
         decoders /= decoders.sum(axis=1, keepdims=True)
-        # Half of the corners repeat the others, as one label has no width.
-        signs = corners[corners.prod(axis=1) > 0]
         offsets = np.concatenate([signs, np.zeros((1, count))]) * halves[:, None, :]
         points = (centres[:, None, :] + offsets).reshape(-1, count)
         values = np.concatenate(
-            [_log_growth(slope * points[part] @ table.rows.T + base)[0] for part in row_blocks(len(points), len(base))]
+            [
+                softmax(slope * points[part] @ table.rows.T + base, -200)[1]
+                for part in row_blocks(len(points), len(base))
+            ]
         )
         values = values.reshape(len(centres), -1) - slope * (
             level[:, None] + (offsets * decoders[:, None, :]).sum(axis=2)

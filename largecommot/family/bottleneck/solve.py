@@ -20,7 +20,7 @@ from largecommot.problems.problem import Problem
 from largecommot.solvers.bounded import BEST_FOUND, Bounded, delivered
 from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT
-from largecommot.solvers.solve import solve_target
+from largecommot.solvers.solve import one_target, solve_target
 from largecommot.structures.devices import device_for_pairs
 from largecommot.structures.workspace import Workspace
 
@@ -67,15 +67,9 @@ def bottleneck(
         gives the end of the curve.
     tol, max_iter, device, strict: as in `solve`. `tol` is 1e-6 by default. An iteration is a round of new decoders.
     """
-    given = [
-        (kind, value)
-        for kind, value in (("relevance", relevance), ("rate", rate), ("slope", slope))
-        if value is not None
-    ]
-    if len(given) != 1:
-        raise InputError(f"Give exactly one of relevance, rate and slope; {len(given)} were given.")
+    kind, value = one_target(relevance=relevance, rate=rate, slope=slope)
     options, table = Options("auto", tol, max_iter, device), Table.checked(joint)
-    return delivered(solve_bottleneck(table, given[0][0], checked_target(table, *given[0]), options), strict)
+    return delivered(solve_bottleneck(table, kind, checked_target(table, kind, value), options), strict)
 
 
 def checked_target(table: Table, kind: str, given: Any) -> float:

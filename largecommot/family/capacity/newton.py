@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
 from largecommot.base.resources import require_memory
 from largecommot.family.shared import step_to_boundary
@@ -75,6 +74,8 @@ def _factoriser(rows: Any) -> Callable[[np.ndarray, np.ndarray], Callable[[np.nd
             return cholesky((scaled @ scaled.T).T, diagonal, False)
 
         return dense
+    from scipy.sparse import linalg
+
     direct = count <= _DENSE_INPUTS or _fill(rows) <= _MOST_FILL
 
     def scattered(output: np.ndarray, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -93,6 +94,8 @@ def _factoriser(rows: Any) -> Callable[[np.ndarray, np.ndarray], Callable[[np.nd
 
 def _fill(rows: Any) -> float:
     """Return at most how many entries the factor has, in an order that keeps them near the diagonal."""
+    from scipy.sparse import csgraph
+
     pairs = float((np.bincount(rows.indices).astype(float) ** 2).sum())
     if min(pairs, rows.shape[0] ** 2) > _MOST_FILL:
         return pairs

@@ -16,6 +16,7 @@ from largecommot.geometry.pairs import row_blocks, sorting_order
 from largecommot.kernels.budget import Budget
 from largecommot.kernels.kernel import Family
 from largecommot.problems.problem import Problem
+from largecommot.solvers.certificate import MOMENT_FACTOR
 from largecommot.structures.registry import structure_of
 
 # Up to this many letters every sum is taken by definition, in logarithms.
@@ -135,7 +136,7 @@ class Letters:
         growth, unsure = kernel.apply_adjoint(dual), (error.shortfall + 1e-200) * dual.sum()
         marginal = scaling * np.maximum(growth * (1 - error.relative) - unsure, dual)
         values = np.log((np.maximum(growth, dual) + unsure) / (1 - error.relative)) - top
-        doubt = abs(1 - marginal.sum()) + error.relative + 60 * unsure * scaling.sum()
+        doubt = abs(1 - marginal.sum()) + error.relative + MOMENT_FACTOR * unsure * scaling.sum()
         log_phi, values, marginal = map(self.unsorted, (-np.log(sums) - top, values, marginal))
         return Sums(log_phi, values, marginal, float(dual @ first), doubt)
 

@@ -4,16 +4,13 @@ The unknowns are the potentials and then the slope. J is the derivative of the v
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import linalg
 
 from largecommot.family.perception.certificate import Letters
 from largecommot.family.perception.interiors import Interior
-from largecommot.kernels.hessians import cholesky
+from largecommot.kernels.hessians import Solver, cholesky
 
-Solver = Callable[[np.ndarray], np.ndarray]
 # An entry this far below its column's largest counts for nothing, and a forbidden pair is put that far down.
 _DEPTH, _FORBIDDEN = 120.0, 200.0
 _MOST_PRODUCTS = 1500
@@ -104,6 +101,8 @@ class KernelCoupling(Coupling):
         return self._moments(self._dual * change[:-1], 0)[0] / self._sums - change[-1] * self._means
 
     def solver(self, interior: Interior, on_slope: float, precision: float) -> Solver:
+        from scipy.sparse import linalg
+
         marginal, size = interior.marginal, len(self.weights) + 1
         sent, mixed = (self._dual * each for each in self._moments(marginal / self._sums, 1))
         diagonal = np.append(np.maximum(sent, 1e-6 * self.weights), self._squares @ marginal + on_slope)

@@ -41,10 +41,10 @@ class Interior(ABC):
         """Eliminate the limit's own unknowns at the present point."""
 
     @abstractmethod
-    def respond(self, change: np.ndarray, pull: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def respond(self, change: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Newton's change of `primal` and `dual` when the values change.
 
-        `pull` is the wanted change of `products`, over `dual`. Without it, nothing else is corrected either.
+        `pull` is the wanted change of `products`, over `dual`.
         """
 
     def curvature(self, rows: np.ndarray, less: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ class _Fixed(Interior):
     def mass(self, primal: np.ndarray) -> np.ndarray:
         return self.weights if primal is self.primal else self.diagonal
 
-    def respond(self, change: np.ndarray, pull: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def respond(self, change: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0), np.zeros(0)
 
 
@@ -130,8 +130,7 @@ class _Moved(Interior):
             first * second + slack * (first + second)
         )
 
-    def respond(self, change: np.ndarray, pull: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        pull = np.zeros(len(self.primal)) if pull is None else pull
+    def respond(self, change: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         kept, lost, gained = pull[:-1].reshape(3, -1)
         sums = np.array([self.keeping @ lost - self.losing @ kept, gained.sum()]) + pull[-1]
         floor, ceiling = self.inverse @ (sums + change @ self.border)
@@ -180,9 +179,8 @@ class _Tilted(Interior):
         ratios = change[:-1] / self.marginal
         return bool(self.weights @ (ratios - np.log1p(ratios)) <= 0.3 * min(self.size, 1))
 
-    def respond(self, change: np.ndarray, pull: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        pull, unused = (np.zeros(len(self.primal)), 0.0) if pull is None else (pull, self.unused)
-        sums = np.array([pull[:-1].sum(), pull[-1] - unused - self.excess @ pull[:-1]])
+    def respond(self, change: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.array([pull[:-1].sum(), pull[-1] - self.unused - self.excess @ pull[:-1]])
         level, multiplier = self.inverse @ (sums + change @ self.border)
         primal = pull + np.append(
             self.diagonal * (change - level + self.excess * multiplier), -self.ratios[-1] * multiplier
@@ -240,8 +238,7 @@ class _Transported(Interior):
         through = rows @ self._square(self.ratios).T / np.sqrt(self.totals)
         return super().curvature(rows, less) - through @ through.T
 
-    def respond(self, change: np.ndarray, pull: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        pull = np.zeros(len(self.primal)) if pull is None else pull
+    def respond(self, change: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         multiplier = self.inverse[0, 0] * (
             np.vdot(self.centred, self._square(pull)) + pull[-1] + change @ self.border[:, 0]
         )

@@ -13,6 +13,7 @@ from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
 from largecommot.kernels.budget import Budget
 from largecommot.kernels.kernel import Family, Kernel
+from largecommot.solvers.certificate import MOMENT_FACTOR
 from largecommot.structures.registry import structure_of
 
 _COARSE_CELLS = 8192
@@ -91,7 +92,7 @@ def _certified(
     total, distortion, mass, cost, dual_cost, log_growth = scalars(
         scaling.sum(), scaling @ first, sent.sum(), sent @ log_phi, weights @ log_phi, weights @ xp.log(sums + unsure)
     )
-    doubt = error.relative + 60 * error.shortfall * total**2
+    doubt = error.relative + MOMENT_FACTOR * error.shortfall * total**2
     lower = dual_cost - slope * target - log_growth - 2 * error.relative
     # The divergence from the product of the marginals is convex, so the two parts may be charged apart.
     left = max(1 - mass, _TINY)
