@@ -192,7 +192,14 @@ def test_an_adaptive_cluster_grows_with_the_work(tmp_path):
         assert_exact(lc.sweep(COIN, points=100, client=client, callback=lambda _: wait_until(gate.exists, 30)))
 
 
-def test_quick_points_go_in_groups(client):
+def test_quick_points_go_in_groups(client, monkeypatch):
+    take = dispatch.Dispatcher._take
+
+    # The groups follow the time that workers report, and the machine's load must not decide a test.
+    def take_at_20_ms_a_point(self, key, reply):
+        take(self, key, reply | {"seconds": 0.02 * len(reply["outcomes"])})
+
+    monkeypatch.setattr(dispatch.Dispatcher, "_take", take_at_20_ms_a_point)
     assert_exact(lc.sweep(COIN, points=600, client=client))
     tasks = client.run_on_scheduler(
         lambda dask_scheduler: dask_scheduler.task_prefixes["solve-distortion"].state_counts
