@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 from scipy.io import wavfile
 
@@ -59,16 +60,41 @@ def test_colour_folders_pages_and_orientation(rng, tmp_path):
         read(tmp_path)
 
 
-def test_sixteen_bit_colour_is_refused_and_not_truncated(tmp_path):
+def deep_png(path, pixels):
+    """Rows hold their differences from the pixel to the left, which a decoder can undo only at the right width."""
+    height, width, channels = pixels.shape
+    raw = pixels.astype(">u2").view(np.uint8)
+    rows = np.diff(raw, axis=1, prepend=0 * raw[:, :1]).reshape(height, -1)
     chunks = (
-        b"IHDR" + struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0),
-        b"IDAT" + zlib.compress(bytes(range(7))),
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 16, {2: 4, 3: 2, 4: 6}[channels], 0, 0, 0),
+        b"IDAT" + zlib.compress(np.insert(rows, 0, 1, axis=1).tobytes()),
         b"IEND",
     )
     body = b"".join(struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)) for each in chunks)
-    (tmp_path / "deep.png").write_bytes(b"\x89PNG\r\n\x1a\n" + body)
-    with pytest.raises(lc.InputError, match="16 bits"):
-        read(tmp_path / "deep.png")
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + body)
+    return path
+
+
+@pytest.mark.parametrize("channels", [3, 4])
+def test_sixteen_bit_colour_keeps_every_bit(rng, tmp_path, channels):
+    pages = rng.integers(0, 1 << 16, (2, 20, 36, channels), dtype=np.uint16)
+    colours = pages[..., :3].reshape(2, -1, 3)
+    np.testing.assert_array_equal(read(deep_png(tmp_path / "deep.png", pages[0])).values, colours[0])
+    for order in "<>":
+        for layout in ({}, {"rowsperstrip": 3}, {"tile": (16, 16)}, {"compression": "zlib", "predictor": True}):
+            tifffile.imwrite(tmp_path / "deep.tif", pages, byteorder=order, photometric="rgb", **layout)
+            np.testing.assert_array_equal(read(tmp_path / "deep.tif").values, colours.reshape(-1, 3))
+
+
+def test_other_layouts_of_sixteen_bits_are_refused_and_not_truncated(rng, tmp_path):
+    pixels = rng.integers(0, 1 << 16, (4, 4, 4), dtype=np.uint16)
+    tifffile.imwrite(
+        tmp_path / "planes.tif", pixels[:3], photometric="rgb", planarconfig="separate", compression="zlib"
+    )
+    tifffile.imwrite(tmp_path / "inks.tif", pixels, photometric="separated")
+    for path in (tmp_path / "planes.tif", tmp_path / "inks.tif", deep_png(tmp_path / "grey.png", pixels[..., :2])):
+        with pytest.raises(lc.InputError, match="16 bits"):
+            read(path)
 
 
 def test_sound_keeps_its_units_and_channels(rng, tmp_path):

@@ -1,5 +1,7 @@
 """Pictures and sound, in the units in which they were stored."""
 
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +14,8 @@ from largecommot.base.resources import require_memory
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 _FORMATS = ("PNG", "JPEG", "TIFF")
+_BITS_TAG, _PLANES_TAG = 258, 284
+_OTHER_BYTE_ORDER = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
 
 
 def media_format(head: bytes) -> str | None:
@@ -59,7 +63,10 @@ def _pages(path: Path, notes: dict[str, None]) -> Iterator[np.ndarray]:
                 # The further frames of a JPEG are previews, and those of a PNG an animation.
                 for page in range(getattr(file, "n_frames", 1) if file.format == "TIFF" else 1):
                     file.seek(page)
-                    pages.append(_pixels(path, file, notes))
+                    deep = file.mode in ("RGB", "RGBA", "LA", "CMYK") and _depth(file) > 8
+                    low = _low_bytes(path, page) if deep else None
+                    pixels = _pixels(path, file, notes)
+                    pages.append(pixels if low is None else pixels.astype(np.uint16) << 8 | low)
     except Image.DecompressionBombError as error:
         raise InputError(
             f"{path} is too large to read as a picture ({error}). Save a part of it, or save it as .npy."
@@ -78,11 +85,6 @@ def _pixels(path: Path, picture: Any, notes: dict[str, None]) -> np.ndarray:
     from PIL import ImageOps
 
     require_memory(16 * picture.width * picture.height, f"The picture {path}", "Use fewer or smaller pictures.")
-    if picture.mode in ("RGB", "RGBA", "LA", "CMYK") and _depth(picture) > 8:
-        raise InputError(
-            f"{path} has several channels of 16 bits, of which only 8 could be read. "
-            "Save it as .npy with shape (height, width, channels), or one channel to a file."
-        )
     upright = ImageOps.exif_transpose(picture)
     if upright.has_transparency_data and upright.mode in ("RGBA", "LA", "PA", "P"):
         upright = upright.convert("RGBA")
@@ -95,10 +97,29 @@ def _pixels(path: Path, picture: Any, notes: dict[str, None]) -> np.ndarray:
     return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
 
 
+def _low_bytes(path: Path, page: int) -> np.ndarray:
+    """Pillow keeps the high byte of 16-bit colour. Told that the bytes are in the other order, it keeps the low one."""
+    from PIL import Image
+
+    with Image.open(path, formats=_FORMATS) as file:
+        picture: Any = file
+        picture.seek(page)
+        planar = picture.format == "TIFF" and picture.tag_v2.get(_PLANES_TAG, 1) != 1
+        for place, tile in enumerate(picture.tile):
+            layout, *others = [tile.args] if isinstance(tile.args, str) else tile.args
+            if planar or not re.fullmatch("RGB[AX]?;16[BLN]", layout):
+                raise InputError(
+                    f"{path} has several channels of 16 bits that are not plain, interleaved RGB, and only 8 bits of "
+                    "each could be read. Save it as an RGB PNG, or as .npy with shape (height, width, channels)."
+                )
+            picture.tile[place] = tile._replace(args=(layout[:-1] + _OTHER_BYTE_ORDER[layout[-1]], *others))
+        return _pixels(path, picture, {})
+
+
 def _depth(picture: Any) -> int:
     """Return the bits of a channel in the file. Pillow's modes with several channels all have 8."""
     if picture.format == "TIFF":
-        return int(np.max(picture.tag_v2.get(258, 8)))
+        return int(np.max(picture.tag_v2.get(_BITS_TAG, 8)))
     if picture.format != "PNG":
         return 8
     with open(picture.filename, "rb") as stream:
