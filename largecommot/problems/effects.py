@@ -40,9 +40,9 @@ def sample_effect(problem: Problem, distortion: float) -> SampleEffect:
         return SampleEffect()
     width = metric.resolution(max(distortion, 0) / problem.dimensions)
     # A fill value drags the mean so far off that all other samples would round to one distance from it.
-    centre = np.median(points[used], axis=0) if _has_fill_value(problem) else problem.weights @ points
-    points = points[used] - centre
-    bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() * (not _has_fill_value(problem)) else points
+    filled = _has_fill_value(problem)
+    points = points[used] - (np.median(points[used], axis=0) if filled else problem.weights @ points)
+    bins = np.rint(points / width) if width > 1e-12 * np.abs(points).max() * (not filled) else points
     counts = np.bincount(bin_labels(bins), problem.weights[used]) * count
     # Miller and Madow's term, with bins seen once standing in for those never seen.
     lonely = float((counts < 1.5).sum())
