@@ -82,6 +82,16 @@ def test_a_uniform_source_at_a_low_rate_is_near_the_true_curve(rng, device):
     assert_near(lc.estimate(rng.random((8000, 2)), distortions=0.04, device=device.name), 2 * truth, 0.02)
 
 
+@pytest.mark.parametrize("share", [0.15, 0.5])
+@pytest.mark.parametrize("fractions", [[0.75], [0.05, 0.2, 0.5, 0.75]])
+@pytest.mark.parametrize("kind", ["distortions", "rates"])
+def test_two_clusters_keep_apart_on_the_nearly_straight_part_of_their_curve(rng, share, fractions, kind):
+    samples, test = 3 * (rng.random((2, 2000, 1)) < share) + 0.3 * rng.normal(size=(2, 2000, 1))
+    truth = lc.sweep(lc.Problem.from_samples(test, cells=300), distortions=test.var() * np.array(fractions))
+    found = lc.estimate(samples, test=test, **{kind: truth.distortion if kind == "distortions" else truth.rate})
+    np.testing.assert_allclose([found.distortion, found.rate], [truth.distortion, truth.rate], rtol=0.04)
+
+
 def test_a_low_rank_head_serves_many_dimensions(rng, monkeypatch):
     monkeypatch.setattr(frame, "HEAD", 6)
     variances = 1 / np.arange(1, 61)

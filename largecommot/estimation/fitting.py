@@ -35,10 +35,11 @@ class Fit(NamedTuple):
 
 @dataclass
 class Fitter:
-    """The first `held` rows of `data` are the fold for validation. The rows are in random order."""
+    """The first `held` rows of `data` are the fold for validation. The rows are in random order, in these `groups`."""
 
     frame: Frame
     data: Features
+    groups: np.ndarray
     held: int
     device: Device
     seed: int
@@ -48,9 +49,9 @@ class Fitter:
         return self.data.take(slice(min(self.held, _MOST_VALIDATION)))
 
     @property
-    def typical(self) -> Features:
+    def typical(self) -> slice:
         """Rows of all folds, by which to set the slope. One fold of a picture's regions can be far from typical."""
-        return self.data.take(slice(None, None, math.ceil(self.data.size / _TYPICAL)))
+        return slice(None, None, math.ceil(self.data.size / _TYPICAL))
 
     def _fitting(self, most: int | None = None) -> Features:
         return self.data.take(slice(self.held, None if most is None else self.held + most))

@@ -1,5 +1,6 @@
 """Which samples are fitted and which are judged. No row, and no group of rows, is on both sides."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +16,14 @@ _COMMON_SHARE, _COMMON_FACTOR = 0.005, 10
 
 
 class Split(NamedTuple):
-    """`train` and `test` are row numbers. `folds` splits the first further, and `clusters` numbers the groups of the
-    second, which need not be independent within themselves."""
+    """`train` and `test` are row numbers. `folds` splits the first further. `clusters` numbers the groups of the
+    second, which need not be independent within themselves, and `units` those of the first."""
 
     train: np.ndarray
     folds: np.ndarray
     test: np.ndarray
     clusters: np.ndarray
+    units: np.ndarray
     notes: list[str]
 
 
@@ -57,7 +59,7 @@ def split_samples(
     if len(copies) == 1 and len(hashes) >= LEAST_SAMPLES and (test_hashes is None or (test_hashes == hashes[0]).all()):
         # A constant source has nothing that a fit could learn by heart.
         few = np.arange(min(LEAST_SAMPLES, len(hashes if test_hashes is None else test_hashes)))
-        return Split(np.arange(LEAST_SAMPLES), np.arange(LEAST_SAMPLES) % FOLDS, few, few, [])
+        return Split(np.arange(LEAST_SAMPLES), np.arange(LEAST_SAMPLES) % FOLDS, few, few, np.arange(LEAST_SAMPLES), [])
     # Copies of a row are one draw, unless the row is so common that it must be a likely value of the source.
     common = (copies > max(_COMMON_SHARE * len(hashes), _COMMON_FACTOR * np.median(copies)))[copy_of]
     units = np.where(common, np.arange(len(hashes)), first[copy_of]) if groups is None else groups
@@ -86,7 +88,7 @@ def split_samples(
             f"Only {len(copies):,} rows are distinct, and the fit is judged on rows that it never saw. "
             "If the source has few values, the rate reads high: `curve` solves such a source exactly."
         )
-    return Split(train[order], folds[order], test, clusters, notes)
+    return Split(train[order], folds[order], test, clusters, units[train[order]], notes)
 
 
 def _dealt(units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -106,3 +108,9 @@ def _too_few(count: int, distinct: int, groups: np.ndarray | None, kept: int | N
         f"{found}, and {kept} that are not also in test: too few. "
         f"Give at least {FOLDS + 1} to fit, and at least 2 others to judge on."
     )
+
+
+def standard_error(values: np.ndarray, groups: np.ndarray) -> float:
+    """Return that of the mean, when only whole groups are independent."""
+    sums, count = np.bincount(groups, values - values.mean()), len(np.unique(groups))
+    return math.sqrt(float(sums @ sums) * count / max(count - 1, 1)) / len(values)

@@ -1,0 +1,105 @@
+"""A target distortion or rate, and the search for the noise, 1 / (2 slope), that meets it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.base.device import Device
+from largecommot.estimation.fitting import Fit, Fitter
+from largecommot.estimation.frame import Features, Frame
+from largecommot.estimation.mixture import Judged, Mixture
+from largecommot.estimation.particles import Blend
+from largecommot.estimation.split import standard_error
+from largecommot.problems.effects import water_level
+
+# Noise, in units of the largest variance.
+_LEAST_NOISE, MOST_NOISE = 1e-26, 1e8
+# In the units of a surplus, which are about those of log D.
+_NEAR_ENOUGH, _MOST_MARGIN = 0.03, 0.3
+_STANDARD_ERRORS, _MOST_TRIALS = 1.5, 10
+
+
+class _Trial(NamedTuple):
+    fit: Fit
+    noise: float
+    surplus: float
+
+
+@dataclass(frozen=True)
+class Aim:
+    """`judges` counts the independent samples or groups that will give the final figure."""
+
+    kind: str
+    value: float
+    judges: int
+    device: Device
+
+    def gaussian_noise(self, frame: Frame) -> float:
+        return float(np.clip(water_level(frame.variances, self.kind, self.value), _LEAST_NOISE, 1))
+
+    def surplus(self, judged: Judged) -> float:
+        """It rises with the noise, about as its logarithm does."""
+        if self.kind == "distortion":
+            return math.log(max(judged.distortion, 1e-300) / self.value)
+        return (
+            (self.value - judged.rate) * min(2 * judged.noise / max(judged.distortion, 1e-300), 1e3)
+            if self.value
+            else 0.0
+        )
+
+    def _margin(self, judged: Judged, groups: np.ndarray) -> float:
+        """Return how far chance may put the surplus on the judging samples from that on these."""
+        values = (
+            judged.distortions if self.kind == "distortion" else 2 * judged.noise * judged.costs - judged.distortions
+        )
+        error = standard_error(values, groups) * math.sqrt(1 + len(np.unique(groups)) / self.judges)
+        return min(_STANDARD_ERRORS * error / max(judged.distortion, 1e-300), _MOST_MARGIN)
+
+    def refitted(self, fitter: Fitter, fit: Fit, noise: float) -> tuple[Fit, float]:
+        """Return a fit that meets the target at the noise that it was made for, and that noise. `fit` was for `noise`.
+
+        Too much noise merges components for good, and the marginal is then poor with less. The reverse costs little.
+        So the target gets a margin, and each trial starts from the last that was too fine, if there is one.
+        """
+        typical, groups = fitter.data.take(fitter.typical), fitter.groups[fitter.typical]
+        fine: _Trial | None = None
+        coarse: _Trial | None = None
+        for attempt in range(_MOST_TRIALS):
+            if attempt:
+                start = fine.fit if fine else fit
+                fit = fitter.refined(fitter.scored(start.mixture, noise, start.shrinkage), noise)
+            judged = fit.mixture.judge(typical, noise, self.device)
+            trial = _Trial(fit, noise, self.surplus(judged) + self._margin(judged, groups))
+            if abs(trial.surplus) <= _NEAR_ENOUGH:
+                return fit, noise
+            fine, coarse = (fine, trial) if trial.surplus > 0 else (trial, coarse)
+            if fine and coarse:
+                # The surplus is flat where the rate is 0, so a chord alone would creep along that side.
+                share = np.clip(fine.surplus / (fine.surplus - coarse.surplus), 0.1, 0.5)
+                noise = fine.noise * (coarse.noise / fine.noise) ** float(share)
+            else:
+                step = np.clip(trial.surplus * 1.3**attempt, -60, 60)
+                noise = float(np.clip(noise * math.exp(-step), _LEAST_NOISE, MOST_NOISE))
+            if noise == trial.noise or (fine and coarse and coarse.noise < (1 + _NEAR_ENOUGH) * fine.noise):
+                break
+        return (fine or trial)[:2]
+
+    def met(self, mixture: Mixture | Blend, data: Features, noise: float, precision: float) -> Judged:
+        """Return the channel at the noise that meets the target. At any noise its point is achieved."""
+        ends: dict[bool, float] = {}
+        place, before = math.log(noise), None
+        for step in range(60):
+            judged = mixture.judge(data, math.exp(place), self.device)
+            surplus = self.surplus(judged)
+            ends[surplus > 0] = place
+            gradient = (surplus - before[1]) / (place - before[0]) if before else 1.0
+            wanted = place - float(np.clip(surplus / max(gradient, 1e-6), -3, 3))
+            if len(ends) == 2 and (step % 4 == 3 or not min(ends.values()) < wanted < max(ends.values())):
+                wanted = sum(ends.values()) / 2
+            wanted = float(np.clip(wanted, math.log(_LEAST_NOISE), math.log(MOST_NOISE)))
+            if abs(surplus) <= precision or wanted == place:
+                break
+            before, place = (place, surplus), wanted
+        return judged
