@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import largecommot as lc
-from largecommot.family.perception import certificate
+from largecommot.family.perception import certificate, couplings
 
 CASES = [case for case in json.loads((Path(__file__).parent / "data/family.json").read_text()) if case["kind"] == "rdp"]
 DIVERGENCES = ("tv", "kl", "wasserstein")
@@ -167,6 +167,16 @@ def test_structured_kernels_agree_with_sums_by_definition(rng, monkeypatch, shap
     found = lc.perception(problem, **target)
     check_by_definition(found, problem.weights, problem.geometry.block(slice(None)))
     assert found.rate == pytest.approx(plain.rate, abs=1e-5)
+
+
+def test_dense_steps_take_over_when_conjugate_gradients_do_not_converge(monkeypatch):
+    problem = lc.Problem.from_distribution(stats.laplace(), bounds=(-5, 5), cells=60, metric="absolute")
+    plain = lc.perception(problem, distortion=0.6, limit=0.03)
+    monkeypatch.setattr(certificate, "DENSE_LETTERS", 10)
+    monkeypatch.setattr(couplings, "_MOST_PRODUCTS", 1)
+    found = lc.perception(problem, distortion=0.6, limit=0.03, max_iter=plain.iterations + 10)
+    check_by_definition(found, problem.weights, problem.geometry.block(slice(None)))
+    assert found.rate == pytest.approx(plain.rate, abs=1e-6)
 
 
 @pytest.mark.parametrize("offset", [-50, 1e4])

@@ -77,10 +77,13 @@ class DenseCoupling(Coupling):
 
 
 class KernelCoupling(Coupling):
-    """For a symmetric distortion with too many pairs to store. Its systems are solved by conjugate gradients."""
+    """For a symmetric distortion with too many pairs to store. Its systems are solved by conjugate gradients.
 
-    def __init__(self, weights: np.ndarray, letters: Letters) -> None:
-        self.weights, self._letters = weights, letters
+    Unless it is `patient`, it gives up at the first system that they leave unsolved.
+    """
+
+    def __init__(self, weights: np.ndarray, letters: Letters, patient: bool) -> None:
+        self.weights, self._letters, self._patient = weights, letters, patient
 
     def _moments(self, values: np.ndarray, order: int) -> list[np.ndarray]:
         return list(map(self._letters.unsorted, self._kernel.moments(values[self._letters.order], order)))
@@ -117,4 +120,11 @@ class KernelCoupling(Coupling):
 
         scale = 1 / np.sqrt(diagonal)
         system = linalg.LinearOperator((size, size), lambda change: scale * product(scale * change), dtype=float)
-        return lambda right: scale * linalg.cg(system, scale * right, rtol=0, atol=precision, maxiter=_MOST_PRODUCTS)[0]
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            found, unsolved = linalg.cg(system, scale * right, rtol=0, atol=precision, maxiter=_MOST_PRODUCTS)
+            if unsolved and not self._patient:
+                raise np.linalg.LinAlgError("conjugate gradients do not converge")
+            return scale * found
+
+        return solve

@@ -29,6 +29,8 @@ from largecommot.structures.workspace import Workspace
 MOST_ROUTED = 4096
 _NEWTON_STEPS, _SINKHORN_STEPS = 300, 5000
 STORED_PAIRS = 3e7
+# Up to this many multiplications, a dense step is quicker than conjugate gradients that run to their limit.
+_CHEAP_DENSE_STEP = 1e10
 
 
 def require_routable(problem: Problem) -> None:
@@ -131,12 +133,15 @@ class Search:
         """Yield couplings, the quickest first, while the bounds are apart."""
         letters, weights, line = self.letters, self.letters.problem.weights, self.letters.problem.geometry
         count, used, routed = len(weights), np.flatnonzero(weights > 1e-25), isinstance(self.limit, Wasserstein)
+        storable = len(used) * count <= STORED_PAIRS
         if self.done:
             return
         if routed:
             require_routable(letters.problem)
         elif letters.by_kernels:
-            yield KernelCoupling(np.maximum(weights, 1e-30), letters)
+            yield KernelCoupling(
+                np.maximum(weights, 1e-30), letters, patient=not storable or len(used) ** 2 * count > _CHEAP_DENSE_STEP
+            )
             if self.done or self.exhausted:
                 return
         for level in range(3 * (isinstance(line, Line) and line.metric == Squared())):
@@ -151,7 +156,7 @@ class Search:
             yield DenseCoupling(masses[masses > 1e-25], (places[masses > 1e-25, None] - line.x) ** 2)
             if self.done or self.exhausted:
                 return
-        if len(used) * count <= STORED_PAIRS or not letters.by_kernels:
+        if storable or not letters.by_kernels:
             require_memory(60 * len(used) * count, "Newton's method", "Use fewer letters.")
             yield DenseCoupling(weights[used], line.block(used))
 
