@@ -127,7 +127,8 @@ class _Search:
     def __init__(self, table: Table, kind: str, value: float, options: Options) -> None:
         self.table, self.tol, self.most = table, float(options.tol or 0), options.max_iter or _MOST_ROUNDS
         self.kind, self.value = ("distortion", table.information - value) if kind == "relevance" else (kind, value)
-        self.solving = Options("auto", max(self.tol / 50, 1e-12), None, options.device)
+        # Left to choose, a large table would first spend its steps on a method that cannot reach this gap.
+        self.solving = Options("newton", max(self.tol / 50, 1e-12), None, options.device)
         self.rng = np.random.default_rng(0)
 
     def _weighed(self, decoders: np.ndarray) -> _Point | None:
