@@ -41,6 +41,8 @@ def draw_capacity(
         ax.vlines(used, 0, shares[used], color=f"C{colour}", linewidth=1, alpha=0.6 if len(used) < 100 else 0.1)
         ax.plot(used, shares[used], f"C{colour}o", markersize=4 if len(used) < 100 else 1.5, label=label)
         ax.set_xlim(-0.5 - 0.02 * len(shares), 1.02 * len(shares) - 0.5)
+    # The legend would otherwise hide one of the few points that matter.
+    ax.set_ylim(top=ax.get_ylim()[1] / (0.96 - 0.06 * len(ax.lines)))
     ax.locator_params(axis="x", integer=True)
     label_axes(ax, "Input (row of the channel, from 0)", "Probability", title)
 

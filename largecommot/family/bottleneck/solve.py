@@ -76,8 +76,8 @@ def checked_target(table: Table, kind: str, given: Any) -> float:
     value, most = real_number(kind, given, least=0), table.information
     if kind == "relevance" and value > most + _ROUNDING:
         raise InputError(
-            f"A relevance of {value:.7g} nats is above I(X;Y), which is {most:.7g} nats "
-            f"({most / NATS_PER_BIT:.7g} bits). No summary of X can tell more about Y. Ask for at most that."
+            f"A relevance of {value:.7g} nats ({value / NATS_PER_BIT:.7g} bits) is above I(X;Y), which is {most:.7g} "
+            f"nats ({most / NATS_PER_BIT:.7g} bits). No summary of X can tell more about Y. Ask for at most that."
         )
     return value
 
