@@ -105,7 +105,7 @@ def _joint(shape):
     return joint / joint.sum()
 
 
-def _embo(shape, slopes):
+def _embo(shape, slopes, restarts):
     """Return its I(X;T) - beta I(T;Y) in nats, at its tight settings."""
     from multiprocessing import dummy
 
@@ -116,10 +116,10 @@ def _embo(shape, slopes):
     joint = _joint(shape)
 
     def run():
-        settings = {"restarts": 10, "iterations": 1000, "rtol": 1e-9, "processes": 1, "ensure_monotonic_bound": False}
+        settings = {"iterations": 1000, "rtol": 1e-9, "processes": 1, "ensure_monotonic_bound": False}
         ends = slopes[[0, -1]] * math.log(2)
         return InformationBottleneck(
-            pxy=joint, minbeta=ends[0], maxbeta=ends[1], numbeta=len(slopes), **settings
+            pxy=joint, minbeta=ends[0], maxbeta=ends[1], numbeta=len(slopes), restarts=restarts, **settings
         ).get_bottleneck()
 
     (rates, relevances, *_), seconds = _timed(run)
@@ -146,12 +146,13 @@ def _annealed(joint, slopes):
 
 def bottleneck(options):
     rows = []
-    for shape, top in (((30, 5), 30), ((60, 20), 12), ((330, 330), 10)):
+    # On the largest table each of embo's restarts takes minutes.
+    for shape, top, restarts in (((30, 5), 30, 10), ((60, 20), 12, 10), ((330, 330), 10, 1)):
         joint, slopes = _joint(shape), np.linspace(1.5, top, 30)
         found, seconds = _timed(lambda: [lc.bottleneck(joint, slope=slope) for slope in slopes])  # noqa: B023
         ours = np.array([each.rate - slope * each.relevance for each, slope in zip(found, slopes, strict=True)])
         limit = max(2 * seconds, 3 * options.limit)
-        peer, excess = isolated(_embo, shape, slopes, limit=limit), ours - _annealed(joint, slopes)
+        peer, excess = isolated(_embo, shape, slopes, restarts, limit=limit), ours - _annealed(joint, slopes)
         row = {
             "table": "{} x {}".format(*shape),
             "seconds": seconds,
