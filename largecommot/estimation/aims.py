@@ -17,7 +17,7 @@ from largecommot.problems.effects import water_level
 # Noise, in units of the largest variance.
 _LEAST_NOISE, MOST_NOISE = 1e-26, 1e8
 # In the units of a surplus, which are about those of log D.
-_NEAR_ENOUGH, _MOST_MARGIN = 0.03, 0.3
+_MET, _NEAR_ENOUGH, _MOST_MARGIN = 1e-6, 0.03, 0.3
 _STANDARD_ERRORS, _MOST_TRIALS = 1.5, 10
 
 
@@ -86,7 +86,7 @@ class Aim:
                 break
         return (fine or trial)[:2]
 
-    def met(self, mixture: Mixture | Blend, data: Features, noise: float, precision: float) -> Judged:
+    def met(self, mixture: Mixture | Blend, data: Features, noise: float) -> Judged:
         """Return the channel at the noise that meets the target. At any noise its point is achieved."""
         ends: dict[bool, float] = {}
         place, before = math.log(noise), None
@@ -99,7 +99,7 @@ class Aim:
             if len(ends) == 2 and (step % 4 == 3 or not min(ends.values()) < wanted < max(ends.values())):
                 wanted = sum(ends.values()) / 2
             wanted = float(np.clip(wanted, math.log(_LEAST_NOISE), math.log(MOST_NOISE)))
-            if abs(surplus) <= precision or wanted == place:
+            if abs(surplus) <= _MET or wanted == place:
                 break
             before, place = (place, surplus), wanted
         return judged

@@ -132,7 +132,7 @@ class EstimateSweep(Sweep):
                     gaussian_rate(self.variances, row["distortion"]) if "distortion" in row else math.nan
                 )
                 rows.append(row | {"reason": report.reason})
-        split, groups = task.split, int(task.split.clusters.max()) + 1
+        split, groups = task.split, task.split.judges
         few = f"The test has only {groups} independent samples or groups, so the standard error is itself unsure."
         problem = {"description": task.description, "metric": "squared", "dimensions": task.samples.shape[1]}
         problem |= {"variance": float(self.variances.sum()), "fitted": len(split.train), "judged": len(split.test)}

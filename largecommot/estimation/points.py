@@ -67,23 +67,16 @@ class EstimateTask(JobTask):
     def _device(self) -> Device:
         return device_for_pairs(self.samples.size * min(self.samples.shape[1], HEAD), self.device)
 
-    @property
-    def _order(self) -> np.ndarray:
-        """The fold for validation goes first."""
-        return np.argsort(self.split.folds != 0, kind="stable")
-
     @cached_property
-    def _judges(self) -> int:
-        return int(self.split.clusters.max()) + 1
-
-    @cached_property
-    def _prepared(self) -> tuple[Frame, Features, Features]:
+    def _prepared(self) -> tuple[Frame, Features, np.ndarray, Features]:
+        """The frame, the rows to fit with the fold for validation first, their groups, and the rows that judge."""
         train, folds, test = self.split[:3]
         frame = Frame.of(self.samples, train, folds)
-        ordered = train[self._order]
+        order = np.argsort(folds != 0, kind="stable")
         # float32 holds a sample to 1e-7 of the widest axis, and the narrowest may need more.
         dtype = np.float32 if frame.head_variances[-1] > 1e-8 else np.float64
-        return frame, frame.features(self.samples, ordered, dtype), frame.features(self.judged, test, np.float64)
+        data = frame.features(self.samples, train[order], dtype)
+        return frame, data, self.split.units[order], frame.features(self.judged, test, np.float64)
 
     def compute(self, job: Job) -> tuple[Report, None]:
         rows = on_best_device(self._device(), self.device, lambda device: self._run(job, device))
@@ -91,25 +84,27 @@ class EstimateTask(JobTask):
         return Report(job, ESTIMATED, dict(zip(names, np.array(rows).T, strict=True))), None
 
     def _run(self, job: Job, device: Device) -> list[tuple[float, ...]]:
-        frame, data, test = self._prepared
-        groups, held = self.split.units[self._order], int((self.split.folds == 0).sum())
+        frame, data, groups, test = self._prepared
+        held, judges = int((self.split.folds == 0).sum()), self.split.judges
         fitter, single = Fitter(frame, data, groups, held, device, self.seed), Mixture.single(frame)
         rows, last, noise, flat = [], None, math.nan, single.judge(test, MOST_NOISE, device)
         for value in map(float, job.part.split()):
-            aim = Aim(job.kind, value / frame.unit**2 if job.kind == "distortion" else value, self._judges, device)
+            aim = Aim(job.kind, value / frame.unit**2 if job.kind == "distortion" else value, judges, device)
             if aim.surplus(flat) <= 0 or not frame.variances[0]:
                 rows.append(self._flat_row(aim, single.judge(test, 1.0, device), frame.unit))
                 continue
             last, noise = self._searched(fitter, aim) if last is None else aim.refitted(fitter, last, noise)
+            plain, own = fitter.scored(single, noise), aim.gaussian_noise(frame)
             # On a nearly straight curve all marginals cost alike at the true slope, and only another tells them apart.
-            helps = self.components or any(
-                fitter.is_better(fitter.scored(last.mixture, level), fitter.scored(single, level))
-                for level in (noise, aim.gaussian_noise(frame))
+            helps = (
+                self.components
+                or fitter.is_better(last, plain)
+                or fitter.is_better(fitter.scored(last.mixture, own), fitter.scored(single, own))
             )
-            chosen = last if helps else fitter.scored(single, noise)
+            chosen = last if helps else plain
             mixture = fitter.finished(chosen, noise)
             marginal = mixture if self.components else fitter.with_particles(chosen, mixture, noise)
-            rows.append((*self._row(aim, aim.met(marginal, test, noise, 1e-6), frame.unit), len(marginal)))
+            rows.append((*self._row(aim, aim.met(marginal, test, noise), frame.unit), len(marginal)))
         return rows
 
     def _searched(self, fitter: Fitter, aim: Aim) -> tuple[Fit, float]:

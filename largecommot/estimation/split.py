@@ -26,6 +26,11 @@ class Split(NamedTuple):
     units: np.ndarray
     notes: list[str]
 
+    @property
+    def judges(self) -> int:
+        """The number of independent samples or groups in the test."""
+        return int(self.clusters.max()) + 1
+
 
 def row_hashes(name: str, samples: np.ndarray) -> np.ndarray:
     """Check the samples, and return a number for each row that only its copies share."""

@@ -58,10 +58,8 @@ def _labels_of_table(path: Path, text: TextOptions, rows: list[str], columns: li
         columns = [table.names[column] for column in numeric]
     if numeric[0] > 0 and all(table.columns[0]):
         rows = table.columns[0]
-    elif any("index" in note for note in table.notes):
-        written = read_fields(path, text)
-        by_line = dict(zip(written.line_numbers, written.fields, strict=True))
-        rows = [next(filter(None, by_line[line])) for line in table.line_numbers]
+    elif table.index:
+        rows = [next(filter(None, row)) for row in zip(table.index, *table.columns, strict=True)]
     return rows, columns
 
 

@@ -4,6 +4,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -58,15 +59,17 @@ def _pages(path: Path, notes: dict[str, None]) -> Iterator[np.ndarray]:
         with warnings.catch_warnings():
             # Pillow warns of odd metadata, which is not used, and of size, which is checked against the memory.
             warnings.simplefilter("ignore")
-            with Image.open(path, formats=_FORMATS) as file:
-                pages = []
+            with ExitStack() as stack:
+                file, twin, pages = stack.enter_context(Image.open(path, formats=_FORMATS)), None, []
                 # The further frames of a JPEG are previews, and those of a PNG an animation.
                 for page in range(getattr(file, "n_frames", 1) if file.format == "TIFF" else 1):
                     file.seek(page)
-                    deep = file.mode in ("RGB", "RGBA", "LA", "CMYK") and _depth(file) > 8
-                    low = _low_bytes(path, page) if deep else None
-                    pixels = _pixels(path, file, notes)
-                    pages.append(pixels if low is None else pixels.astype(np.uint16) << 8 | low)
+                    if file.mode in ("RGB", "RGBA", "LA", "CMYK") and _depth(file) > 8:
+                        twin = twin or stack.enter_context(Image.open(path, formats=_FORMATS))
+                        twin.seek(page)
+                        pages.append(_low_bytes(path, twin) | _pixels(path, file, notes).astype(np.uint16) << 8)
+                    else:
+                        pages.append(_pixels(path, file, notes))
     except Image.DecompressionBombError as error:
         raise InputError(
             f"{path} is too large to read as a picture ({error}). Save a part of it, or save it as .npy."
@@ -97,23 +100,18 @@ def _pixels(path: Path, picture: Any, notes: dict[str, None]) -> np.ndarray:
     return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
 
 
-def _low_bytes(path: Path, page: int) -> np.ndarray:
+def _low_bytes(path: Path, picture: Any) -> np.ndarray:
     """Pillow keeps the high byte of 16-bit colour. Told that the bytes are in the other order, it keeps the low one."""
-    from PIL import Image
-
-    with Image.open(path, formats=_FORMATS) as file:
-        picture: Any = file
-        picture.seek(page)
-        planar = picture.format == "TIFF" and picture.tag_v2.get(_PLANES_TAG, 1) != 1
-        for place, tile in enumerate(picture.tile):
-            layout, *others = [tile.args] if isinstance(tile.args, str) else tile.args
-            if planar or not re.fullmatch("RGB[AX]?;16[BLN]", layout):
-                raise InputError(
-                    f"{path} has several channels of 16 bits that are not plain, interleaved RGB, and only 8 bits of "
-                    "each could be read. Save it as an RGB PNG, or as .npy with shape (height, width, channels)."
-                )
-            picture.tile[place] = tile._replace(args=(layout[:-1] + _OTHER_BYTE_ORDER[layout[-1]], *others))
-        return _pixels(path, picture, {})
+    planar = picture.format == "TIFF" and picture.tag_v2.get(_PLANES_TAG, 1) != 1
+    for place, tile in enumerate(picture.tile):
+        layout, *others = [tile.args] if isinstance(tile.args, str) else tile.args
+        if planar or not re.fullmatch("RGB[AX]?;16[BLN]", layout):
+            raise InputError(
+                f"{path} has several channels of 16 bits that are not plain, interleaved RGB, and only 8 bits of "
+                "each could be read. Save it as an RGB PNG, or as .npy with shape (height, width, channels)."
+            )
+        picture.tile[place] = tile._replace(args=(layout[:-1] + _OTHER_BYTE_ORDER[layout[-1]], *others))
+    return _pixels(path, picture, {})
 
 
 def _depth(picture: Any) -> int:

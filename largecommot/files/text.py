@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +44,10 @@ _UNIT = re.compile(rf"\[[^][]*\]|\((?![\d.,]{{2,}}\))[^()]*\)|(?:1/)?{_SYMBOL}(?
 
 @dataclass
 class TextTable:
-    """Cells by column. `names` is empty without a header, and `notes` says what was set aside."""
+    """Cells by column. `names` is empty without a header, and `notes` says what was set aside.
+
+    `index` has the cells of an unnamed first column, which is not among `columns`.
+    """
 
     path: Path
     options: TextOptions
@@ -52,6 +55,7 @@ class TextTable:
     columns: list[list[str]]
     line_numbers: list[int]
     notes: list[str]
+    index: list[str] = field(default_factory=list)
 
     def is_text(self, column: int) -> bool:
         """Say whether a column holds labels alone. Values with units, such as 12 kg, are not labels."""
@@ -141,11 +145,12 @@ def read_text(path: Path, options: TextOptions) -> TextTable:
     kept = [column for column in range(width) if any(columns[column]) or (names and names[column])]
     if not kept:
         raise InputError(f"{path}, line {line_numbers[0]}: every value is missing. Check the file.")
+    index: list[str] = []
     if names and len(kept) > 1 and _INDEX_NAME.fullmatch(names[kept[0]]):
         notes.append("left out the unnamed index column")
-        kept = kept[1:]
+        index, kept = columns[kept[0]], kept[1:]
     names = [names[column] for column in kept] if names else []
-    return TextTable(path, options, names, [columns[column] for column in kept], line_numbers, notes)
+    return TextTable(path, options, names, [columns[column] for column in kept], line_numbers, notes, index)
 
 
 def filled_width(row: list[str]) -> int:

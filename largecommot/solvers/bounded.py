@@ -5,28 +5,18 @@ from typing import TypeVar
 
 from largecommot.base.errors import ConvergenceError
 from largecommot.base.results import Frozen
-from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT
+from largecommot.solvers.solution import CONVERGED, ITERATION_LIMIT, Bounds
 
 BEST_FOUND = "best_found"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bounded(Frozen):
+class Bounded(Bounds, Frozen):
     lower: float
     upper: float
     tol: float
     status: str
     iterations: int
-
-    @property
-    def gap(self) -> float:
-        """`upper - lower`, in nats."""
-        return self.upper - self.lower
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gap is within `tol`."""
-        return self.status == CONVERGED
 
     @property
     def reason(self) -> str:

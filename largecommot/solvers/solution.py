@@ -36,8 +36,26 @@ class Progress(NamedTuple):
     objective: float | None = None
 
 
+class Bounds:
+    """It is no dataclass, so that each result keeps its own order of fields."""
+
+    lower: float
+    upper: float
+    status: str
+
+    @property
+    def gap(self) -> float:
+        """`upper - lower`, in nats."""
+        return self.upper - self.lower
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gap is within `tol`."""
+        return self.status == CONVERGED
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Bounds):
     """lower <= R(distortion) <= upper, in nats, whatever the status.
 
     slope: -dR/dD, at least 0, in nats per unit of distortion.
@@ -67,14 +85,6 @@ class Solution:
     @property
     def rate_bits(self) -> float:
         return self.upper / NATS_PER_BIT
-
-    @property
-    def gap(self) -> float:
-        return self.upper - self.lower
-
-    @property
-    def converged(self) -> bool:
-        return self.status == CONVERGED
 
     @property
     def snr_db(self) -> float:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from largecommot.base.backend import softmax
 from largecommot.family.perception.certificate import Letters
 from largecommot.family.perception.interiors import Interior
 from largecommot.kernels.hessians import Solver, cholesky
@@ -53,12 +54,7 @@ class DenseCoupling(Coupling):
         backward += (unknowns[:-1] + np.log(self.weights))[:, None]
         if self._forbidden is not None:
             backward[self._forbidden] = backward.min() - _FORBIDDEN
-        top = backward.max(axis=0)
-        backward -= top
-        np.exp(np.maximum(backward, -_DEPTH, out=backward), out=backward)
-        sums = backward.sum(axis=0)
-        backward /= sums
-        self.values = top + np.log(sums)
+        self.values = softmax(backward.T, -_DEPTH)[1]
         self._rows[-1] = -np.einsum("ij,ij->j", backward, self.distortions)
 
     def spread(self, masses: np.ndarray) -> np.ndarray:
