@@ -4,6 +4,7 @@ Build a `Problem`, then `solve` one point of R(D) or `sweep` many. Every result 
 `Result`. Rates are in nats.
 """
 
+from largecommot import metrics
 from largecommot.base.errors import (
     ConvergenceError,
     DeviceError,
@@ -92,6 +93,7 @@ __all__ = [
     "doctor",
     "estimate",
     "load",
+    "metrics",
     "model_report",
     "perception",
     "perception_curve",

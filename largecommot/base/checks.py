@@ -167,3 +167,24 @@ def require_at_most_one(**given: Any) -> None:
     if sum(value is not None for value in given.values()) > 1:
         *others, last = given
         raise InputError(f"Give only one of {', '.join(others)} and {last}.")
+
+
+def named_numbers(name: str, arguments: str, *, allowed: list[str], required: list[str]) -> dict[str, float]:
+    """Read what follows the colon in "t:df=3,scale=2" or "huber:delta=0.5"."""
+    if arguments.strip() and not allowed:
+        raise InputError(f"{name} takes no parameters. Write {name}.")
+    example = f"{name}:" + ",".join(f"{key}=NUMBER" for key in required or allowed)
+    parameters: dict[str, float] = {}
+    for argument in filter(str.strip, arguments.split(",")):
+        key, _, text = (part.strip() for part in argument.partition("="))
+        if key not in allowed or key in parameters:
+            raise InputError(f"{name} takes {', '.join(allowed)}, once each, and not {argument!r}. Write {example}.")
+        try:
+            parameters[key] = float(text)
+        except ValueError:
+            parameters[key] = math.nan
+        if math.isnan(parameters[key]):
+            raise InputError(f"The parameter {key} of {name} is {text!r}, which is not a number. Write {example}.")
+    if missing := [key for key in required if key not in parameters]:
+        raise InputError(f"{name} needs the parameter {', '.join(missing)}. Write {example}.")
+    return parameters

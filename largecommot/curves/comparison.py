@@ -17,7 +17,7 @@ from largecommot.base.tables import NATS_PER_BIT, nats_per
 from largecommot.curves import plots
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
-from largecommot.geometry.metrics import metric_named
+from largecommot.geometry.naming import metric_named
 from largecommot.problems.problem import Problem, describe_problem
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Request

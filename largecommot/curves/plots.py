@@ -10,7 +10,7 @@ from largecommot.base.bounds import CONVERGED
 from largecommot.base.figures import AS_TEXT, label_axes
 from largecommot.base.tables import nats_per, printable
 from largecommot.curves.envelope import Envelope
-from largecommot.geometry.metrics import metric_named
+from largecommot.geometry.naming import metric_named
 
 
 def draw_curve(

@@ -13,7 +13,7 @@ from largecommot.base.results import Result
 from largecommot.base.storage import PathLike, checked_suffix, write_text
 from largecommot.base.tables import csv_text, in_unit, nats_per, outcome_columns
 from largecommot.family.plots import draw_inputs, draw_perception, draw_plane
-from largecommot.geometry.metrics import metric_named
+from largecommot.geometry.naming import metric_named
 from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json
 from largecommot.problems.problem import description_from_json
 

@@ -1,11 +1,11 @@
 """Named sources: `laplace:scale=2` is scipy.stats.laplace(scale=2)."""
 
 import difflib
-import math
 import re
 from pathlib import Path
 from typing import Any
 
+from largecommot.base.checks import named_numbers
 from largecommot.base.errors import InputError
 from largecommot.files.arrays import file_format
 from largecommot.files.inputs import readable
@@ -56,20 +56,7 @@ def parse_distribution(source: str) -> Any:
     family = known[name]
     required = [shape.strip() for shape in (family.shapes or "").split(",") if shape.strip()]
     allowed = [*required, "loc", *(["scale"] if isinstance(family, stats.rv_continuous) else [])]
-    example = f"{name}:" + ",".join(f"{key}=NUMBER" for key in required or allowed)
-    parameters: dict[str, float] = {}
-    for argument in filter(str.strip, arguments.split(",")):
-        key, _, text = (part.strip() for part in argument.partition("="))
-        if key not in allowed or key in parameters:
-            raise InputError(f"{name} takes {', '.join(allowed)}, once each, and not {argument!r}. Write {example}.")
-        try:
-            parameters[key] = float(text)
-        except ValueError:
-            parameters[key] = math.nan
-        if math.isnan(parameters[key]):
-            raise InputError(f"The parameter {key} of {name} is {text!r}, which is not a number. Write {example}.")
-    if missing := [key for key in required if key not in parameters]:
-        raise InputError(f"{name} needs the parameter {', '.join(missing)}. Write {example}.")
+    parameters = named_numbers(name, arguments, allowed=allowed, required=required)
     try:
         return family(**parameters)
     except (TypeError, ValueError, IndexError, ArithmeticError) as error:

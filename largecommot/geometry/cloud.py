@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,11 @@ from scipy.spatial import KDTree
 
 from largecommot.base.checks import refuse_bad_distortion
 from largecommot.base.threads import thread_count
+from largecommot.geometry.differences import Difference, DifferenceMetric
 from largecommot.geometry.geometry import Geometry, Reduction
 from largecommot.geometry.line import Line
-from largecommot.geometry.metrics import Metric, NamedMetric
+from largecommot.geometry.metrics import ErrorMetric, Metric, NamedMetric, OwnMetric
+from largecommot.geometry.near import Least, cheapest_point, near_tiles
 from largecommot.geometry.pairs import (
     BLOCK_ENTRIES,
     csr_from_counts,
@@ -21,11 +24,14 @@ from largecommot.geometry.pairs import (
     require_pairs,
     row_blocks,
     stack_rows,
+    weighted_rows,
 )
 
 # Below this many pairs, looking at all of them is quicker than building a tree. Empirical: see the benchmark suite
 # `large`.
 _TREE_PAIRS = 100_000
+# The pairs in a tile of near points. With its temporaries it stays in the processor's cache.
+_TILE_PAIRS = 1 << 15
 # So many rows tell the mean number of neighbours to about 10%.
 _SAMPLED_ROWS = 256
 # Their roots give four unrelated projections. Checkpoints store those, so they must not change.
@@ -50,7 +56,14 @@ class Cloud(Geometry):
     def searchable(self) -> bool:
         """Whether a KD-tree finds the pairs of small distortion."""
         large = len(self.y) > 16 and len(self.x) * len(self.y) > _TREE_PAIRS
-        return large and (self._is_distance or self.metric.limited)
+        return large and (
+            self._is_distance or (self.metric.limited and isinstance(self.metric, NamedMetric | OwnMetric))
+        )
+
+    @property
+    def own_function(self) -> bool:
+        """Whether the distortion is the user's code, of which nothing is known but its values."""
+        return isinstance(self.metric, OwnMetric | Difference)
 
     @property
     def _is_distance(self) -> bool:
@@ -62,7 +75,7 @@ class Cloud(Geometry):
 
     def block(self, rows: np.ndarray | slice) -> np.ndarray:
         block = self.metric.between(self.x[rows], self.y)
-        if not isinstance(self.metric, NamedMetric) and not block.min() > -np.inf:
+        if isinstance(self.metric, OwnMetric) and not block.min() > -np.inf:
             row, column = divmod(int(np.argmin(block > -np.inf)), len(self.y))
             raise refuse_bad_distortion("metric(x, y)", np.arange(len(self.x))[rows][row], column, block[row, column])
         return block
@@ -85,7 +98,9 @@ class Cloud(Geometry):
         return Cloud(x, x if self.y is self.x else y, metric)
 
     def _span(self) -> float:
-        return self.metric.largest(self.x, self.y) if isinstance(self.metric, NamedMetric) else super()._span()
+        if isinstance(self.metric, ErrorMetric) and not self.own_function:
+            return self.metric.largest(self.x, self.y)
+        return super()._span()
 
     def reduced(self, weights: np.ndarray) -> Reduction:
         rows = np.flatnonzero(weights)
@@ -107,7 +122,7 @@ class Cloud(Geometry):
         return total
 
     def _row_minima(self) -> np.ndarray:
-        if self.x is self.y and isinstance(self.metric, NamedMetric):
+        if self.x is self.y and not self.own_function:
             return np.zeros(len(self.x))
         if not (self.searchable and self._is_distance):
             return super()._row_minima()
@@ -123,6 +138,49 @@ class Cloud(Geometry):
             return super().column_costs(weights)
         lines = (Line(x, y, self.metric) for x, y in zip(self.x.T, self.y.T, strict=True))
         return np.sum([line.column_costs(weights) for line in lines], axis=0)
+
+    def best_column(self, weights: np.ndarray) -> tuple[int, float]:
+        metric = self.metric
+        if not isinstance(metric, DifferenceMetric) or self.own_function:
+            return super().best_column(weights)
+        rows = weighted_rows(weights)
+        used = self.select(rows, slice(None))
+        weights = weights[rows]
+
+        def cost(column: int) -> float:
+            return float(weights @ used.column(column))
+
+        if not metric.limited and (costs := metric.mean_distortions(weights, used.x, used.y)) is not None:
+            column = int(np.argmin(costs))
+        else:
+            column = cheapest_point(weights, *used.places, metric.least, cost, metric.wraps_at)
+        return column, cost(column)
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Both sets of points with shape (k, n), in the coordinates whose differences are the errors."""
+        x, y = (self.metric.warped(side) if isinstance(self.metric, ErrorMetric) else side for side in (self.x, self.y))
+        return np.ascontiguousarray(x.T), np.ascontiguousarray(y.T)
+
+    def tiles(self, ceiling: np.ndarray, least: Least | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield rows and columns that hold every pair up to its row's ceiling. `least` replaces the metric's own."""
+        metric = self.metric
+        assert isinstance(metric, ErrorMetric)
+        # The bound and the distortion itself round differently.
+        ceiling = ceiling + 1e-12 * np.abs(ceiling)
+        return near_tiles(*self.places, least or metric.least, ceiling, entries=_TILE_PAIRS, period=metric.wraps_at)
+
+    def _within_tiles(self, ceiling: np.ndarray, least: Least | None) -> sparse.csr_array:
+        order = []
+
+        def piece(rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+            order.append(rows)
+            block = self.metric.between(self.x[rows], self.y[columns])
+            kept = (block <= ceiling[rows, None]) & (block < np.inf)
+            return csr_from_counts(kept.sum(axis=1), columns[kept.nonzero()[1]], block[kept], len(self.y))
+
+        pairs = stack_rows(itertools.starmap(piece, self.tiles(ceiling, least)))
+        return pairs[np.argsort(np.concatenate(order))]
 
     def _balls(self, ceiling: np.ndarray) -> tuple[np.ndarray, float]:
         """Return radii and a norm whose balls hold all pairs up to the ceilings."""
@@ -140,7 +198,9 @@ class Cloud(Geometry):
         radius, norm = self._balls(ceiling)
         return len(self.x) * self._tree.query_ball_point(self.x[rows], radius[rows], p=norm, return_length=True).mean()
 
-    def within(self, ceiling: np.ndarray) -> sparse.csr_array:
+    def within(self, ceiling: np.ndarray, least: Least | None = None) -> sparse.csr_array:
+        if isinstance(self.metric, DifferenceMetric):
+            return self._within_tiles(ceiling, least)
         estimate = self.estimate_pairs(ceiling)
         if self.searchable:
             require_pairs(estimate)
@@ -168,7 +228,9 @@ class Cloud(Geometry):
 
     def identity(self) -> list[Any]:
         defining = ["points", self.metric.name, self.metric.limit, self.x, self.y]
-        if not isinstance(self.metric, NamedMetric):
+        if isinstance(self.metric, DifferenceMetric):
+            defining.append(self.metric.parameters)
+        if self.own_function:
             # A function has no stable hash, so it is known by some of its values. `sketch` covers the rest.
             share = np.full(len(self.x), 1 / len(self.x))
             costs = sum(share[rows] @ self.block(rows) for rows in row_blocks(*self.shape))
@@ -179,7 +241,7 @@ class Cloud(Geometry):
 
     def sketch(self) -> list[float] | None:
         """Project the logarithms of all of a function's values. Unlike a hash, that survives a change of machine."""
-        if isinstance(self.metric, NamedMetric):
+        if not self.own_function:
             return None
         left, right = (
             np.modf(np.sqrt(np.arange(2.0, size + 2)[:, None] * _PRIMES) * 64)[0] - 0.5 for size in self.shape

@@ -2,14 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
 
-from largecommot.base.backend import EPSILON
-from largecommot.base.checks import real_number
 from largecommot.base.errors import InputError
 from largecommot.geometry.pairs import sorting_order
 
@@ -22,11 +21,19 @@ class Metric(ABC):
 
     limit: float = math.inf
     name: ClassVar[str]
-    description: ClassVar[str]
     axis_label: ClassVar[str] = "mean distortion (units of the distortion)"
     # Stretching the coordinates by s multiplies the distortion by s to this power. 0 where it does no such thing.
     power: ClassVar[int] = 0
     has_units: ClassVar[bool] = True
+
+    @property
+    def order(self) -> float:
+        """The power of a small error that the distortion grows like, or 0. It only guides guesses."""
+        return self.power
+
+    @property
+    def description(self) -> str:
+        return self.name
 
     @property
     def limited(self) -> bool:
@@ -43,7 +50,7 @@ class Metric(ABC):
 
     def slope_guess(self, excess: float, dimensions: int, outputs: int) -> float:
         """Return the slope of the Shannon lower bound, which is right at high rates."""
-        return dimensions / (self.power * excess) if self.power else 1 / excess
+        return dimensions / (self.order * excess) if self.order else 1 / excess
 
     def grid_bias(self, size: float) -> float:
         """Return how much more entropy an error of this size, in cells, can have on a grid than on the real line."""
@@ -54,7 +61,50 @@ class Metric(ABC):
         return 0.0
 
 
-class NamedMetric(Metric):
+class ErrorMetric(Metric):
+    """A function of the error x - y alone. Errors come as one array for each coordinate, and those broadcast."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether the distortion is the sum of the same function of each coordinate's error."""
+        return True
+
+    @property
+    def wraps_at(self) -> float | None:
+        """The period of the errors, if they have one."""
+        return None
+
+    @abstractmethod
+    def of_errors(self, errors: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the distortions. It may overwrite the errors."""
+
+    def least(self, gaps: Sequence[np.ndarray]) -> np.ndarray:
+        """Return a lower bound on the distortion of errors that are at least this large. It may overwrite the gaps."""
+        return self.of_errors(gaps)
+
+    def warped(self, points: np.ndarray) -> np.ndarray:
+        """Return the coordinates whose differences are the errors."""
+        return points
+
+    def unwarped(self, places: np.ndarray) -> np.ndarray:
+        return places
+
+    @abstractmethod
+    def largest(self, x: np.ndarray, y: np.ndarray) -> float:
+        """Return a bound, of the right order, on the finite distortions between points (m, k) and (n, k)."""
+
+    def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        x = self.warped(x)
+        y = self.warped(y)
+        return self.of_errors([x[:, axis, None] - y[:, axis] for axis in range(x.shape[1])])
+
+
+def added(terms: Iterable[np.ndarray]) -> np.ndarray:
+    """Add arrays that broadcast, in place where their shapes allow."""
+    return reduce(lambda total, term: np.add(total, term, out=total if total.shape == term.shape else None), terms)
+
+
+class NamedMetric(ErrorMetric):
     """The sum over coordinates of |x - y| ** power, with 0 ** 0 = 0."""
 
     @abstractmethod
@@ -76,14 +126,17 @@ class NamedMetric(Metric):
             difference[forbidden] = np.inf
         return difference
 
+    def of_errors(self, errors: Sequence[np.ndarray]) -> np.ndarray:
+        return added(map(self.of_difference, errors))
+
     def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # One coordinate at a time, as there can be hundreds.
         block = self.of_difference(x[:, :1] - y[:, 0])
         for axis in range(1, x.shape[1]):
             block += self.of_difference(x[:, axis, None] - y[:, axis])
         return block
 
     def largest(self, x: np.ndarray, y: np.ndarray) -> float:
-        """Return a bound on the finite distortions between points (m, k) and (n, k)."""
         extent = np.maximum(x.max(axis=0) - y.min(axis=0), y.max(axis=0) - x.min(axis=0))
         return float(self.of_difference(np.minimum(extent, self.limit)).sum())
 
@@ -198,26 +251,3 @@ class OwnMetric(Metric):
 
 
 NAMED_METRICS: dict[str, type[NamedMetric]] = {kind.name: kind for kind in (Squared, Absolute, Hamming)}
-# A distortion below this has lost digits to underflow, or soon will.
-_SMALLEST_DISTORTION = 1e-280
-
-
-def metric_named(name: object) -> type[Metric]:
-    """Return the class behind a stored curve's `metric`. A matrix or a function has only the defaults."""
-    return NAMED_METRICS.get(str(name), Metric)
-
-
-def checked_metric(metric: Any, max_error: Any, *points: np.ndarray) -> Metric:
-    limit = math.inf
-    size = max(max(float(array.max()), -float(array.min())) for array in points)
-    if max_error is not None:
-        limit = real_number("max_error", max_error, least=0)
-        # Neighbours on a grid of step 0.1 differ by 0.1 only to rounding, and max_error=0.1 means to allow them.
-        limit += min(4 * EPSILON * size, 1e-6 * limit)
-    if callable(metric):
-        return OwnMetric(limit, function=metric)
-    if not isinstance(metric, str) or metric not in NAMED_METRICS:
-        raise InputError(f"metric is {metric!r}. Use 'squared', 'absolute', 'hamming' or, from Python, a function.")
-    if size > 0 and size ** NAMED_METRICS[metric].power < _SMALLEST_DISTORTION:
-        raise InputError(f"No coordinate exceeds {size:.3g}, so float64 cannot hold the {metric} errors. Rescale them.")
-    return NAMED_METRICS[metric](limit)

@@ -7,12 +7,15 @@ from scipy import sparse
 
 from largecommot.base.documents import array_from_json, from_json
 from largecommot.base.errors import InputError
+from largecommot.geometry.cells import Cells, cells_under_points
 from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.differences import Difference, DifferenceMetric
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix, SparseMatrix, checked_dense, checked_sparse
 from largecommot.geometry.metrics import NAMED_METRICS, Metric, NamedMetric, OwnMetric
+from largecommot.geometry.naming import STORED_METRICS
 
 
 class Unsaved(Geometry):
@@ -23,7 +26,8 @@ class Unsaved(Geometry):
         self.x = x
         self.y = y
         if x is not None:
-            self.metric = NAMED_METRICS[metric]() if metric in NAMED_METRICS else OwnMetric(function=self._missing)
+            function = Difference(self._missing) if metric == Difference.name else OwnMetric(function=self._missing)
+            self.metric = NAMED_METRICS[metric]() if metric in NAMED_METRICS else function
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,9 +61,15 @@ def geometry_content(geometry: Geometry) -> dict[str, Any] | None:
         return {"matrix": geometry.distortion}
     if isinstance(geometry, SparseMatrix):
         return {"sparse": sparse_content(geometry.distortion)}
-    if not isinstance(geometry.metric, NamedMetric):
+    if geometry.metric is None or geometry.metric.name not in STORED_METRICS:
         return None
-    metric = {"metric": geometry.metric.name, "max_error": geometry.metric.limit}
+    metric: dict[str, Any] = {"metric": geometry.metric.name, "max_error": geometry.metric.limit}
+    if isinstance(geometry.metric, DifferenceMetric):
+        metric["parameters"] = geometry.metric.parameters
+    if isinstance(geometry, Cells):
+        chosen = {"rows": geometry.rows, "columns": geometry.columns}
+        listed = {side: cells for side, cells in chosen.items() if not isinstance(cells, slice)}
+        return metric | {"cells": {"axes": list(geometry.axes), **listed}}
     if isinstance(geometry, Grid):
         return metric | {"axes": [{"x": line.x, "y": line.y} for line in geometry.axes]}
     return metric if isinstance(geometry, Line | Cloud) else None
@@ -71,13 +81,20 @@ def geometry_from_content(content: Any, x: Any, y: Any) -> Geometry:
         return checked_dense(array_from_json(content["matrix"]))
     if "sparse" in content:
         return checked_sparse(sparse_from_content(content["sparse"]))
-    metric = NAMED_METRICS[content["metric"]](from_json(content["max_error"]))
+    metric: Any = STORED_METRICS[content["metric"]](
+        **content.get("parameters", {}), limit=from_json(content["max_error"])
+    )
+    if cells := content.get("cells"):
+        chosen = (np.array(cells[side], np.int64) if side in cells else slice(None) for side in ("rows", "columns"))
+        return Cells([np.array(axis, float) for axis in cells["axes"]], metric, *chosen)
     if "axes" in content:
         return Grid([Line(np.array(axis["x"], float), np.array(axis["y"], float), metric) for axis in content["axes"]])
     return point_geometry(x, x if np.array_equal(x, y) else y, metric)
 
 
 def point_geometry(x: np.ndarray, y: np.ndarray, metric: Metric) -> Geometry:
+    if isinstance(metric, DifferenceMetric) and (cells := cells_under_points(x, y, metric)):
+        return cells
     if x.shape[1] > 1 or not isinstance(metric, NamedMetric):
         return Cloud(x, y, metric)
     sources = x.ravel()

@@ -20,15 +20,18 @@ class Error(NamedTuple):
 
     An entry of K * slope * d may be off by 60 times that absolute error, and by the relative error of both.
     An entry may also fall short by `dropped`. That costs only `lower`: what is left is a channel in its own right.
+    Each sum of a product may be off by `noise` times the Euclidean length of the vector, or 60 times that with
+    slope * d. No sum with K is returned as less than that.
     """
 
     absolute: float = 0.0
     relative: float = 0.0
     dropped: float = 0.0
+    noise: float = 0.0
 
     @property
     def shortfall(self) -> float:
-        return self.absolute + self.dropped
+        return self.absolute + self.dropped + self.noise
 
 
 TRUNCATED = Error(dropped=math.exp(-CUT))

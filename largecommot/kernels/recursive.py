@@ -36,6 +36,8 @@ def along(vector: Array, values: Array) -> Array:
 def scatter(places: Array, values: Array, size: int) -> Array:
     """Add the rows of `values` into the places given."""
     xp = array_module(values)
+    if xp is np and values.ndim == 1:
+        return np.bincount(places, values, size)
     total = xp.zeros((size, *values.shape[1:]))
     xp.add.at(total, places, values)
     return total

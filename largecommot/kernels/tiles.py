@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from largecommot.base.backend import Array, array_module, to_host
 from largecommot.base.resources import require_memory
 from largecommot.base.threads import threaded_map
+from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.near import Least
 from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.budget import MUCH, Budget
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
-from largecommot.kernels.kernel import DEEP, FLUSHED, Error, Kernel
+from largecommot.kernels.kernel import DEEP, FLUSHED, TRUNCATED, Error, Kernel
 
 # Small enough that a tile and its temporaries stay in the processor's cache.
 TILE_ENTRIES = 1 << 16
@@ -27,12 +29,14 @@ _TRIAL_PASSES = 4
 
 
 class Tile(NamedTuple):
-    rows: slice
-    columns: slice
+    """Each side is a slice or, where no Newton step is taken, an array of indices."""
+
+    rows: Any
+    columns: Any
 
     @property
     def size(self) -> int:
-        return (self.rows.stop - self.rows.start) * (self.columns.stop - self.columns.start)
+        return math.prod(side.stop - side.start if isinstance(side, slice) else len(side) for side in self)
 
 
 def gibbs(distortion: Array, slope: float, largest: float) -> Array:
@@ -130,7 +134,7 @@ class TileKernel(Kernel):
         self.tiling.passes += 1
         # Batches come back in Fortran order, which is the order that a grid's next axis wants.
         across = values.T
-        if len(tiles) == 1 and tiles[0].size == self.shape[0] * self.shape[1]:
+        if len(tiles) == 1 and isinstance(tiles[0].rows, slice) and tiles[0].size == self.shape[0] * self.shape[1]:
             return [(across @ (block if adjoint else block.T)).T for block in self._blocks(0, order)]
 
         # Onto far fewer columns, adding up the tiles' small results below is the quicker way.
@@ -218,4 +222,17 @@ def dense_tiling(geometry: Geometry, budget: Budget, most_for_entries: float = M
         compute=lambda tile: device.upload(geometry.excesses(tile.rows)),
         error=FLUSHED,
         keep=budget.blocks_kept(count * width, MUCH, most_for_entries),
+    )
+
+
+def near_tiling(cloud: Cloud, allowance: float, budget: Budget, least: Least | None = None) -> Tiling:
+    """Cover the pairs within `allowance` of their row's least distortion, on the host. See `Cloud.tiles`."""
+    minima = cloud.row_minima
+    tiles = [Tile(*sides) for sides in cloud.tiles(minima + allowance, least)]
+    return Tiling(
+        cloud.shape,
+        tiles=tiles,
+        compute=lambda tile: cloud.select(*tile).block(slice(None)) - minima[tile.rows, None],
+        error=TRUNCATED,
+        keep=budget.blocks_kept(sum(tile.size for tile in tiles), MUCH, MUCH),
     )

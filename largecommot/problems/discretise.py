@@ -9,9 +9,19 @@ import numpy as np
 from largecommot.base.checks import finite_array, real_number, whole_number
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
+from largecommot.geometry.cells import on_cells
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.differences import ItakuraSaito
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.grid import grid_points
+from largecommot.geometry.metrics import ErrorMetric, Metric
 
 # Peak use of a solve, measured on lines and grids, with a margin.
 BYTES_PER_CELL = 160
+# The same for a cell that is only an output, among few letters.
+BYTES_PER_OUTPUT = 64
+# A stated limit on outputs="grid": eight times the 8-bit colours.
+_MOST_WHOLE_OUTPUTS = 1 << 27
 DEFAULT_CELLS = {1: 16_384, 2: 256, 3: 64}
 
 
@@ -115,13 +125,48 @@ def cell_centres(low: float, high: float, count: int) -> np.ndarray:
     return low + (np.arange(count) + 0.5) * ((high - low) / count)
 
 
-def with_outputs_between(axes: list[np.ndarray]) -> list[np.ndarray]:
+def with_outputs_between(axes: list[np.ndarray], metric: Metric) -> list[np.ndarray]:
     """Return each axis with its steps divided, as finely as a grid of about a million cells allows."""
     most = min(256 ** (1 / len(axes)) * 4 ** (len(axes) > 1), (2**20 / math.prod(map(len, axes))) ** (1 / len(axes)))
     # A power of two keeps the letters themselves among the outputs, exactly.
     parts = 1 << max(1, int(math.log2(max(most, 1))))
     shares = np.arange(parts) / parts
-    return [np.append((axis[:-1, None] + np.diff(axis)[:, None] * shares).ravel(), axis[-1]) for axis in axes]
+
+    def divided(axis: np.ndarray) -> np.ndarray:
+        if isinstance(metric, ItakuraSaito) and axis[0] > 0:
+            return axis[:-1, None] * (axis[1:] / axis[:-1])[:, None] ** shares
+        return axis[:-1, None] + np.diff(axis)[:, None] * shares
+
+    return [np.append(divided(axis).ravel(), axis[-1]) for axis in axes]
+
+
+def whole_number_axes(table: Tabulation) -> list[np.ndarray]:
+    """Return, for each coordinate, the whole numbers between the letters' extremes."""
+    columns = table.axes if table.points is None else list(table.points.T)
+    if any(table.origin.cell_widths) or not all((column == np.rint(column)).all() for column in columns):
+        raise InputError(
+            "outputs='grid' offers every whole number, and these letters are not whole numbers. Every cell is an "
+            "output already: leave it out, or use outputs='free' for a finer grid."
+        )
+    count = math.prod(float(np.ptp(column)) + 1 for column in columns)
+    if count > _MOST_WHOLE_OUTPUTS:
+        raise InputError(
+            f"outputs='grid' would offer {count:.3g} outputs, and the limit is {_MOST_WHOLE_OUTPUTS:,}. Use "
+            "outputs='letters', or fewer levels for each column."
+        )
+    require_memory(BYTES_PER_OUTPUT * count, f"A problem with {count:.4g} outputs", "Use outputs='letters'.")
+    return [np.arange(column.min(), column.max() + 1) for column in columns]
+
+
+def onto_grid(points: Geometry, axes: list[np.ndarray]) -> Geometry:
+    """Return the same letters, which lie on the axes, with every cell as an output."""
+    x = points.source_points()
+    metric = points.metric
+    assert x is not None and metric is not None
+    places = [np.searchsorted(axis, values) for axis, values in zip(axes, x.T, strict=True)]
+    rows = np.ravel_multi_index(places, list(map(len, axes)))
+    cells = on_cells(axes, metric, rows, slice(None)) if isinstance(metric, ErrorMetric) else None
+    return cells or Cloud(x, grid_points(axes), metric)
 
 
 def spread_ratio(whole_variance: float, weights: np.ndarray, values: np.ndarray) -> float:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from largecommot.base.errors import InputError
+from largecommot.geometry.differences import ItakuraSaito
 from largecommot.geometry.grid import grid_points
+from largecommot.geometry.metrics import Metric
 from largecommot.geometry.pairs import row_blocks
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
@@ -29,13 +31,13 @@ _TAIL_PER_AXIS = 1e-7
 _WIDEST_RANGE = 2000
 
 
-def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any) -> Tabulation:
+def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
     name = _name(distribution)
     try:
         # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
         with np.errstate(all="ignore"):
             if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
-                return _univariate(_Univariate(distribution, name), bounds, cells, max_error)
+                return _univariate(_Univariate(distribution, name), bounds, cells, max_error, metric)
             if hasattr(distribution, "pdf") and hasattr(distribution, "rvs"):
                 return _multivariate(distribution, name, bounds, cells)
             if hasattr(distribution, "pmf") and hasattr(distribution, "rvs"):
@@ -83,6 +85,11 @@ class _Univariate:
                 return low, high
         raise _heavy_tails(self.name)
 
+    def default_bounds_in_logs(self) -> tuple[float, float]:
+        """Equal cells in log x resolve any tail, but cannot reach down to 0."""
+        low, high = self.distribution.support()
+        return float(low if low > 0 else self.ppf(_TAIL)), float(high if high < math.inf else self.isf(_TAIL))
+
     def masses(self, edges: np.ndarray) -> np.ndarray:
         """Difference the tail that keeps its digits."""
         split = min(max(int(np.searchsorted(edges, self.median)), 0), len(edges) - 1)
@@ -105,8 +112,12 @@ def _require_mass(weights: np.ndarray, name: str) -> None:
         raise InputError(f"{name} has no mass that can be computed within the bounds. Choose bounds around its centre.")
 
 
-def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) -> Tabulation:
-    low, high = source.default_bounds() if bounds is None else checked_bounds(bounds, 1)[0]
+def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
+    in_logs = isinstance(metric, ItakuraSaito) and not source.discrete
+    if bounds is not None:
+        low, high = checked_bounds(bounds, 1)[0]
+    else:
+        low, high = source.default_bounds_in_logs() if in_logs else source.default_bounds()
     width = 0.0
     if source.discrete:
         values = _discrete_values(source, low, high)
@@ -116,6 +127,12 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any) ->
             weights = np.histogram(values.clip(low, high), count, (low, high), weights=weights)[0]
             values = cell_centres(low, high, count)
             width = (high - low) / count
+    elif in_logs:
+        ItakuraSaito().check_points(1, [np.array([low, high])])
+        (count,) = checked_cells(cells, 1)
+        weights = source.masses(np.geomspace(low, high, count + 1))
+        values = np.exp(cell_centres(math.log(low), math.log(high), count))
+        width = math.log(high / low) / count
     else:
         default = cells_under_max_error(high - low, max_error, DEFAULT_CELLS[1])
         (count,) = checked_cells(default if cells is None else cells, 1)

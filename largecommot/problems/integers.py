@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.geometry.metrics import NAMED_METRICS
+from largecommot.geometry.differences import ItakuraSaito
+from largecommot.geometry.metrics import ErrorMetric
+from largecommot.geometry.naming import parsed_metric
 
 # float64 holds every whole number up to this.
 _EXACT = 2**53
@@ -45,6 +47,11 @@ def _survive(distinct: np.ndarray, binned: bool) -> bool:
     )
 
 
+def _ignores_offsets(metric: Any) -> bool:
+    parsed = parsed_metric(metric)
+    return isinstance(parsed, ErrorMetric) and not isinstance(parsed, ItakuraSaito)
+
+
 def recoded(name: str, arrays: list[np.ndarray], metric: Any, max_error: Any, binned: bool = False) -> Recoded:
     """Shift, or under Hamming distortion rank, each column of arrays (n,) or (n, k) that share their coordinates."""
     tables = [array.reshape(len(array), -1) for array in arrays if array.ndim in (1, 2)]
@@ -59,7 +66,7 @@ def recoded(name: str, arrays: list[np.ndarray], metric: Any, max_error: Any, bi
         distinct = np.array(sorted({value for column in columns for value in column}), dtype=object)
         if _survive(distinct, binned):
             continue
-        if isinstance(metric, str) and metric in NAMED_METRICS and _survive(distinct - distinct[0], binned):
+        if _ignores_offsets(metric) and _survive(distinct - distinct[0], binned):
             offsets[axis] = distinct[0]
             columns = [column - distinct[0] for column in columns]
             note = f"less {distinct[0]}"

@@ -18,16 +18,27 @@ from largecommot.base.errors import InputError
 from largecommot.base.labels import Labelled, kept_labels, labelled, matched, same_labels
 from largecommot.base.tables import snr_db
 from largecommot.base.threads import blockwise
+from largecommot.geometry.cells import cells_of_grid
 from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.differences import DifferenceMetric
 from largecommot.geometry.geometry import ROUNDING, Geometry
 from largecommot.geometry.grid import Grid, grid_points
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import checked_dense, checked_sparse
-from largecommot.geometry.metrics import NAMED_METRICS, MetricFunction, NamedMetric, checked_metric
+from largecommot.geometry.metrics import NAMED_METRICS, NamedMetric
+from largecommot.geometry.naming import MetricLike, checked_metric, parsed_metric
 from largecommot.geometry.pairs import weighted_rows
 from largecommot.geometry.saved import Unsaved, geometry_content, geometry_from_content, point_geometry
 from largecommot.problems.categories import category_labels, numbered_categories
-from largecommot.problems.discretise import Body, Origin, Tabulation, require_cells, with_outputs_between
+from largecommot.problems.discretise import (
+    Body,
+    Origin,
+    Tabulation,
+    onto_grid,
+    require_cells,
+    whole_number_axes,
+    with_outputs_between,
+)
 from largecommot.problems.distributions import tabulate_distribution
 from largecommot.problems.integers import recoded
 from largecommot.problems.samples import tabulate_samples
@@ -130,7 +141,7 @@ class Problem:
         x: ArrayLike,
         y: ArrayLike | None = None,
         *,
-        metric: str | MetricFunction = "squared",
+        metric: MetricLike = "squared",
         max_error: float | None = None,
     ) -> "Problem":
         """Take letters and outputs with coordinates, in any order.
@@ -143,9 +154,10 @@ class Problem:
             The letters.
         y : array_like, shape (N,) or (N, k), optional
             The outputs. By default they are the letters.
-        metric : {"squared", "absolute", "hamming"} or callable
-            A named metric is summed over coordinates. A function takes blocks of points (m, k) and (n, k), and returns
-            their distortions (m, n).
+        metric : str, object from `largecommot.metrics`, or callable
+            "squared", "absolute" and "hamming" are summed over coordinates. `largecommot.metrics` has more, and a
+            string such as "huber:delta=0.5" names one. A function takes blocks of points (m, k) and (n, k), and
+            returns their distortions (m, n). If it depends on x - y alone, `metrics.Difference` is far quicker.
         max_error : float, optional
             Forbid pairs that differ by more than this in any coordinate.
 
@@ -172,7 +184,7 @@ class Problem:
         names = kept_labels((letters, 0), (prior, 0))
         return cls(
             mass,
-            point_geometry(sources, outputs, checked_metric(metric, max_error, sources, outputs)),
+            point_geometry(sources, outputs, checked_metric(metric, max_error, sources.shape[1], sources, outputs)),
             Origin(given.note, letter_labels=names, output_labels=names if y is None else kept_labels((others, 0))),
         )
 
@@ -183,7 +195,7 @@ class Problem:
         axes: Sequence[ArrayLike],
         reproduction_axes: Sequence[ArrayLike] | None = None,
         *,
-        metric: str | MetricFunction = "squared",
+        metric: MetricLike = "squared",
         max_error: float | None = None,
     ) -> "Problem":
         """Take weights on a product of axes. The vectors of a solution are flattened in C order.
@@ -227,7 +239,9 @@ class Problem:
         lengths = tuple(map(len, sources))
         require_cells(max(math.prod(lengths), math.prod(map(len, outputs))))
         mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
-        measure = checked_metric(metric, max_error, *sources, *outputs)
+        measure = checked_metric(metric, max_error, len(sources), *sources, *outputs)
+        if isinstance(measure, DifferenceMetric) and (cells := cells_of_grid(sources, outputs, measure)):
+            return cls(mass, cells, origin)
         if not isinstance(measure, NamedMetric):
             return cls(mass, Cloud(grid_points(sources), grid_points(outputs), measure), origin)
         lines = [Line(x, y, measure) for x, y in zip(sources, outputs, strict=True)]
@@ -240,7 +254,7 @@ class Problem:
         *,
         bounds: ArrayLike | None = None,
         cells: int | Sequence[int] | None = None,
-        metric: str | MetricFunction = "squared",
+        metric: MetricLike = "squared",
         max_error: float | None = None,
         outputs: str = "letters",
     ) -> "Problem":
@@ -256,7 +270,7 @@ class Problem:
             Cells along each axis. The default is 16,384 on a line, 256 on a plane and 64 on a cube.
         metric, max_error
             As in `from_points`.
-        outputs : {"letters", "free"}
+        outputs : {"letters", "free", "grid"}
             As in `from_samples`.
 
         Examples
@@ -268,7 +282,10 @@ class Problem:
         1.0
         """
         return cls._from_table(
-            tabulate_distribution(distribution, bounds, cells, max_error), metric, max_error, outputs
+            tabulate_distribution(distribution, bounds, cells, max_error, parsed_metric(metric)),
+            metric,
+            max_error,
+            outputs,
         )
 
     @classmethod
@@ -278,7 +295,7 @@ class Problem:
         *,
         cells: int | Sequence[int] | None = None,
         bounds: ArrayLike | None = None,
-        metric: str | MetricFunction = "squared",
+        metric: MetricLike = "squared",
         max_error: float | None = None,
         weights: ArrayLike | None = None,
         outputs: str = "letters",
@@ -298,8 +315,9 @@ class Problem:
             As in `from_points`.
         weights : array_like, shape (n,), optional
             A count or a probability for each sample.
-        outputs : {"letters", "free"}
+        outputs : {"letters", "free", "grid"}
             With "letters", whole numbers are reproduced by whole numbers. "free" adds a fine grid between the letters.
+            "grid" offers every whole-number cell between the samples' extremes, such as all the colours of a picture.
 
         Examples
         --------
@@ -327,20 +345,26 @@ class Problem:
         return problem
 
     @classmethod
-    def _from_table(
-        cls, table: Tabulation, metric: str | MetricFunction, max_error: float | None, outputs: str
-    ) -> "Problem":
-        if not isinstance(outputs, str) or outputs not in ("letters", "free"):
-            raise InputError(f"outputs is {outputs!r}. Use 'letters' or 'free'.")
+    def _from_table(cls, table: Tabulation, metric: MetricLike, max_error: float | None, outputs: str) -> "Problem":
+        if not isinstance(outputs, str) or outputs not in ("letters", "free", "grid"):
+            raise InputError(f"outputs is {outputs!r}. Use 'letters', 'free' or 'grid'.")
         if outputs == "free" and table.points is not None:
             raise InputError(
-                "These samples fit on no grid, so their outputs cannot be freed. Use at most 3 columns, and cells."
+                "These samples fit on no grid, so their outputs cannot be freed. Use outputs='grid' for "
+                "whole numbers, or cells with at most 3 columns."
             )
+        parsed = parsed_metric(metric)
+        others = None
+        if outputs == "grid":
+            others = whole_number_axes(table)
+        elif outputs == "free" and parsed.has_units:
+            others = with_outputs_between(table.axes, parsed)
         if table.points is None:
-            between = with_outputs_between(table.axes) if outputs == "free" and metric != "hamming" else None
-            bare = cls.from_grid(table.weights, table.axes, between, metric=metric, max_error=max_error)
+            bare = cls.from_grid(table.weights, table.axes, others, metric=metric, max_error=max_error)
         else:
             bare = cls.from_points(table.weights, table.points, metric=metric, max_error=max_error)
+            if others is not None:
+                bare = cls(bare.weights, onto_grid(bare.geometry, others))
         return cls(bare.weights, bare.geometry, replace(table.origin, free_outputs=outputs == "free"))
 
     @property

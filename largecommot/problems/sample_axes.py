@@ -52,6 +52,18 @@ class EqualCells(Axis):
         return place
 
 
+class LogCells(Axis):
+    """Cells that are equal in log x. Their `width` is in log x too."""
+
+    def __init__(self, low: float, high: float, count: int) -> None:
+        self.cells = EqualCells(math.log(low), math.log(high), count)
+        self.letters = np.exp(self.cells.letters)
+        self.width = self.cells.width
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        return self.cells.places(np.log(values).clip(self.cells.low, self.cells.high))
+
+
 class CellsAndOutliers(Axis):
     """The cells that the column would have without its outliers, and a letter for each of those, as finely."""
 

@@ -9,6 +9,9 @@ from largecommot.base.backend import entropy
 from largecommot.base.checks import as_array, finite_array, normalised_weights, require_points
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
+from largecommot.geometry.differences import ItakuraSaito
+from largecommot.geometry.metrics import ErrorMetric
+from largecommot.geometry.naming import parsed_metric
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
     Body,
@@ -24,6 +27,7 @@ from largecommot.problems.sample_axes import (
     Axis,
     CellsAndOutliers,
     EqualCells,
+    LogCells,
     OwnValues,
     body_of,
     distinct_values,
@@ -60,8 +64,19 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_err
         )
     limits = None if bounds is None else _shifted_bounds(bounds, dimensions, offsets, note)
     blocks = SampleBlocks(array, weights, limits)
-    bodies = [body_of(blocks, column) for column in range(dimensions)] if dimensions <= 3 else []
-    axes = _axes(blocks, limits, cells, max_error, bodies) if dimensions <= 3 else None
+    metric = parsed_metric(metric)
+    bodies: list[Body | None] = []
+    axes: list[Axis] | None = None
+    if dimensions <= 3 and isinstance(metric, ItakuraSaito) and (cells is not None or not blocks.whole):
+        ranges = _ranges(blocks, limits)
+        metric.check_points(dimensions, [ranges])
+        axes = [
+            LogCells(low, high, own) for (low, high), own in zip(ranges, checked_cells(cells, dimensions), strict=True)
+        ]
+    elif dimensions <= 3:
+        bodies = [body_of(blocks, column) for column in range(dimensions)]
+        period = metric.wraps_at if isinstance(metric, ErrorMetric) else None
+        axes = _axes(blocks, limits, cells, max_error, bodies, period)
     widths = tuple(axis.width for axis in axes or ())
     origin = Origin(
         name=", ".join(filter(None, [f"{count:,} samples", note])),
@@ -100,13 +115,28 @@ def _cells_of(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
     return places[0] if len(axes) == 1 else np.ravel_multi_index(places, [len(axis.letters) for axis in axes])
 
 
+def _ranges(samples: SampleBlocks, limits: np.ndarray | None, period: float | None = None) -> np.ndarray:
+    """Angles that go over half way round get the whole circle, as their best outputs can lie across the gap."""
+    if limits is not None:
+        return limits
+    highs = samples.highs
+    if period is not None:
+        highs = np.where(highs - samples.lows > period / 2, np.maximum(highs, samples.lows + period), highs)
+    return np.stack([samples.lows, highs], axis=1)
+
+
 def _axes(
-    samples: SampleBlocks, limits: np.ndarray | None, cells: Any, max_error: Any, bodies: list[Body | None]
+    samples: SampleBlocks,
+    limits: np.ndarray | None,
+    cells: Any,
+    max_error: Any,
+    bodies: list[Body | None],
+    period: float | None,
 ) -> list[Axis] | None:
     """Return None if no grid can hold the samples' own values."""
     if cells is None and samples.whole:
-        return _whole_axes(samples)
-    ranges = np.stack([samples.lows, samples.highs], axis=1) if limits is None else limits
+        return _whole_axes(samples, period)
+    ranges = _ranges(samples, limits, period)
     asked = _default_cells(samples, float(np.ptp(ranges[0])), max_error) if cells is None else cells
     counts = checked_cells(asked, samples.dimensions)
     axes: list[Axis] = [EqualCells(low, high, count) for (low, high), count in zip(ranges, counts, strict=True)]
@@ -133,10 +163,11 @@ def _default_cells(samples: SampleBlocks, span: float, max_error: Any) -> int | 
     return cells_under_max_error(span, max_error, int(np.clip(wanted, DEFAULT_CELLS[1], _MOST_DEFAULT_CELLS)))
 
 
-def _whole_axes(samples: SampleBlocks) -> list[Axis] | None:
+def _whole_axes(samples: SampleBlocks, period: float | None) -> list[Axis] | None:
     """Return every whole number in the range or, failing that, those that occur; None if both grids are too large."""
     lows = samples.lows
-    highs = samples.highs
+    # A full turn from the lowest angle is that angle again.
+    highs = np.maximum(samples.highs, np.ceil(_ranges(samples, None, period)[:, 1] - 1))
     if np.prod(highs - lows + 1) <= _MOST_WHOLE_CELLS and np.abs([lows, highs]).max() < 2**53:
         return [OwnValues(np.arange(low, high + 1)) for low, high in zip(lows, highs, strict=True)]
     axes: list[Axis] = [OwnValues(distinct_values(samples, column)) for column in range(samples.dimensions)]

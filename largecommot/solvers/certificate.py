@@ -63,7 +63,7 @@ def certify(model: Model, target: Target, marginal: Array, slope: float, tol: fl
     excess = channel.distortion if target.excess is None or target.rate is not None else target.excess
     kernel = model.kernel(channel.slope)
     growth, largest, dual_sum = kernel.growth(model.weights, channel.partition)
-    charge = _charge(model, kernel.error, channel.partition, dual_sum)
+    charge = _charge(model, kernel.error, channel, dual_sum)
     upper = max(channel.rate, 0.0) + charge
     if channel.distortion > excess:
         # The fit stops at rounding. Time-sharing with the least-distortion code, whose rate is at most the
@@ -85,8 +85,9 @@ def certify(model: Model, target: Target, marginal: Array, slope: float, tol: fl
     )
 
 
-def _charge(model: Model, error: Error, partition: Array, dual_sum: float) -> float:
+def _charge(model: Model, error: Error, channel: Channel, dual_sum: float) -> float:
     """Return what the kernel's error can take off the rate, through log z and through the fitted slope."""
+    partition = channel.partition
     absolute = MOMENT_FACTOR * error.absolute
     share = absolute * dual_sum
     if share > 1e-13:
@@ -95,6 +96,8 @@ def _charge(model: Model, error: Error, partition: Array, dual_sum: float) -> fl
         weights = model.weights
         parts = blockwise(lambda rows: weights[rows] @ xp.minimum(absolute / partition[rows], 1), partition)
         share = float(sum(parts[1:], parts[0]))
+    if error.noise:
+        share += MOMENT_FACTOR * error.noise * math.sqrt(float(channel.marginal @ channel.marginal)) * dual_sum
     return 2 * (error.relative + share)
 
 

@@ -48,7 +48,7 @@ class Driver:
                 "Give a solution of the same problem, or none."
             )
         require_cells(max(self.problem.shape))
-        self.methods = choose_methods(workspace.structure, options.method, options.tol)
+        self.methods = choose_methods(workspace.structure, workspace.weights, options.method, options.tol)
         self.tol = options.tol or self.methods[0].tol
         self.budget = Budget(device, min(self.tol / 1000, 3e-10))
         self.iterations = 0
@@ -86,7 +86,7 @@ class Driver:
         run = self._run(model=ties, target=target, tol=min(self.tol, 1e-10), slope=0.0, start=None, unit=1.0)
         method = self.methods[0]
         if not run.certify(run.starting_marginal(), 0.0).gap <= run.tol:
-            methods = choose_methods(ties.structure, "auto", self.tol)
+            methods = choose_methods(ties.structure, ties.host_weights, "auto", self.tol)
             run = self._run(
                 model=ties,
                 target=target,

@@ -35,13 +35,16 @@ def at_distortion(driver: Driver, distortion: float) -> Solution:
 
 
 def _slope_overflows(driver: Driver, excess: float) -> bool:
-    return excess < 1e-290 * min(driver.span, 1e290)
+    # The span can cost a pass over all pairs, so it is looked at last.
+    return excess < 1e-290 and excess < 1e-290 * driver.span
 
 
 def _holds_at(driver: Driver, steep: Solution, excess: float) -> bool:
     """Say whether the least distortion's lower bound is still true this far above it. On a large offset it is not."""
     if _slope_overflows(driver, excess):
-        return True
+        # No slope can be tried. The curve is flat to rounding if even the cheapest error is far dearer than that.
+        geometry = driver.workspace.reduction.geometry
+        return geometry.within(geometry.row_minima + 1e20 * excess).nnz <= geometry.nearest().nnz
     model, unit = driver.model_for(excess)
     marginal = model.device.upload(steep.marginal[driver.workspace.reduction.columns])
     return certify(model, Target(excess * unit), marginal, 1e-13 / (excess * unit)).lower >= steep.lower - 1e-11

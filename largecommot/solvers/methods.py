@@ -1,16 +1,20 @@
 """The four methods, and which of them `auto` means."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from largecommot.solvers.accelerated import accelerated
 from largecommot.solvers.blahut_arimoto import blahut_arimoto
 from largecommot.solvers.multigrid import through_coarse_problems
 from largecommot.solvers.newton import newton
 from largecommot.solvers.run import Run
+from largecommot.solvers.sequential import sequential
 from largecommot.solvers.sinkhorn import sinkhorn
-from largecommot.structures.structure import Structure
+from largecommot.structures.structure import Outlook, Structure
 
 
 class Method(NamedTuple):
@@ -30,16 +34,37 @@ METHODS = {
     )
 }
 
+# Newton's method again, for a structure that offers a search for atoms.
+_SEQUENTIAL = Method("newton", sequential, 1e-6, 200)
+
+# Up to this many pairs, the interior-point method is the quicker of the two. Empirical: see the benchmark suite
+# `distortions`.
+_FEW_PAIRS = 200_000
 # Up to this many operations in a step, under a second, Newton's is the quicker method.
 _CHEAP_STEP = 1e10
 # Up to this many, some seconds, it can still finish.
 _BEARABLE_STEP = 3e11
+# The steps after which momentum has shown whether a density is quick.
+_TRIAL_STEPS = 300
 
 
-def choose_methods(structure: Structure, name: str, tol: float | None) -> list[Method]:
-    """Return the methods to run in turn, until one converges."""
+def choose_methods(structure: Structure, weights: np.ndarray, name: str, tol: float | None) -> list[Method]:
+    """Return the methods to run in turn, until one converges. The first one's `tol` is the default."""
+    outlook = structure.outlook(weights) if math.prod(structure.geometry.shape) > _FEW_PAIRS else Outlook.UNKNOWN
+    momentum = METHODS["accelerated"]
+    if name == "newton" and outlook != Outlook.UNKNOWN:
+        return [_SEQUENTIAL, METHODS[name]] if structure.step_cost() <= _BEARABLE_STEP else [_SEQUENTIAL]
     if name != "auto":
         return [METHODS[name]]
+    if outlook == Outlook.ATOMS:
+        return [_SEQUENTIAL, *_without_search(structure, tol or _SEQUENTIAL.tol)]
+    if outlook == Outlook.QUICK_DENSITY:
+        trial = momentum._replace(tol=_SEQUENTIAL.tol, max_iter=_TRIAL_STEPS)
+        return [trial, _SEQUENTIAL, *_without_search(structure, tol or _SEQUENTIAL.tol)]
+    return _without_search(structure, tol)
+
+
+def _without_search(structure: Structure, tol: float | None) -> list[Method]:
     cost = structure.step_cost()
     if cost <= _CHEAP_STEP:
         return [METHODS["newton"]]

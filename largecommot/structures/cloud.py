@@ -5,15 +5,18 @@ import math
 import numpy as np
 
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.metrics import NamedMetric, Squared
+from largecommot.geometry.differences import DifferenceMetric
+from largecommot.geometry.metrics import ErrorMetric, NamedMetric, Squared
 from largecommot.geometry.pairs import BYTES_PER_PAIR
 from largecommot.kernels.budget import LITTLE, MOST
 from largecommot.kernels.cuda import fused
 from largecommot.kernels.gridding import gridding
 from largecommot.kernels.kernel import SLOPE_MARGIN, Family, Rebuilt, allowance
-from largecommot.kernels.tiles import dense_tiling
+from largecommot.kernels.tiles import dense_tiling, near_tiling
 from largecommot.structures.matrices import sparse_kernels
-from largecommot.structures.structure import Structure
+from largecommot.structures.point_search import PointSearch
+from largecommot.structures.search import AtomSearch
+from largecommot.structures.structure import Outlook, Structure
 
 
 class CloudStructure(Structure):
@@ -27,6 +30,14 @@ class CloudStructure(Structure):
     def surely_reaches(self, weights: np.ndarray, rate: float) -> bool:
         return not self.geometry.searchable and super().surely_reaches(weights, rate)
 
+    def outlook(self, weights: np.ndarray) -> Outlook:
+        cloud = self.geometry
+        known = isinstance(cloud.metric, ErrorMetric) and not cloud.own_function and not cloud.metric.limited
+        return Outlook.ATOMS if known and cloud.dimensions <= 3 and cloud.metric.order > 1 else Outlook.UNKNOWN
+
+    def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
+        return PointSearch(weights, self.geometry, self.geometry.y)
+
     def _all_pairs(self) -> Family:
         cloud = self.geometry
         device = self.budget.device
@@ -36,6 +47,8 @@ class CloudStructure(Structure):
     def _large_kernels(self, newton: bool, batch: int) -> Family:
         cloud = self.geometry
         budget = self.budget
+        if isinstance(cloud.metric, DifferenceMetric) and not (newton or cloud.own_function or budget.device.is_gpu):
+            return Rebuilt(lambda slope: (near_tiling(cloud, allowance(slope / 1.2), budget), slope / 1.2, 2 * slope))
         if not cloud.searchable:
             return self._all_pairs()
         factorable = cloud.metric == Squared() and not newton

@@ -5,13 +5,14 @@ are dense, and reach the nodes through the same interpolation. A product then co
 """
 
 import math
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
 from largecommot.base.backend import Array, array_module, to_host
 from largecommot.base.device import Device
+from largecommot.geometry.cells import cells_under_points
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
@@ -19,6 +20,7 @@ from largecommot.geometry.metrics import Squared
 from largecommot.kernels.budget import MUCH, Budget
 from largecommot.kernels.kernel import Error, Family, Kernel, allowance
 from largecommot.kernels.recursive import scatter
+from largecommot.structures.cells import CellStructure
 from largecommot.structures.cloud import CloudStructure
 from largecommot.structures.coarsening import LEVELS, STENCIL, interpolation, spacings
 from largecommot.structures.grid import GridStructure
@@ -27,6 +29,8 @@ from largecommot.structures.structure import Attempt, CoarseProblem, Structure
 # The cost of a node in a product on a grid, in entries of a sparse product. Empirical: see the benchmark suite
 # `baseline`.
 _NODE_COST = 60
+# From this many pairs on, a pass over a grid that holds the points beats a visit to them.
+_MANY_PAIRS = 30_000_000
 
 
 class _Stencils:
@@ -154,6 +158,20 @@ def _on_nodes(
 
 
 class CloudWithNodes(CloudStructure):
+    @cached_property
+    def _as_cells(self) -> Structure | None:
+        """Points with whole coordinates, such as colours, are cells of a grid whose kernel is separable."""
+        cloud = self.geometry
+        if cloud.metric != Squared() or not 2 <= cloud.dimensions <= 3 or math.prod(cloud.shape) < _MANY_PAIRS:
+            return None
+        cells = cells_under_points(cloud.x, cloud.y, Squared())
+        return None if cells is None else CellStructure(cells, self.budget)
+
+    def _large_kernels(self, newton: bool, batch: int) -> Family:
+        if newton or self._as_cells is None:
+            return super()._large_kernels(newton, batch)
+        return self._as_cells.kernels()
+
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         cloud = self.geometry
         slope = attempt.slope

@@ -16,8 +16,10 @@ from largecommot.structures.absolute_line import AbsoluteLine
 from largecommot.structures.cloud import CloudStructure
 from largecommot.structures.coarsening import LEVELS, coarse_grid
 from largecommot.structures.line import HammingLine, LineStructure
+from largecommot.structures.point_search import PointSearch, is_rough
+from largecommot.structures.search import AtomSearch
 from largecommot.structures.squared_line import SquaredLine
-from largecommot.structures.structure import Attempt, CoarseProblem, Structure, entropy_exceeds
+from largecommot.structures.structure import Attempt, CoarseProblem, Outlook, Structure, entropy_exceeds
 
 _LINES: dict[Metric, type[LineStructure]] = {Squared(): SquaredLine, Absolute(): AbsoluteLine, Hamming(): HammingLine}
 
@@ -46,6 +48,15 @@ class GridStructure(Structure):
 
     def surely_reaches(self, weights: np.ndarray, rate: float) -> bool:
         return all(axis.lossless for axis in self._axes) and entropy_exceeds(weights, rate)
+
+    def outlook(self, weights: np.ndarray) -> Outlook:
+        grid = self.geometry
+        if grid.metric != Squared() or grid.dimensions > 3:
+            return Outlook.UNKNOWN
+        return Outlook.ATOMS if is_rough(weights.reshape(grid.source_shape)) else Outlook.DENSITY
+
+    def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
+        return PointSearch(weights, self.geometry, [axis.y for axis in self.geometry.axes])
 
     def on_columns(self, active: np.ndarray, budget: Budget) -> Structure:
         return CloudStructure(self.geometry.select(slice(None), active), budget)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from largecommot.geometry.cells import Cells
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix, SparseMatrix
 from largecommot.kernels.budget import Budget
+from largecommot.structures.cells import CellStructure
 from largecommot.structures.cloud_nodes import CloudWithNodes
 from largecommot.structures.grid import GridStructure, line_structure
 from largecommot.structures.matrices import DenseStructure, SparseStructure
@@ -17,6 +19,7 @@ from largecommot.structures.structure import Structure
 STRUCTURES: dict[type[Geometry], Callable[[Any, Budget], Structure]] = {
     Line: line_structure,
     Grid: GridStructure,
+    Cells: CellStructure,
     Cloud: CloudWithNodes,
     DenseMatrix: DenseStructure,
     SparseMatrix: SparseStructure,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.budget import Budget
 from largecommot.kernels.kernel import Family, Kernel
 from largecommot.kernels.tiles import dense_tiling
+from largecommot.structures.search import AtomSearch
 
 # Up to this many pairs, one dense product beats any structure. It fits in the processor's cache.
 SMALL_PAIRS = 1 << 15
@@ -25,6 +27,19 @@ _MOST_COLUMNS = 4200
 GPU_CELLS = 200_000
 # The same for kernels that visit every pair.
 GPU_PAIRS = 4_000_000
+
+
+class Outlook(Enum):
+    """What a structure expects of the best marginal."""
+
+    # It offers no search for atoms.
+    UNKNOWN = auto()
+    # Few atoms, as on real samples.
+    ATOMS = auto()
+    # A density, which momentum finds to many digits in a few steps. If it does not, there are atoms after all.
+    QUICK_DENSITY = auto()
+    # A density on so many cells that each further digit is dear.
+    DENSITY = auto()
 
 
 class Attempt(NamedTuple):
@@ -128,6 +143,13 @@ class Structure:
                 return False
             nearest.append(ties.argmax(axis=1))
         return entropy_exceeds(np.bincount(np.concatenate(nearest), weights), rate)
+
+    def outlook(self, weights: np.ndarray) -> Outlook:
+        """Say what the best marginal is likely to be made of, if there is an `atom_search`. That picks the method."""
+        return Outlook.UNKNOWN
+
+    def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
+        raise NotImplementedError
 
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         """Return a smaller problem with nearly the same answer, or None if this one is best solved as it is."""

@@ -10,7 +10,6 @@ from largecommot.base.bounds import FAILED
 from largecommot.base.checks import finite_array, real_array, whole_number
 from largecommot.base.errors import InputError
 from largecommot.curves.envelope import interval_widths
-from largecommot.geometry.metrics import metric_named
 from largecommot.problems.bias import near_bias
 from largecommot.problems.problem import Problem
 from largecommot.solvers.options import Options
@@ -55,7 +54,7 @@ def _flat_from(problem: Problem) -> float:
 def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | None) -> list[float]:
     """Return distortions over `limits`, or over the range in which the problem stands for its source."""
     floor = problem.min_distortion
-    power = metric_named(problem.metric).power
+    power = problem.geometry.metric.order if problem.geometry.metric else 0
     fine = power > 0 and (any(problem.origin.cell_widths) or np.count_nonzero(problem.weights) > _SMALL_ALPHABET)
     if limits is not None:
         low, high = _checked_range(problem, limits)

@@ -153,7 +153,8 @@ def _tight_enough(problem: Problem, options: Options, accuracy: float) -> Option
             f"Ask for {_FINEST_ACCURACY:g} nats or more."
         )
     if options.tol is None:
-        tighter = accuracy / 4 < choose_methods(Workspace(problem).structure, options.method, None)[0].tol
+        workspace = Workspace(problem)
+        tighter = accuracy / 4 < choose_methods(workspace.structure, workspace.weights, options.method, None)[0].tol
         return replace(options, tol=accuracy / 4) if tighter else options
     if options.tol >= accuracy:
         raise InputError(

@@ -1,0 +1,188 @@
+"""Column generation by sequential quadratic programming, for many letters and a marginal made of atoms.
+
+A round takes the exact gradient 1 - c from the problem's own kernel, lets the peaks of c enter, and takes one Newton
+step on the outputs in use. The step's Hessian comes from merged letters, so it costs little however many there are,
+and the exact gradient still brings the gap to zero. Wang (2007) and Kim, Carbonetto, Stephens and Anitescu (2020) fit
+mixtures by such steps. See docs/methods/.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.base.backend import Array, log, scalars
+from largecommot.base.log import LOG
+from largecommot.kernels.kernel import STARVED
+from largecommot.kernels.rough import RoughKernel
+from largecommot.solvers.quadratic import least_nonnegative
+from largecommot.solvers.run import Run
+from largecommot.structures.search import Atoms, Peaks
+
+# The share of `tol` that is spread evenly over the letters while searching. No tail is then too light to resolve.
+_EVEN_SHARE = 0.02
+# No merged row's sum falls below this share in one step. Newton's method could only double it back.
+_LEAST_SHARE = 0.15
+# The most that a round changes the slope by. The atoms are placed again once it is this far from theirs.
+_SLOPE_STEP = 2.0
+# Rounds without a better gap before the search is given up. A whole solve seldom takes twice as many.
+_PATIENCE = 10
+# An atom with less mass than this may lie in a tail.
+_LIGHT = 1e-4
+# Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
+_REPAIRED_OUTPUTS = 1 << 21
+
+
+class _Gradient(NamedTuple):
+    """c on all outputs, on the device, and by how much the distortion exceeds its target, on a logarithmic scale."""
+
+    growth: Array
+    largest: float
+    overspent: float
+    excess: float
+
+
+class _Search:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        model = run.model
+        even = _EVEN_SHARE * min(run.tol, 1e-4)
+        rows = model.host_weights > 0
+        weights = (1 - even) * model.host_weights + even / np.count_nonzero(rows) * rows
+        self.host_weights = weights
+        self.weights = model.device.upload(weights)
+        self.slope = run.slope
+        self.fineness = 1.0
+        self.place_atoms()
+
+    def place_atoms(self) -> None:
+        self.guide = self.run.model.structure.atom_search(self.host_weights, self.slope)
+        self.atoms = self.guide.first_atoms(self.slope)
+        self.placed_for = self.slope
+
+    def marginal(self) -> Array:
+        model = self.run.model
+        return self.guide.marginal(self.atoms, model.shape[1], model.device)
+
+    def gradient(self) -> _Gradient:
+        run = self.run
+        model = run.model
+        xp = model.device.xp
+        kernel = model.kernel(self.slope)
+        partition, *first = kernel.moments(self.marginal(), int(run.target.slope is None))
+        xp.maximum(partition, STARVED, out=partition)
+        growth, largest, _ = kernel.growth(self.weights, partition)
+        if not first:
+            return _Gradient(growth, largest, 0.0, 0.0)
+        cost, distortion = scalars(-(model.weights @ xp.log(partition)), model.weights @ (first[0] / partition))
+        distortion = max(distortion, 1e-300)
+        excess = run.target.next_excess(distortion, cost - self.slope * distortion, self.slope)
+        return _Gradient(growth, largest, distortion * math.log(distortion / excess), excess)
+
+    def step(self, peaks: Peaks, gradient: _Gradient) -> bool:
+        """Take Newton's step in the masses and the slope. Say whether that could be done."""
+        guide = self.guide
+        columns, masses = guide.refined(self.atoms, peaks, self.slope)
+        growth = guide.growth_of(gradient.growth, columns)
+        kernel = guide.rough_kernel(columns, self.slope, self.fineness)
+        if kernel is None:
+            return False
+        partition = np.maximum(kernel.apply(masses), 1e-100)
+        free_slope = self.run.target.slope is None
+        hessian, scales, coupling, variance = kernel.curvature(masses, partition, free_slope)
+        # With the slope eliminated, the miss in distortion is one more squared term.
+        stiffness = max(variance, 1e-3 * gradient.excess / self.slope) ** -0.5 if free_slope else 0.0
+        border = coupling * stiffness
+        miss = gradient.overspent * stiffness
+        slopes = 1 - growth + miss * border
+        places = guide.places(columns, self.slope)
+        aim = scales * least_nonnegative(hessian, scales * border, scales * slopes, masses / scales, places)
+        change = aim - masses
+        rises = kernel.apply(change) / partition
+        length = _step_length(kernel.weights, rises, slopes @ change, border @ change)
+        moved = aim if length == 1 else masses + length * change
+        if (starved := length * rises < _LEAST_SHARE - 1).any():
+            moved = np.maximum(moved, 2 * _LEAST_SHARE * _fed(kernel, masses, partition, starved))
+        slope_change = (miss + length * (border @ change)) * stiffness
+        if not math.isfinite(slope_change + moved.sum()):
+            return False
+        self.atoms = guide.pruned(Atoms(columns, moved / moved.sum()))
+        self.slope = float(np.clip(self.slope + slope_change, self.slope / _SLOPE_STEP, self.slope * _SLOPE_STEP))
+        return True
+
+
+def _fed(kernel: RoughKernel, masses: np.ndarray, partition: np.ndarray, starved: np.ndarray) -> np.ndarray:
+    """Return the masses that Blahut-Arimoto's step would give for the starved rows alone."""
+    return masses * kernel.apply_adjoint(kernel.weights * starved / partition)
+
+
+def _step_length(weights: np.ndarray, rises: np.ndarray, descent: float, along_border: float) -> float:
+    """Backtrack on the rough cost with the exact first derivative. `rises` are the relative changes of z."""
+    length = 1.0
+    while length > 0.01:
+        moved = np.maximum(length * rises, _LEAST_SHARE / 10 - 1)
+        bend = weights @ (moved - np.log1p(moved)) + (length * along_border) ** 2 / 2
+        if bend <= -0.9 * length * descent + 1e-15:
+            break
+        length *= 0.7
+    return length
+
+
+def _weighty(peaks: Peaks, atoms: Atoms, spare: float) -> Peaks:
+    """Leave out the peaks in light tails that the repair of the dual takes off for no more than `spare`."""
+    masses = atoms.masses[peaks.owners]
+    costs = masses * np.log(peaks.heights)
+    order = np.argsort(costs)
+    kept = order[(np.cumsum(costs[order]) >= spare) | (costs[order] == 0) | (masses[order] > _LIGHT)]
+    return Peaks(*(part[kept] for part in peaks))
+
+
+class _Watch:
+    """Says when a certificate is worth its cost, and when the search no longer gains."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.repairs = run.model.shape[1] <= _REPAIRED_OUTPUTS
+        # How many times the mean height of the peaks the repaired gap is.
+        self.ratio = 2.0 if self.repairs else math.inf
+        self.spare = run.tol / 16 * self.repairs
+        self.best = math.inf
+        self.idle = 0
+
+    def look(self, search: _Search, gradient: _Gradient, peaks: Peaks) -> None:
+        run = self.run
+        miss = abs(gradient.overspent) * max(search.slope, 1 / gradient.excess) if gradient.excess else 0.0
+        height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights)) + run.tol / 8
+        plain = log(gradient.largest)
+        run.count_step(search.slope, min(plain, 2 * height) + miss)
+        LOG.debug("active set: %d columns, gap %.1e, %d steps", len(search.atoms.columns), run.gap, run.iterations)
+        if min(plain, self.ratio * height) + miss <= run.tol:
+            found = run.certify(search.marginal(), search.slope, repaired=self.repairs)
+            self.ratio = max(self.ratio, found.gap / height)
+            self.spare /= 10
+        # Near the end only the largest c shows the gains, and at first only the others do.
+        score = (height + miss) * max(plain, run.tol)
+        self.idle = 0 if score < 0.7 * self.best else self.idle + 1
+        self.best = min(self.best, score)
+        if self.idle % 3 == 2:
+            self.spare /= 10
+            search.fineness *= 1.4
+
+
+def sequential(run: Run) -> None:
+    search = _Search(run)
+    watch = _Watch(run)
+    while not run.exhausted:
+        gradient = search.gradient()
+        peaks = search.guide.peaks(gradient.growth, 1 + run.tol / 4, search.atoms, search.slope)
+        watch.look(search, gradient, peaks)
+        if run.converged:
+            return
+        if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
+            break
+        # It is as long as the outputs.
+        del gradient
+        if not 1 / _SLOPE_STEP**2 < search.slope / search.placed_for < _SLOPE_STEP**2:
+            search.place_atoms()
+            watch.best = math.inf
+    run.certify(search.marginal(), search.slope, repaired=True)

@@ -1,0 +1,207 @@
+"""The search for atoms among points with up to three coordinates, under a function of the error."""
+
+import math
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.threads import blockwise, thread_count, threaded_map
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.grid import grid_points
+from largecommot.geometry.metrics import ErrorMetric
+from largecommot.geometry.near import Least, near_tiles
+from largecommot.geometry.pairs import bin_labels, merged, nearest_columns, sorting_order, spaced, weighted_rows
+from largecommot.kernels.rough import Piece, RoughKernel, affordable
+from largecommot.structures.search import ROUGH_CUT, Atoms, AtomSearch, Peaks
+
+# The side of a bin of letters that are merged for the Hessian, in kernel widths, on a line, a plane and a cube.
+# Empirical, as are the next two: see the benchmark suite `distortions`.
+_BIN_SIDES = (0.2, 0.33, 0.5)
+# The same for the bins that each get one of the first atoms.
+_FIRST_SIDES = (1.0, 1.6, 2.0)
+# Atoms within this many widths stand for one between them.
+_TWINS = 0.5
+# The pairs in a tile of the rough kernel. Adding a tile's Hessian to the whole costs less where it is tall.
+_TILE_PAIRS = 1 << 16
+
+
+def kernel_widths(metric: ErrorMetric, extents: np.ndarray, slope: float) -> np.ndarray:
+    """Return for each axis the standard deviation of a Gaussian with the kernel's area along it."""
+    shares = np.append(0, np.geomspace(1e-14, 1, 160))
+    widths = []
+    for axis, extent in enumerate(np.minimum(extents, (metric.wraps_at or math.inf) / 2)):
+        offsets = np.append(-shares[:0:-1], shares) * (extent or 1.0)
+        costs = metric.of_errors([offsets * (own == axis) for own in range(len(extents))])
+        with np.errstate(over="ignore", invalid="ignore"):
+            entries = np.nan_to_num(np.exp(-slope * (costs - costs.min())))
+        widths.append(np.trapezoid(entries, offsets) / math.sqrt(2 * math.pi))
+    return np.array(widths)
+
+
+class _Merged(NamedTuple):
+    """The weights of groups of letters, and their centres (k, n)."""
+
+    weights: np.ndarray
+    centres: np.ndarray
+
+
+class PointSearch(AtomSearch):
+    """The outputs are points (N, k) or, as a list, the ascending axes of a grid. `least` replaces the metric's own."""
+
+    def __init__(
+        self,
+        weights: np.ndarray,
+        geometry: Geometry,
+        outputs: np.ndarray | list[np.ndarray],
+        least: Least | None = None,
+    ) -> None:
+        metric = geometry.metric
+        points = geometry.source_points()
+        assert isinstance(metric, ErrorMetric) and points is not None
+        rows = weighted_rows(weights)
+        letters = metric.warped(points[rows])
+        order = sorting_order(letters[:, 0]) if letters.shape[1] == 1 else slice(None)
+        super().__init__(weights[rows][order])
+        self.metric = metric
+        self.least = least or metric.least
+        self.letters = np.ascontiguousarray(letters[order].T)
+        self.extents = np.ptp(self.letters, axis=1)
+        self.outputs = list(map(metric.warped, outputs)) if isinstance(outputs, list) else metric.warped(outputs)
+        self.floor = float(geometry.row_minima.min())
+        self._widths = lru_cache(maxsize=1)(partial(kernel_widths, metric, self.extents))
+        self._latest: tuple[np.ndarray, _Merged] | None = None
+
+    def _points(self, columns: np.ndarray) -> np.ndarray:
+        return grid_points(self.outputs, columns) if isinstance(self.outputs, list) else self.outputs[columns]
+
+    def places(self, columns: np.ndarray, slope: float) -> np.ndarray:
+        return np.ascontiguousarray((self._points(columns) / self._widths(slope)).T)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.outputs, balanced_tree=False)
+
+    def _snapped(self, points: np.ndarray) -> np.ndarray:
+        """Return the nearest output of each point (k, n)."""
+        if not isinstance(self.outputs, list):
+            return self._tree.query(points.T)[1]
+        places = [nearest_columns(axis, own) for axis, own in zip(self.outputs, points, strict=True)]
+        return np.ravel_multi_index(places, list(map(len, self.outputs)))
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        return self.letters * self.weights
+
+    def _binned(self, sides: np.ndarray, cuts: np.ndarray | None = None) -> _Merged:
+        """Merge the letters in each bin. On a line, bins also end at the `cuts`."""
+        if len(sides) == 1:
+            (line,) = self.letters
+            starts = spaced(line, sides[0])
+            if cuts is not None:
+                starts = merged(starts, np.append(np.searchsorted(line, cuts), np.searchsorted(line, cuts, "right")))
+                starts = starts[starts < len(line)]
+            weights = np.add.reduceat(self.weights, starts)
+            return _Merged(weights, np.add.reduceat(self._moments, starts, axis=1) / weights)
+        labels = bin_labels(np.floor((self.letters - self.letters[:, :1]).T / sides))
+        weights = np.bincount(labels, self.weights)
+        return _Merged(weights, np.stack([np.bincount(labels, moment) for moment in self._moments]) / weights)
+
+    def first_atoms(self, slope: float) -> Atoms:
+        bins = self._binned(_FIRST_SIDES[len(self.letters) - 1] * self._widths(slope))
+        return Atoms.gathered(self._snapped(bins.centres), bins.weights)
+
+    def _summits(self, growth: Array, threshold: float) -> Array:
+        """Return the outputs above the threshold. On a grid, only those that are no lower than their neighbours."""
+        xp = array_module(growth)
+        if not isinstance(self.outputs, list):
+            return xp.flatnonzero(growth > threshold)
+        lengths = list(map(len, self.outputs))
+        table = growth.reshape(-1, lengths[-1])
+
+        def along_last_axis(rows: slice) -> Array:
+            part = table[rows]
+            high = part > threshold
+            high[:, 1:] &= part[:, 1:] >= part[:, :-1]
+            high[:, :-1] &= part[:, :-1] >= part[:, 1:]
+            return xp.flatnonzero(high) + rows.start * lengths[-1]
+
+        summits = xp.concatenate(blockwise(along_last_axis, table, lengths[-1]))
+        for axis, length in enumerate(lengths[:-1]):
+            stride = math.prod(lengths[axis + 1 :])
+            place = summits // stride % length
+            beside = xp.maximum(growth[summits - stride * (place > 0)], growth[summits + stride * (place < length - 1)])
+            summits = summits[growth[summits] >= beside]
+        return summits
+
+    def peaks(self, growth: Array, threshold: float, atoms: Atoms, slope: float) -> Peaks:
+        summits = self._summits(growth, threshold)
+        heights = to_host(growth[summits])
+        summits = to_host(summits)
+        own = self.places(atoms.columns, slope)
+        wanted = self.places(summits, slope)
+        if len(own) == 1:
+            order = np.argsort(own[0])
+            owners = order[nearest_columns(own[0, order], wanted[0])]
+        else:
+            owners = KDTree(own.T).query(wanted.T, eps=0.3, workers=thread_count())[1]
+        return Peaks.among(summits, owners, heights)
+
+    def refined(self, atoms: Atoms, peaks: Peaks, slope: float) -> Atoms:
+        return atoms.joined(np.append(peaks.columns, self._between_twins(atoms, slope)))
+
+    def _between_twins(self, atoms: Atoms, slope: float) -> np.ndarray:
+        """Return the outputs at the centres of atoms that are so close that they stand for one."""
+        places = self.places(atoms.columns, slope)
+        distances, others = KDTree(places.T).query(places.T, k=len(places) + 2, distance_upper_bound=_TWINS)
+        near = distances < np.inf
+        twinned = near[:, 1]
+        others = np.where(near, others, 0)[twinned]
+        masses = atoms.masses[others] * near[twinned]
+        centres = (places[:, others] * masses).sum(axis=2) / masses.sum(axis=1)
+        return self._snapped(centres * self._widths(slope)[:, None])
+
+    def _merged_rows(self, outputs: np.ndarray, slope: float, fineness: float) -> _Merged:
+        sides = _BIN_SIDES[len(outputs) - 1] / fineness * self._widths(slope)
+        if len(outputs) == 1:
+            return self._binned(sides, outputs[0])
+        if self._latest is None or np.abs(np.log(self._latest[0] / sides)).max() > 0.1:
+            self._latest = sides, self._binned(sides)
+        return self._latest[1]
+
+    def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> RoughKernel | None:
+        outputs = np.ascontiguousarray(self._points(columns).T)
+        weights, centres = self._merged_rows(outputs, slope, fineness)
+        ceiling = np.full(len(weights), self.floor + min(ROUGH_CUT, 4 + 4 * self.metric.order) / slope)
+        tiles = list(
+            near_tiles(
+                centres,
+                outputs,
+                self.least,
+                ceiling,
+                entries=_TILE_PAIRS,
+                period=self.metric.wraps_at,
+                scales=self._widths(slope),
+                tall=True,
+            )
+        )
+        if not affordable([(len(rows), len(near)) for rows, near in tiles]):
+            return None
+
+        def piece(tile: tuple[np.ndarray, np.ndarray]) -> Piece:
+            rows, near = tile
+            errors = [x[rows, None] - y[near] for x, y in zip(centres, outputs, strict=True)]
+            return Piece.of_distortions(rows, near, self.metric.of_errors(errors), slope)
+
+        return RoughKernel(weights, len(columns), threaded_map(piece, tiles))
+
+
+def is_rough(table: np.ndarray) -> bool:
+    """Say whether the weights on a grid vary from cell to cell as counts do, and not as a density does."""
+    lines = np.moveaxis(table, np.argmax(table.shape), -1).reshape(-1, max(table.shape))
+    lines = lines[:: 1 + table.size // (1 << 18)]
+    # A density's fourth differences are large only at a few edges and peaks. Those of counts are everywhere.
+    noisy = np.abs(np.diff(lines, 4)) > 0.05 * lines[:, 2:-2]
+    return bool((lines[:, 2:-2] * noisy).sum() > 0.3 * lines.sum())
