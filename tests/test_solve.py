@@ -88,7 +88,7 @@ def test_coarsened_grids_are_certified_on_every_cell(outputs, rng, monkeypatch, 
 def test_a_coarse_grid_keeps_the_moments_of_the_source(rng):
     axes = [np.linspace(0, 1, 300), np.sort(rng.uniform(0, 2, 200))]
     problem = lc.Problem.from_grid(rng.random((300, 200)), axes)
-    coarse = coarsening.coarse_grid(problem.geometry, 20.0, 1e-4)
+    coarse = coarsening.coarse_grid(problem.geometry, 20.0, 1e-4, problem.weights)
     nodes = mesh([axis.x for axis in coarse.grid.axes])
     assert 10 * len(nodes) < problem.shape[0]
     for powers in [(0, 0), (1, 2), (5, 5)]:

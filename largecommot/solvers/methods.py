@@ -14,7 +14,8 @@ from largecommot.solvers.newton import newton
 from largecommot.solvers.run import Run
 from largecommot.solvers.sequential import sequential
 from largecommot.solvers.sinkhorn import sinkhorn
-from largecommot.structures.structure import Outlook, Structure
+from largecommot.structures.outlook import Outlook
+from largecommot.structures.structure import Structure
 
 
 class Method(NamedTuple):
@@ -45,7 +46,9 @@ _CHEAP_STEP = 1e10
 # Up to this many, some seconds, it can still finish.
 _BEARABLE_STEP = 3e11
 # The steps after which momentum has shown whether a density is quick.
-_TRIAL_STEPS = 300
+_TRIAL_STEPS = 150
+# If it is not, momentum is still the quicker where the search would start from more atoms than this.
+_MOST_ATOMS = 4000
 
 
 def choose_methods(structure: Structure, weights: np.ndarray, name: str, tol: float | None) -> list[Method]:
@@ -58,9 +61,9 @@ def choose_methods(structure: Structure, weights: np.ndarray, name: str, tol: fl
         return [METHODS[name]]
     if outlook == Outlook.ATOMS:
         return [_SEQUENTIAL, *_without_search(structure, tol or _SEQUENTIAL.tol)]
-    if outlook == Outlook.QUICK_DENSITY:
-        trial = momentum._replace(tol=_SEQUENTIAL.tol, max_iter=_TRIAL_STEPS)
-        return [trial, _SEQUENTIAL, *_without_search(structure, tol or _SEQUENTIAL.tol)]
+    if outlook == Outlook.DENSITY and tol is not None and tol < momentum.tol / 10:
+        search = _SEQUENTIAL._replace(iterate=partial(sequential, most_atoms=_MOST_ATOMS))
+        return [momentum._replace(max_iter=_TRIAL_STEPS), search, *_without_search(structure, tol)]
     return _without_search(structure, tol)
 
 

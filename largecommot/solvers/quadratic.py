@@ -28,8 +28,6 @@ _PIVOTS = 12
 _MOST_PIVOTS = 8
 # A group whose gradient has fallen to this share of its first is not solved again.
 _SETTLED = 0.02
-# Near-duplicate outputs make the matrix singular to rounding. This ridge only shortens the step along such directions.
-_RIDGE = 1e-8
 
 
 def _pivoted(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, pivots: int) -> np.ndarray:
@@ -86,7 +84,7 @@ def _cores(places: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
 class _Group:
     """Some neighbours, the outputs that they interact with most, and the matrix among all of those."""
 
-    def __init__(self, hessian: sparse.csr_array, border: np.ndarray, core: np.ndarray) -> None:
+    def __init__(self, hessian: sparse.csr_array, border: np.ndarray, ridge: float, core: np.ndarray) -> None:
         rows = hessian[core]
         strength = np.bincount(rows.indices, np.square(np.square(rows.data)), len(border))
         strength[core] = 0
@@ -95,34 +93,40 @@ class _Group:
         self.rows = hessian[self.members]
         self.border = border[self.members]
         self.settled = 0.0
-        self.matrix = _bordered(self.rows[:, self.members].toarray(), self.border)
+        self.matrix = _bordered(self.rows[:, self.members].toarray(), self.border, ridge)
 
 
-def _bordered(matrix: np.ndarray, border: np.ndarray) -> np.ndarray:
+def _bordered(matrix: np.ndarray, border: np.ndarray, ridge: float) -> np.ndarray:
     if border.any():
         matrix += np.outer(border, border)
-    matrix.flat[:: len(matrix) + 1] += _RIDGE
+    matrix.flat[:: len(matrix) + 1] += ridge
     return matrix
 
 
 def least_nonnegative(
-    hessian: sparse.csr_array, border: np.ndarray, gradient: np.ndarray, start: np.ndarray, places: np.ndarray
+    hessian: sparse.csr_array,
+    border: np.ndarray,
+    gradient: np.ndarray,
+    start: np.ndarray,
+    places: np.ndarray,
+    ridge: float,
 ) -> np.ndarray:
     """Return about the least point of the quadratic with the matrix hessian + border border'.
 
     `gradient` is that at `start`. The Hessian has a unit diagonal, and `places` (k, n) say which unknowns are near.
+    Near-duplicate outputs make it singular to rounding. The `ridge` shortens the step along such directions.
     """
     if len(start) <= _WHOLE:
-        return _pivoted(_bordered(hessian.toarray(), border), gradient, start, 3 * _PIVOTS)
+        return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, 3 * _PIVOTS)
     cores = list(_cores(places, np.arange(len(start))))
-    groups = list(threaded_map(partial(_Group, hessian, border), cores))
+    groups = list(threaded_map(partial(_Group, hessian, border, ridge), cores))
     step = np.zeros(len(start))
     along_border = 0.0
     for _ in range(_SWEEPS):
         for group in groups:
             own = group.members
             now = np.maximum(start[own] + step[own], 0)
-            slopes = gradient[own] + group.rows @ step + group.border * along_border + _RIDGE * step[own]
+            slopes = gradient[own] + group.rows @ step + group.border * along_border + ridge * step[own]
             residual = np.abs(np.where(now > 0, slopes, np.minimum(slopes, 0))).max()
             if residual <= group.settled:
                 continue

@@ -95,8 +95,9 @@ class _Search:
         border = coupling * stiffness
         miss = gradient.overspent * stiffness
         slopes = 1 - growth + miss * border
+        ridge = min(max(0.01 * math.sqrt(max(self.run.gap, 0)), 1e-8), 0.01)
         places = guide.places(columns, self.slope)
-        aim = scales * least_nonnegative(hessian, scales * border, scales * slopes, masses / scales, places)
+        aim = scales * least_nonnegative(hessian, scales * border, scales * slopes, masses / scales, places, ridge)
         change = aim - masses
         rises = kernel.apply(change) / partition
         length = _step_length(kernel.weights, rises, slopes @ change, border @ change)
@@ -144,7 +145,7 @@ class _Watch:
         self.run = run
         self.repairs = run.model.shape[1] <= _REPAIRED_OUTPUTS
         # How many times the mean height of the peaks the repaired gap is.
-        self.ratio = 2.0 if self.repairs else math.inf
+        self.ratio = 3.0
         self.spare = run.tol / 16 * self.repairs
         self.best = math.inf
         self.idle = 0
@@ -152,16 +153,17 @@ class _Watch:
     def look(self, search: _Search, gradient: _Gradient, peaks: Peaks) -> None:
         run = self.run
         miss = abs(gradient.overspent) * max(search.slope, 1 / gradient.excess) if gradient.excess else 0.0
-        height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights)) + run.tol / 8
+        height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights))
         plain = log(gradient.largest)
         run.count_step(search.slope, min(plain, 2 * height) + miss)
         LOG.debug("active set: %d columns, gap %.1e, %d steps", len(search.atoms.columns), run.gap, run.iterations)
-        if min(plain, self.ratio * height) + miss <= run.tol:
+        repaired = self.ratio * height + run.tol / 4 if self.repairs else math.inf
+        if min(plain, repaired) + miss <= run.tol:
             found = run.certify(search.marginal(), search.slope, repaired=self.repairs)
-            self.ratio = max(self.ratio, found.gap / height)
+            self.ratio = max(2 * self.ratio, found.gap / (height + run.tol / 100))
             self.spare /= 10
         # Near the end only the largest c shows the gains, and at first only the others do.
-        score = (height + miss) * max(plain, run.tol)
+        score = (height + miss + run.tol / 100) * max(plain, run.tol)
         self.idle = 0 if score < 0.7 * self.best else self.idle + 1
         self.best = min(self.best, score)
         if self.idle % 3 == 2:
@@ -169,8 +171,11 @@ class _Watch:
             search.fineness *= 1.4
 
 
-def sequential(run: Run) -> None:
+def sequential(run: Run, most_atoms: float = math.inf) -> None:
+    """It leaves the run to the next method if it would start from more than `most_atoms`."""
     search = _Search(run)
+    if len(search.atoms.columns) > most_atoms:
+        return
     watch = _Watch(run)
     while not run.exhausted:
         gradient = search.gradient()

@@ -18,12 +18,13 @@ from largecommot.kernels.separable import SeparableKernel
 from largecommot.kernels.subset import SubsetKernel
 from largecommot.kernels.tiles import dense_tiling, near_tiling
 from largecommot.structures import structure
-from largecommot.structures.cell_repair import cell_shrinker
 from largecommot.structures.grid import GridStructure
+from largecommot.structures.grid_repair import grid_shrinker
 from largecommot.structures.hat_search import HatSearch, hats_suit
-from largecommot.structures.point_search import PointSearch, is_rough
+from largecommot.structures.outlook import Outlook, outlook_on_grid
+from largecommot.structures.point_search import PointSearch
 from largecommot.structures.search import AtomSearch
-from largecommot.structures.structure import Outlook, Shrinker, Structure, entropy_exceeds
+from largecommot.structures.structure import Shrinker, Structure, entropy_exceeds
 
 # Up to this many cells on an axis, a dense matrix product along it beats an FFT. Empirical: see the benchmark suite
 # `distortions`, as for the next two.
@@ -58,9 +59,9 @@ class CellStructure(Structure):
         cells = self.geometry
         if cells.dimensions > 3 or not cells.metric.order:
             return Outlook.UNKNOWN
-        if cells.dimensions == 1 or 8 * cells.shape[0] < cells.size or is_rough(cells.on_grid(weights)):
+        if cells.dimensions == 1 or 8 * cells.shape[0] < cells.size:
             return Outlook.ATOMS
-        return Outlook.DENSITY
+        return outlook_on_grid(cells.on_grid(weights))
 
     def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
         cells = self.geometry
@@ -73,7 +74,7 @@ class CellStructure(Structure):
         """Take a plain maximum over nearby cells. A soft one under the kernel would magnify an FFT's noise."""
         if not self.geometry.even or slope == 0:
             return super().shrinker(kernel, slope, weights)
-        return cell_shrinker(self.geometry, slope, weights, self.budget.device)
+        return grid_shrinker(self.geometry, slope, weights, self.budget.device)
 
     def _large_kernels(self, newton: bool, batch: int) -> Family:
         cells = self.geometry

@@ -14,9 +14,10 @@ from largecommot.kernels.gridding import gridding
 from largecommot.kernels.kernel import SLOPE_MARGIN, Family, Rebuilt, allowance
 from largecommot.kernels.tiles import dense_tiling, near_tiling
 from largecommot.structures.matrices import sparse_kernels
+from largecommot.structures.outlook import Outlook
 from largecommot.structures.point_search import PointSearch
 from largecommot.structures.search import AtomSearch
-from largecommot.structures.structure import Outlook, Structure
+from largecommot.structures.structure import Structure
 
 
 class CloudStructure(Structure):

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.backend import Array, to_host
 from largecommot.base.device import Device
 from largecommot.geometry.cells import cells_under_points
 from largecommot.geometry.cloud import Cloud
@@ -18,7 +18,8 @@ from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
 from largecommot.kernels.budget import MUCH, Budget
-from largecommot.kernels.kernel import Error, Family, Kernel, allowance
+from largecommot.kernels.interpolated import InterpolatedKernel
+from largecommot.kernels.kernel import Family, allowance
 from largecommot.kernels.recursive import scatter
 from largecommot.structures.cells import CellStructure
 from largecommot.structures.cloud import CloudStructure
@@ -49,25 +50,6 @@ class _Stencils:
         if not self.uploaded:
             return self.matrix.T @ values
         return scatter(self.uploaded[0].ravel(), (self.uploaded[1] * values[:, None]).ravel(), self.shape[1])
-
-
-class InterpolatedKernel(Kernel):
-    """Its error is that of the interpolation, which only a coarse problem can bear. No bound rests on it."""
-
-    error = Error()
-
-    def __init__(self, on_grid: Kernel, columns: _Stencils) -> None:
-        self.on_grid = on_grid
-        self.columns = columns
-        self.shape = columns.shape[::-1]
-
-    def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
-        if adjoint:
-            return [self.columns.to_points(moment) for moment in self.on_grid.moments(values, order, True)]
-        moments = self.on_grid.moments(self.columns.to_nodes(values), order)
-        # Far from all mass the interpolation's negative shares can win.
-        moments[0] = array_module(values).maximum(moments[0], 1e-100)
-        return moments
 
 
 class _NodesAndColumns(Structure):
@@ -130,7 +112,7 @@ def _on_nodes(
     budget: Budget,
 ) -> CoarseProblem | None:
     """Return a coarse problem that is good to `tol`, if a product on it costs under `most_cost` sparse entries."""
-    row_spacing, column_spacing = spacings(slope, tol)
+    row_spacing, column_spacing = spacings((2 * slope) ** -0.5, tol, min(cloud.dimensions, 2))
     centre = cloud.x[len(cloud.x) // 2]
     x = cloud.x - centre
     y = cloud.y - centre

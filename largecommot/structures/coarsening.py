@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from largecommot.base.backend import Array, array_module
+from largecommot.base.backend import Array, array_module, to_host
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
-from largecommot.geometry.pairs import spaced
+from largecommot.geometry.pairs import merged, nearest_columns, spaced
 
 # Nodes in each interpolation, whose error then falls with the sixth power of their spacing.
 STENCIL = 6
@@ -22,8 +22,11 @@ STENCIL = 6
 _ROW_SPACING = 1 / 4
 # The columns' spacing, whose error falls only with its square. Empirical: see the benchmark suite `baseline`.
 _COLUMN_SPACING = 1 / 12
+# A cube's first coarse problem is made for this many times the gap. It saves so much more than a plane's that it is
+# worth the risk of needing another. Empirical: see the benchmark suite `distortions`.
+_CUBE_SLACK = 12
 # Each coarse problem is good to a quarter of the gap of the last.
-LEVELS = 4
+LEVELS = 5
 # Below this many cells, a step's time is mostly overhead.
 _LEAST_CELLS = 20_000
 
@@ -85,22 +88,27 @@ class CoarseGrid:
         return along_axes([tents.T for tents in self._tents()], marginal)
 
 
-def spacings(slope: float, tol: float) -> tuple[float, float]:
+def spacings(width: float, tol: float, dimensions: int) -> tuple[float, float]:
     """Return how far apart a coarse problem's rows and columns may be, if it is to be good to about `tol`."""
-    width = (2 * slope) ** -0.5
-    slack = min(tol / 1e-4, 10)
+    slack = min(tol / 1e-4, 10) * (_CUBE_SLACK if dimensions > 2 else 1)
     return width * _ROW_SPACING * slack ** (1 / 6), width * _COLUMN_SPACING * math.sqrt(slack)
 
 
-def coarse_grid(grid: Grid, slope: float, tol: float) -> CoarseGrid | None:
-    """Return a coarse problem that is good to about `tol`, or None if there is none that saves much."""
+def coarse_grid(
+    grid: Grid, slope: float, tol: float, weights: Array, widths: Sequence[float] | None = None
+) -> CoarseGrid | None:
+    """Return a coarse problem that is good to about `tol`, or None if there is none that saves much.
+
+    `widths` are those of the kernel along each axis, if it is not that of squared error.
+    """
     if max(grid.shape) < _LEAST_CELLS or slope <= 0:
         return None
-    row_spacing, column_spacing = spacings(slope, tol)
     axes = []
     kept = []
     movers = []
-    for axis in grid.axes:
+    widths = widths or [(2 * slope) ** -0.5] * grid.dimensions
+    for axis, width, masses in zip(grid.axes, widths, grid.marginals(weights), strict=True):
+        row_spacing, column_spacing = spacings(width, tol, grid.dimensions)
         x = axis.x
         extent = axis.x[-1] - axis.x[0]
         count = max(2 * STENCIL, math.ceil(min(extent / row_spacing, len(x))) + 1)
@@ -109,7 +117,9 @@ def coarse_grid(grid: Grid, slope: float, tol: float) -> CoarseGrid | None:
         # Of the columns beyond the source, only the nearest can be wanted.
         first = max(np.searchsorted(axis.y, x[0], side="right") - 1, 0)
         last = np.searchsorted(axis.y, x[-1])
-        kept.append(first + spaced(axis.y[first : last + 1], column_spacing))
+        # A coordinate that gets no rate is sent as its mean, so that column has to stay.
+        mean = nearest_columns(axis.y, np.atleast_1d(to_host(masses) @ x))
+        kept.append(merged(first + spaced(axis.y[first : last + 1], column_spacing), mean))
         axes.append(Line(nodes, axis.y[kept[-1]], axis.metric))
     coarse = Grid(axes)
     if sum(coarse.shape) > 0.8 * sum(grid.shape):

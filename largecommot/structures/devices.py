@@ -15,6 +15,7 @@ from largecommot.base.device import (
     FullDeviceError,
     NoDeviceError,
     gpu_count,
+    has_driver,
     last_line,
     parse_device,
 )
@@ -71,6 +72,8 @@ def on_best_device(
 
 def automatic_gpu() -> Device:
     """Return the first GPU if it works. Having none is ordinary; having one that cannot be used deserves a warning."""
+    if not has_driver():
+        return CPU
     try:
         gpu_count()
     except DeviceError as error:

@@ -16,8 +16,9 @@ from largecommot.geometry.cells import Cells
 from largecommot.geometry.pairs import merged, row_blocks
 from largecommot.kernels.kernel import DEEP
 from largecommot.kernels.rough import Piece, RoughKernel, affordable
-from largecommot.structures.point_search import is_rough, kernel_widths
+from largecommot.structures.outlook import is_rough
 from largecommot.structures.search import ROUGH_CUT, Atoms, AtomSearch, Peaks
+from largecommot.structures.widths import kernel_widths
 
 # A kernel has a cusp if, well within its width, the distortion grows by less than this power of the error.
 _CUSP_ORDER = 1.8

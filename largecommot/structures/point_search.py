@@ -16,6 +16,7 @@ from largecommot.geometry.near import Least, near_tiles
 from largecommot.geometry.pairs import bin_labels, merged, nearest_columns, sorting_order, spaced, weighted_rows
 from largecommot.kernels.rough import Piece, RoughKernel, affordable
 from largecommot.structures.search import ROUGH_CUT, Atoms, AtomSearch, Peaks
+from largecommot.structures.widths import kernel_widths
 
 # The side of a bin of letters that are merged for the Hessian, in kernel widths, on a line, a plane and a cube.
 # Empirical, as are the next two: see the benchmark suite `distortions`.
@@ -26,19 +27,6 @@ _FIRST_SIDES = (1.0, 1.6, 2.0)
 _TWINS = 0.5
 # The pairs in a tile of the rough kernel. Adding a tile's Hessian to the whole costs less where it is tall.
 _TILE_PAIRS = 1 << 16
-
-
-def kernel_widths(metric: ErrorMetric, extents: np.ndarray, slope: float) -> np.ndarray:
-    """Return for each axis the standard deviation of a Gaussian with the kernel's area along it."""
-    shares = np.append(0, np.geomspace(1e-14, 1, 160))
-    widths = []
-    for axis, extent in enumerate(np.minimum(extents, (metric.wraps_at or math.inf) / 2)):
-        offsets = np.append(-shares[:0:-1], shares) * (extent or 1.0)
-        costs = metric.of_errors([offsets * (own == axis) for own in range(len(extents))])
-        with np.errstate(over="ignore", invalid="ignore"):
-            entries = np.nan_to_num(np.exp(-slope * (costs - costs.min())))
-        widths.append(np.trapezoid(entries, offsets) / math.sqrt(2 * math.pi))
-    return np.array(widths)
 
 
 class _Merged(NamedTuple):
@@ -174,7 +162,9 @@ class PointSearch(AtomSearch):
     def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> RoughKernel | None:
         outputs = np.ascontiguousarray(self._points(columns).T)
         weights, centres = self._merged_rows(outputs, slope, fineness)
-        ceiling = np.full(len(weights), self.floor + min(ROUGH_CUT, 4 + 4 * self.metric.order) / slope)
+        # A light tail can be served by heavy atoms from further off.
+        cuts = np.maximum(min(ROUGH_CUT, 4 + 4 * self.metric.order), 3 + np.log(weights.max() / weights))
+        ceiling = self.floor + cuts / slope
         tiles = list(
             near_tiles(
                 centres,
@@ -196,12 +186,3 @@ class PointSearch(AtomSearch):
             return Piece.of_distortions(rows, near, self.metric.of_errors(errors), slope)
 
         return RoughKernel(weights, len(columns), threaded_map(piece, tiles))
-
-
-def is_rough(table: np.ndarray) -> bool:
-    """Say whether the weights on a grid vary from cell to cell as counts do, and not as a density does."""
-    lines = np.moveaxis(table, np.argmax(table.shape), -1).reshape(-1, max(table.shape))
-    lines = lines[:: 1 + table.size // (1 << 18)]
-    # A density's fourth differences are large only at a few edges and peaks. Those of counts are everywhere.
-    noisy = np.abs(np.diff(lines, 4)) > 0.05 * lines[:, 2:-2]
-    return bool((lines[:, 2:-2] * noisy).sum() > 0.3 * lines.sum())

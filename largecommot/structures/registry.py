@@ -10,7 +10,7 @@ from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix, SparseMatrix
 from largecommot.kernels.budget import Budget
-from largecommot.structures.cells import CellStructure
+from largecommot.structures.cell_nodes import CellsWithNodes
 from largecommot.structures.cloud_nodes import CloudWithNodes
 from largecommot.structures.grid import GridStructure, line_structure
 from largecommot.structures.matrices import DenseStructure, SparseStructure
@@ -19,7 +19,7 @@ from largecommot.structures.structure import Structure
 STRUCTURES: dict[type[Geometry], Callable[[Any, Budget], Structure]] = {
     Line: line_structure,
     Grid: GridStructure,
-    Cells: CellStructure,
+    Cells: CellsWithNodes,
     Cloud: CloudWithNodes,
     DenseMatrix: DenseStructure,
     SparseMatrix: SparseStructure,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.budget import Budget
 from largecommot.kernels.kernel import Family, Kernel
 from largecommot.kernels.tiles import dense_tiling
+from largecommot.structures.outlook import Outlook
 from largecommot.structures.search import AtomSearch
 
 # Up to this many pairs, one dense product beats any structure. It fits in the processor's cache.
@@ -27,19 +27,6 @@ _MOST_COLUMNS = 4200
 GPU_CELLS = 200_000
 # The same for kernels that visit every pair.
 GPU_PAIRS = 4_000_000
-
-
-class Outlook(Enum):
-    """What a structure expects of the best marginal."""
-
-    # It offers no search for atoms.
-    UNKNOWN = auto()
-    # Few atoms, as on real samples.
-    ATOMS = auto()
-    # A density, which momentum finds to many digits in a few steps. If it does not, there are atoms after all.
-    QUICK_DENSITY = auto()
-    # A density on so many cells that each further digit is dear.
-    DENSITY = auto()
 
 
 class Attempt(NamedTuple):

@@ -1,0 +1,98 @@
+"""A coarser grid that stands in for a plane or a cube of even cells, under any function of the error.
+
+The rows move to nodes, as on a coarse grid under squared error. The columns stay true cells, and reach the nodes by
+the same interpolation. A product is then one small convolution.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from largecommot.base.backend import Array, to_host
+from largecommot.base.device import Device
+from largecommot.geometry.cells import Cells
+from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.grid import Grid
+from largecommot.geometry.line import Line
+from largecommot.geometry.metrics import Squared
+from largecommot.kernels.interpolated import InterpolatedKernel
+from largecommot.kernels.kernel import Family, Kernel
+from largecommot.structures.cells import CellStructure
+from largecommot.structures.coarsening import LEVELS, STENCIL, coarse_grid, interpolation
+from largecommot.structures.grid_repair import grid_shrinker
+from largecommot.structures.structure import Attempt, CoarseProblem, Shrinker, Structure
+from largecommot.structures.widths import kernel_widths
+
+# The relative error that the nodes' own kernel may have. No bound rests on it.
+_NODE_ERROR = 1e-6
+
+
+class _AlongAxes:
+    """Interpolation between two grids, as one dense matrix for each axis."""
+
+    def __init__(self, matrices: Sequence[sparse.csr_array], device: Device) -> None:
+        self.shape = math.prod(own.shape[0] for own in matrices), math.prod(own.shape[1] for own in matrices)
+        self.matrices = [device.upload(matrix.toarray()) for matrix in matrices]
+
+    def to_points(self, values: Array) -> Array:
+        for matrix in self.matrices:
+            values = values.reshape(matrix.shape[1], -1).T @ matrix.T
+        return values.ravel()
+
+    def to_nodes(self, values: Array) -> Array:
+        for matrix in self.matrices:
+            values = values.reshape(matrix.shape[0], -1).T @ matrix
+        return values.ravel()
+
+
+class _NodesAndCells(Structure):
+    costly_moments = True
+
+    def __init__(self, nodes: Structure, outputs: Cells, to_outputs: _AlongAxes) -> None:
+        assert isinstance(nodes.geometry, Cells)
+        cloud = Cloud(nodes.geometry.source_points(), outputs.source_points(), outputs.metric)
+        cloud.row_minima = nodes.geometry.row_minima
+        super().__init__(cloud, nodes.budget)
+        self.nodes = nodes
+        self.letters = nodes.geometry.axes
+        self.outputs = outputs
+        self.to_outputs = to_outputs
+
+    def kernels(self, *, newton: bool = False, batch: int = 1) -> Family:
+        on_nodes = self.nodes.kernels()
+        return lambda slope: InterpolatedKernel(on_nodes(slope), self.to_outputs)
+
+    def shrinker(self, kernel: Kernel, slope: float, weights: Array) -> Shrinker:
+        return grid_shrinker(self.outputs, slope, weights, self.budget.device, self.letters)
+
+
+class CellsWithNodes(CellStructure):
+    def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+        cells = self.geometry
+        metric = cells.metric
+        suits = cells.dimensions > 1 and cells.even and isinstance(cells.columns, slice) and not metric.limited
+        if attempt.newton or attempt.level >= LEVELS or not suits or attempt.slope <= 0:
+            return None
+        widths = kernel_widths(metric, np.array([np.ptp(places) for places in cells.places]), attempt.slope)
+        # Only this grid's coordinates are used.
+        grid = Grid([Line(places, places, Squared()) for places in cells.places])
+        table = cells.on_grid(to_host(weights)).ravel()
+        coarse = coarse_grid(grid, attempt.slope, attempt.tol / 4**attempt.level, table, list(widths))
+        if coarse is None or 2 * coarse.grid.shape[0] > cells.size:
+            return None
+        lines = coarse.grid.axes
+        nodes = Cells([metric.unwarped(line.x) for line in lines], metric)
+        outputs = Cells([metric.unwarped(line.y) for line in lines], metric)
+        matrices = [interpolation(line.y, line.x, min(STENCIL, len(line.x))) for line in lines]
+        structure = CellStructure(nodes, replace(self.budget, error=_NODE_ERROR))
+        return CoarseProblem(
+            name="grid of nodes",
+            weights=coarse.weights(table),
+            structure=_NodesAndCells(structure, outputs, _AlongAxes(matrices, self.budget.device)),
+            restrict=coarse.gathered,
+            lift=coarse.spread,
+            refine=coarse.refined,
+        )

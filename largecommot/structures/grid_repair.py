@@ -1,0 +1,61 @@
+"""Repair the dual vector on a grid: shrink phi by the largest excess of c among the outputs nearby."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from largecommot.base.backend import Array, array_module
+from largecommot.base.device import Device
+from largecommot.geometry.cells import Cells
+from largecommot.geometry.pairs import nearest_columns
+from largecommot.kernels.recursive import scatter
+from largecommot.structures.structure import Shrinker
+from largecommot.structures.widths import kernel_reaches
+
+# The rows that hold this share of a column's sum are shrunk.
+_SHARE = 0.95
+# phi is shrunk by this many times the excess, since the rows further off are left as they are.
+_OVERSHOOT = 1.15
+# Outputs are taken in blocks, of which this many on either side cover those rows.
+_BLOCKS = 3
+
+
+def _nearby_maxima(table: Array, axis: int, length: int, periodic: bool) -> Array:
+    """Return for each block along the axis the maximum over the blocks around it."""
+    xp = array_module(table)
+    table = xp.moveaxis(table, axis, 0)
+    whole = len(table) // length * length
+    tops = [table[:whole].reshape(-1, length, *table.shape[1:]).max(axis=1)] if whole else []
+    blocks = xp.concatenate([*tops, table[whole:].max(axis=0, keepdims=True)] if whole < len(table) else tops)
+    for _ in range(_BLOCKS):
+        ends = (blocks[-1:], blocks[:1]) if periodic else (blocks[:1], blocks[-1:])
+        padded = xp.concatenate([ends[0], blocks, ends[1]])
+        blocks = xp.maximum(blocks, xp.maximum(padded[:-2], padded[2:]))
+    return xp.moveaxis(blocks, 0, axis)
+
+
+def grid_shrinker(
+    cells: Cells, slope: float, weights: Array, device: Device, letters: Sequence[np.ndarray] | None = None
+) -> Shrinker:
+    """The outputs are those of `cells`, whose axes should be nearly even. `letters` are other axes for the rows."""
+    xp = device.xp
+    lengths = []
+    blocks = np.zeros(1, np.int64)
+    for axis, reach in enumerate(kernel_reaches(cells, slope, _SHARE)):
+        size = cells.lengths[axis]
+        length = max(1, math.ceil(reach / (cells.spacings[axis].step or 1) / _BLOCKS))
+        places = np.arange(size) if letters is None else nearest_columns(cells.axes[axis], letters[axis])
+        blocks = np.add.outer(blocks * -(-size // length), places // length).ravel()
+        lengths.append(length)
+    blocks_of_rows = device.upload(blocks[cells.rows])
+    columns = None if isinstance(cells.columns, slice) else device.upload(cells.columns)
+
+    def shrink(divisor: Array, growth: Array, level: float) -> tuple[Array, float]:
+        table = (growth if columns is None else scatter(columns, growth, cells.size)).reshape(cells.lengths)
+        for axis, length in enumerate(lengths):
+            table = _nearby_maxima(table, axis, length, bool(cells.metric.wraps_at))
+        falls = xp.minimum(_OVERSHOOT * xp.log(xp.maximum(table / level, 1)), 100).ravel()
+        return divisor * xp.exp(falls)[blocks_of_rows], float(weights @ falls[blocks_of_rows])
+
+    return shrink

@@ -1,0 +1,41 @@
+"""How wide the kernel of a function of the error is, along each axis. No bound rests on it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from largecommot.geometry.cells import Cells
+from largecommot.geometry.metrics import ErrorMetric
+from largecommot.geometry.near import Least
+
+# Errors are sampled at these shares of an axis's extent.
+_SHARES = np.append(0, np.geomspace(1e-14, 1, 200))
+
+
+def _entries(
+    distortion: Least, metric: ErrorMetric, extents: np.ndarray, slope: float, shares: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield errors along each axis, and the kernel's entries there."""
+    for axis, extent in enumerate(np.minimum(extents, (metric.wraps_at or math.inf) / 2)):
+        errors = shares * (extent or 1.0)
+        costs = distortion([errors * (own == axis) for own in range(len(extents))])
+        with np.errstate(over="ignore", invalid="ignore"):
+            entries = np.nan_to_num(np.exp(-slope * (costs - costs.min())))
+        yield errors, entries
+
+
+def kernel_widths(metric: ErrorMetric, extents: np.ndarray, slope: float) -> np.ndarray:
+    """Return for each axis the standard deviation of a Gaussian with the kernel's area along it."""
+    samples = _entries(metric.of_errors, metric, extents, slope, np.append(-_SHARES[:0:-1], _SHARES))
+    return np.array([np.trapezoid(entries, errors) for errors, entries in samples]) / math.sqrt(2 * math.pi)
+
+
+def kernel_reaches(cells: Cells, slope: float, share: float) -> list[float]:
+    """Return for each axis the size of error within which the kernel has about this share of its mass."""
+    reaches = []
+    extents = np.array([np.ptp(places) for places in cells.places])
+    for errors, entries in _entries(cells.least, cells.metric, extents, slope, _SHARES):
+        sums = np.cumsum(entries[1:] * np.diff(errors))
+        reaches.append(float(errors[1 + np.searchsorted(sums, share * sums[-1])]))
+    return reaches
