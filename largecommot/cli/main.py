@@ -1,5 +1,6 @@
 """The entry point: one message and an exit status for whatever goes wrong."""
 
+import gc
 import io
 import os
 import sys
@@ -26,6 +27,7 @@ from largecommot.terminal import listening, note
 
 INTERNAL_ERROR = 1
 BAD_INPUT = 2
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (curve, solve, compare, codebook, model, estimate, perception, bottleneck, capacity, doctor):
@@ -66,6 +68,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    # Imports make a great many objects and hardly any garbage.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     handle_signals()
     for descriptor in range(3):
         try:
@@ -76,4 +80,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Piped CSV is UTF-8 like the files, whatever the locale.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    sys.exit(run())
+    status = run()
+    # Python's last collection would visit every object of SciPy, which takes longer than a small solve.
+    gc.freeze()
+    sys.exit(status)

@@ -64,7 +64,7 @@ class Output:
             undo.callback(log.removeHandler, handler)
             yield
 
-    def check(self, kind: type[lc.Result], out: Path | None, *inputs: str | Path | None) -> None:
+    def check(self, kind: "type[lc.Result]", out: Path | None, *inputs: str | Path | None) -> None:
         """Refuse what could not be written, before the work starts."""
         for path, is_plot in ((out, False), (self.plot, True)):
             if path is None:
@@ -105,7 +105,7 @@ class Output:
                 return deliver(result, True)
 
     def publish(
-        self, result: lc.Result, out: Path | None, *, per_coordinate: bool = False, writers: Writers | None = None
+        self, result: "lc.Result", out: Path | None, *, per_coordinate: bool = False, writers: Writers | None = None
     ) -> int:
         """Write the files, and then print. Whichever of those fails, the others still have the numbers.
 

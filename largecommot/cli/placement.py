@@ -1,6 +1,6 @@
 """The flags that say where a sweep runs."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -21,7 +21,8 @@ class Placement:
 
     def __post_init__(self) -> None:
         # Bad flags are refused before any file is read.
-        self.cluster()
+        if any(value is not None for value in astuple(self)):
+            self.cluster()
 
-    def cluster(self) -> lc.Cluster:
+    def cluster(self) -> "lc.Cluster":
         return lc.Cluster(self.workers, scheduler=self.scheduler, dashboard=self.dashboard)

@@ -21,6 +21,13 @@ class TextFlags:
 
 
 _SOURCE = "A file of samples, or a scipy.stats name such as gaussian or t:df=3. With --matrix, a file of weights."
+_METRIC = (
+    "squared (default), absolute, hamming, euclidean, itakura-saito, power:p=1.5, huber:delta=0.5 or cosine:period=360."
+)
+_OUTPUTS = (
+    "letters (default): whole numbers stay whole. free: a fine grid between them too. grid: every whole-number cell "
+    "between the extremes, such as all colours."
+)
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,10 @@ class ProblemFlags:
     bounds: Annotated[
         tuple[float, float] | None, flag(PROBLEM, "The range that the cells cover.", metavar="LOW HIGH")
     ] = None
-    metric: Annotated[str | None, flag(PROBLEM, "squared (default), absolute or hamming.")] = None
+    metric: Annotated[str | None, flag(PROBLEM, _METRIC)] = None
+    metric_matrix: Annotated[Path | None, flag(PROBLEM, "A file with the matrix W of the distortion e'We.")] = None
     max_error: Annotated[float | None, flag(PROBLEM, "Forbid errors larger than this in any coordinate.")] = None
-    outputs: Annotated[
-        str | None, flag(PROBLEM, "letters (default): whole numbers stay whole. free: a fine grid between them too.")
-    ] = None
+    outputs: Annotated[str | None, flag(PROBLEM, _OUTPUTS)] = None
     matrix: Annotated[Path | None, flag(PROBLEM, "A file of distortions: a row per letter, a column per output.")] = (
         None
     )
@@ -48,5 +54,5 @@ class ProblemFlags:
     flatten: Flatten = False
     block: Block = None
 
-    def read(self, text: TextFlags) -> lc.Problem:
+    def read(self, text: TextFlags) -> "lc.Problem":
         return lc.read_problem(**asdict(self), **asdict(text))

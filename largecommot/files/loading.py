@@ -20,7 +20,7 @@ from largecommot.files.problems import read_problem
 from largecommot.files.reading import Columns
 from largecommot.files.results import read_codecs, read_curve
 from largecommot.files.sources import holds_text
-from largecommot.geometry.metrics import NAMED_METRICS
+from largecommot.geometry.naming import METRIC_STRINGS, STORED_METRICS
 from largecommot.problems.problem import Problem
 
 
@@ -96,15 +96,16 @@ def compare_files(
     ...     lc.compare_files("gaussian", f"{folder}/codec.csv", cells=500).gap_db.round(1)
     array([2.7])
     """
-    if metric not in (None, *NAMED_METRICS, "matrix"):
-        raise InputError(f"--metric is {metric!r}. Use squared, absolute, hamming or matrix.")
+    name = None if metric is None else str(metric).partition(":")[0]
+    if name not in (None, *STORED_METRICS, "matrix"):
+        raise InputError(f"--metric is {metric!r}. Use one of {METRIC_STRINGS}, or matrix.")
     given: Curve | Estimate | Problem
     if cells or key or columns is not None or flatten or not holds_text(os.fspath(curve)):
         given = read_problem(
             curve, cells=cells, metric=metric, outputs="free", key=key, columns=columns, flatten=flatten, **text
         )
     else:
-        given = _saved_curve(Path(curve), metric, dimensions)
+        given = _saved_curve(Path(curve), name, dimensions)
     arguments, others, told = read_codecs(Path(codecs), text_options(text), peak)
     result = compare(given, peak=peak, per_coordinate=per_coordinate, **arguments)
     NOTES.info("%s", told)

@@ -15,6 +15,8 @@ from largecommot.files.dialect import TextOptions, text_options
 from largecommot.files.inputs import Selection, parse_block, read_matrix, read_samples, read_weights
 from largecommot.files.reading import Columns, column_text
 from largecommot.files.sources import names_a_file, parse_distribution
+from largecommot.geometry.differences import Quadratic
+from largecommot.geometry.naming import MetricLike
 from largecommot.problems.dependence import find_dependence
 from largecommot.problems.problem import Problem
 
@@ -31,7 +33,8 @@ def read_problem(
     *,
     cells: int | None = None,
     bounds: tuple[float, float] | None = None,
-    metric: str | None = None,
+    metric: MetricLike | None = None,
+    metric_matrix: PathLike | None = None,
     max_error: float | None = None,
     outputs: str | None = None,
     matrix: PathLike | None = None,
@@ -52,6 +55,8 @@ def read_problem(
         A file of samples, or a `scipy.stats` name such as "gaussian" or "t:df=3". With `matrix`, a file of weights.
     cells, bounds, metric, max_error, outputs
         As in `Problem.from_samples`.
+    metric_matrix : path_like, optional
+        A file with the matrix of `metrics.Quadratic`, which is then the metric.
     matrix : path_like, optional
         A file of distortions, with a row for each letter. `matrix_key` chooses the array in it.
     rewards : bool
@@ -77,10 +82,20 @@ def read_problem(
     )
     grid: dict[str, Any] = {"cells": cells, "bounds": bounds, "max_error": max_error}
     if matrix is not None:
-        _refuse("with --matrix, which lists the distortions", **grid, metric=metric, outputs=outputs, block=block)
+        _refuse(
+            "with --matrix, which lists the distortions",
+            **grid,
+            metric=metric,
+            metric_matrix=metric_matrix,
+            outputs=outputs,
+            block=block,
+        )
         return _from_matrix(Path(source), Path(matrix), selection, options, matrix_key=matrix_key, rewards=rewards)
     _refuse("without --matrix", rewards=rewards, matrix_key=matrix_key)
-    grid["metric"] = metric if callable(metric) else (metric or "squared").lower()
+    grid["metric"] = metric.lower() or "squared" if isinstance(metric, str) else metric or "squared"
+    if metric_matrix is not None:
+        _refuse("with --metric-matrix, which is the metric", metric=None if grid["metric"] == "quadratic" else metric)
+        grid["metric"] = _quadratic(Path(metric_matrix), options)
     grid["outputs"] = (outputs or "letters").lower()
     if not names_a_file(os.fspath(source)):
         distribution = parse_distribution(os.fspath(source))
@@ -101,6 +116,13 @@ def _refuse(reason: str, **given: Any) -> None:
     for name, value in given.items():
         if value is not None and value is not False:
             raise InputError(f"--{name.replace('_', '-')} has no meaning {reason}. Leave it out.")
+
+
+def _quadratic(path: Path, text: TextOptions) -> Quadratic:
+    needed = "--metric-matrix needs a square matrix, with a row for each coordinate."
+    matrix = read_matrix(path, None, text, needed, key_flag="a file of its own")
+    NOTES.info("%s", matrix.report)
+    return Quadratic(matrix.values.toarray() if sparse.issparse(matrix.values) else matrix.values)
 
 
 def _from_matrix(

@@ -57,13 +57,21 @@ class Cells(Geometry):
     """`rows` and `columns` number the letters and the outputs among the cells, in C order.
 
     The axes ascend. Every letter is an output, and no error costs less than none: `on_cells` makes sure of that.
+    Where the metric only stands for a listed distortion, it may be off by the share `inexact`. See `toeplitz`.
     """
 
     metric: ErrorMetric
 
     def __init__(
-        self, axes: Sequence[np.ndarray], metric: ErrorMetric, rows: Chosen = slice(None), columns: Chosen = slice(None)
+        self,
+        axes: Sequence[np.ndarray],
+        metric: ErrorMetric,
+        rows: Chosen = slice(None),
+        columns: Chosen = slice(None),
+        *,
+        inexact: float = 0.0,
     ) -> None:
+        self.inexact = inexact
         self.axes = tuple(axes)
         self.metric = metric
         self.rows = rows

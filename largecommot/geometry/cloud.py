@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from largecommot.base.checks import refuse_bad_distortion
 from largecommot.base.threads import thread_count
@@ -26,6 +25,7 @@ from largecommot.geometry.pairs import (
     stack_rows,
     weighted_rows,
 )
+from largecommot.geometry.trees import kd_tree
 
 # Below this many pairs, looking at all of them is quicker than building a tree. Empirical: see the benchmark suite
 # `large`.
@@ -70,8 +70,8 @@ class Cloud(Geometry):
         return self.metric.power > 0
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.y)
+    def _tree(self) -> Any:
+        return kd_tree(self.y)
 
     def block(self, rows: np.ndarray | slice) -> np.ndarray:
         block = self.metric.between(self.x[rows], self.y)
@@ -107,7 +107,7 @@ class Cloud(Geometry):
         columns: np.ndarray | slice = slice(None)
         if self.searchable:
             # In tree order neighbours in space are neighbours in memory, which sparse products need for speed.
-            rows = rows[KDTree(self.x[rows]).indices]
+            rows = rows[kd_tree(self.x[rows]).indices]
             columns = self._tree.indices
         points = self.select(rows, columns)
         points.row_minima = self.row_minima[rows]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.backend import EPSILON
+from largecommot.base.progress import report_progress
 from largecommot.geometry.metrics import Metric
 from largecommot.geometry.pairs import csr_from_counts, row_blocks, stack_rows, weighted_rows
 
@@ -103,9 +104,16 @@ class Geometry(ABC):
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
         """Return the mean distortion of always sending each column, up to a constant."""
         costs = np.zeros(self.shape[1])
+        minima = np.empty(self.shape[0])
         for rows in row_blocks(*self.shape):
-            used = weights[rows] > 0
-            costs += weights[rows][used] @ self.excesses(rows)[used]
+            report_progress()
+            block = self.block(rows)
+            minima[rows] = block.min(axis=1)
+            used = weighted_rows(weights[rows])
+            shifts = np.where(minima[rows] < np.inf, minima[rows], 0)[used, None]
+            costs += weights[rows][used] @ (block[used] - shifts if shifts.any() else block[used])
+        # A pass over a user's function is dear, so this one serves twice.
+        vars(self).setdefault("row_minima", minima)
         return costs
 
     def best_column(self, weights: np.ndarray) -> tuple[int, float]:

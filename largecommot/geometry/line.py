@@ -8,7 +8,7 @@ from scipy import sparse
 
 from largecommot.base.threads import blockwise
 from largecommot.geometry.geometry import ROUNDING, Geometry, Reduction
-from largecommot.geometry.metrics import NamedMetric, Squared
+from largecommot.geometry.metrics import Absolute, NamedMetric, Squared
 from largecommot.geometry.pairs import (
     ascending,
     csr_from_counts,
@@ -92,7 +92,10 @@ class Line(Geometry):
         return self.metric.of_difference(self.x - self.y[column])
 
     def best_column(self, weights: np.ndarray) -> tuple[int, float]:
-        """Under squared error it is the nearest to the mean. On millions of cells the general way is half a solve."""
+        """It is nearest to the mean, or the median. On millions of cells the general way is half a solve."""
+        if self.metric == Absolute() and self.aligned and isinstance(self._column_order, slice):
+            median = int(np.searchsorted(np.cumsum(weights), weights.sum() / 2))
+            return median, float(weights @ self.column(median))
         if self.metric != Squared():
             return super().best_column(weights)
         x = self.x

@@ -241,7 +241,7 @@ class OwnMetric(Metric):
                 f"metric returned {block.dtype} of shape {block.shape} for blocks {x.shape} and {y.shape}. "
                 f"It must return real numbers of shape {(len(x), len(y))}."
             )
-        block = block.astype(np.float64)
+        block = block.astype(np.float64, copy=self.limited)
         for axis in range(x.shape[1] if self.limited else 0):
             block[np.abs(x[:, axis, None] - y[:, axis]) > self.limit] = np.inf
         return np.ldexp(block, self.exponent) if self.exponent else block

@@ -37,6 +37,13 @@ def halves(points: np.ndarray, scales: np.ndarray | float = 1.0) -> tuple[np.nda
     return order[:middle], order[middle:]
 
 
+def compact_groups(points: np.ndarray, most: int) -> list[np.ndarray]:
+    """Return the numbers of the points (k, n), in groups of neighbours with at most so many members."""
+    if points.shape[1] <= most:
+        return [np.arange(points.shape[1])]
+    return [half[group] for half in halves(points) for group in compact_groups(points.take(half, axis=1), most)]
+
+
 def near_tiles(
     x: np.ndarray,
     y: np.ndarray,

@@ -37,6 +37,10 @@ class Offsets:
         errors = cells.errors(self.reach)
         self.table = cells.table(errors)
         self.slack = sum(self._slack(cells, errors, axis) for axis in range(len(errors)))
+        if cells.inexact:
+            # No error is the only free one, and its miss was measured against the cheapest of the others.
+            (profile,) = cells.profiles
+            self.slack += cells.inexact * max(min(allowance, cells.span), profile[profile > 0].min())
 
     def _slack(self, cells: Cells, errors: list[np.ndarray], axis: int) -> float:
         shift = cells.spacings[axis].slack * (errors[axis] != 0)

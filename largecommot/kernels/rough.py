@@ -122,8 +122,8 @@ class RoughKernel:
         return adder @ stacked
 
 
-def affordable(shapes: Sequence[tuple[int, int]]) -> bool:
+def affordable(shapes: Sequence[tuple[int, int]], most_products: float = _MOST_PRODUCTS) -> bool:
     """Say whether tiles of these shapes, and their Hessians, take no more than some seconds and the memory at hand."""
     entries = sum((rows + columns) * columns for rows, columns in shapes)
     products = sum(rows * columns**2 for rows, columns in shapes)
-    return products <= _MOST_PRODUCTS and fits_in_memory(_BYTES_PER_ENTRY * entries)
+    return products <= min(most_products, _MOST_PRODUCTS) and fits_in_memory(_BYTES_PER_ENTRY * entries)

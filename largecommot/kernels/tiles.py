@@ -46,7 +46,13 @@ def gibbs(distortion: Array, slope: float, largest: float) -> Array:
         entries = distortion * -slope
         return xp.exp(entries, out=entries)
     kept = distortion < (DEEP / slope if slope > 0 else math.inf)
-    return xp.exp(xp.where(kept, distortion, 0.0) * -slope) * kept
+    if slope > 0:
+        entries = xp.minimum(distortion, DEEP / slope)
+        entries *= -slope
+        xp.exp(entries, out=entries)
+        entries *= kept
+        return entries
+    return kept.astype(distortion.dtype)
 
 
 class Tiling:
@@ -208,7 +214,7 @@ class TileKernel(Kernel):
         return lambda right: xp.asarray(solve(to_host(right)))
 
 
-def dense_tiling(geometry: Geometry, budget: Budget, most_for_entries: float = MUCH) -> Tiling:
+def dense_tiling(geometry: Geometry, budget: Budget, most_for_entries: float = MUCH, on_trial: bool = False) -> Tiling:
     """Cover every pair of any geometry. What the budget cannot keep is streamed, a tile at a time."""
     count, width = geometry.shape
     device = budget.device
@@ -222,6 +228,7 @@ def dense_tiling(geometry: Geometry, budget: Budget, most_for_entries: float = M
         compute=lambda tile: device.upload(geometry.excesses(tile.rows)),
         error=FLUSHED,
         keep=budget.blocks_kept(count * width, MUCH, most_for_entries),
+        on_trial=on_trial,
     )
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largecommot.geometry.differences import DifferenceMetric
+from largecommot.geometry.metrics import Absolute, ErrorMetric, Metric, Squared
 from largecommot.geometry.pairs import bin_labels
 from largecommot.problems.problem import Problem
 
@@ -21,10 +23,30 @@ class SampleBias(NamedTuple):
     lonely: float = 0.0
 
 
+def _like_named(problem: Problem, distortion: float) -> tuple[Metric | None, float]:
+    """Return a metric whose biases are known, and its distortion for errors of about the same size."""
+    metric = problem.geometry.metric
+    if not isinstance(metric, DifferenceMetric) or not math.isfinite(distortion):
+        return metric, distortion
+    count = problem.dimensions
+    points = problem.geometry.source_points()
+    assert points is not None
+    extent = min(float(np.ptp(metric.warped(points))), (metric.wraps_at or math.inf) / 2)
+    sizes = np.append(0, np.geomspace(1e-12, 1, 300)) * extent
+    errors = (
+        [sign * sizes * (own == axis) for own in range(count)] for axis in range(min(count, 3)) for sign in (-1, 1)
+    )
+    costs = np.mean([metric.of_errors(error) for error in errors], axis=0)
+    reached = (costs[1:] - costs[0]) * count >= distortion - costs[0] if costs[0] < np.inf else sizes[1:] > 0
+    size = sizes[1 + np.argmax(reached)] if reached.any() else extent
+    named = Squared() if metric.order > 1 else Absolute()
+    return named, count * size**named.power
+
+
 def grid_bias(problem: Problem, distortion: float) -> float:
     """Compare the largest entropy of an error of this size on the grid with that on the real line."""
     widths = [width for width in problem.origin.cell_widths if width > 0]
-    metric = problem.geometry.metric
+    metric, distortion = _like_named(problem, distortion)
     if metric is None or not metric.power or not widths:
         return 0.0
     return sum(metric.grid_bias(max(distortion / len(widths) / width**metric.power, 1e-12)) for width in widths)
@@ -42,7 +64,9 @@ def sample_bias(problem: Problem, distortion: float) -> SampleBias:
     metric = problem.geometry.metric
     if not count or points is None or metric is None or distortion >= problem.max_distortion:
         return SampleBias()
-    width = metric.resolution(max(distortion, 0) / problem.dimensions)
+    points = metric.warped(points) if isinstance(metric, ErrorMetric) else points
+    named, distortion = _like_named(problem, distortion)
+    width = (named or metric).resolution(max(distortion, 0) / problem.dimensions)
     # A fill value drags the mean so far off that all other samples would round to one distance from it.
     filled = _has_fill_value(problem)
     points = points[used] - (np.median(points[used], axis=0) if filled else problem.weights @ points)

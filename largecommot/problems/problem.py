@@ -25,7 +25,7 @@ from largecommot.geometry.geometry import ROUNDING, Geometry
 from largecommot.geometry.grid import Grid, grid_points
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import checked_dense, checked_sparse
-from largecommot.geometry.metrics import NAMED_METRICS, NamedMetric
+from largecommot.geometry.metrics import NAMED_METRICS, NamedMetric, OwnMetric
 from largecommot.geometry.naming import MetricLike, checked_metric, parsed_metric
 from largecommot.geometry.pairs import weighted_rows
 from largecommot.geometry.saved import Unsaved, geometry_content, geometry_from_content, point_geometry
@@ -68,6 +68,8 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = False
+        if isinstance(self.geometry.metric, OwnMetric) and "row_minima" not in vars(self.geometry):
+            vars(self)["_best_column"] = self.geometry.best_column(self.weights)
         if self.geometry.shifted and (stranded := (self.geometry.row_minima == np.inf) & (self.weights > 0)).any():
             raise InputError(
                 f"Row {np.argmax(stranded)} of the distortion has a positive weight and no finite entry: every output "
@@ -440,9 +442,14 @@ class Problem:
         return self.best_output[1]
 
     @cached_property
+    def _best_column(self) -> tuple[int, float]:
+        """For a function, the pass that finds it also finds each row's least distortion."""
+        return self.geometry.best_column(self.weights)
+
+    @cached_property
     def best_output(self) -> tuple[int, float]:
         """The one output with the least mean distortion, and that distortion."""
-        column, distortion = self.geometry.best_column(self.weights)
+        column, distortion = self._best_column
         distortion = max(distortion, self.min_distortion)
         if self.min_distortion and distortion < math.inf:
             # Beside a large offset, the nearest float below the curve's end still needs a rate that shows.

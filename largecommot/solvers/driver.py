@@ -14,9 +14,10 @@ from largecommot.base.device import CPU, Device
 from largecommot.base.errors import InputError
 from largecommot.base.log import LOG
 from largecommot.base.threads import blockwise
+from largecommot.geometry.cells import Cells
 from largecommot.geometry.pairs import weighted_rows
 from largecommot.kernels.budget import Budget
-from largecommot.problems.discretise import require_cells
+from largecommot.problems.discretise import BYTES_PER_CELL, BYTES_PER_OUTPUT, require_cells
 from largecommot.solvers.audit import KernelAudit, certificate_leeway
 from largecommot.solvers.certificate import repair
 from largecommot.solvers.methods import Method, choose_methods
@@ -47,7 +48,9 @@ class Driver:
                 f"start solves a problem of shape {start.problem.shape}, and this one has shape {self.problem.shape}. "
                 "Give a solution of the same problem, or none."
             )
-        require_cells(max(self.problem.shape))
+        letters, outputs = self.problem.shape
+        on_cells = isinstance(self.problem.geometry, Cells)
+        require_cells(max(letters, outputs * BYTES_PER_OUTPUT // BYTES_PER_CELL if on_cells else outputs))
         self.methods = choose_methods(workspace.structure, workspace.weights, options.method, options.tol)
         self.tol = options.tol or self.methods[0].tol
         self.budget = Budget(device, min(self.tol / 1000, 3e-10))
@@ -165,7 +168,10 @@ class Driver:
         for method in methods:
             own = run.iterations + method.max_iter
             run.max_iter = int(limit if limit < math.inf and method is methods[-1] else min(limit, own))
-            if not run.exhausted:
+            if self.options.tol is None and run.tol == self.tol < method.tol:
+                # The search for atoms has given up, and its default gap would take momentum far too long.
+                run.tol = self.tol = method.tol
+            if not run.finished:
                 LOG.info("method: %s, to a gap of %.1e nats", method.name, run.tol)
                 method.iterate(run)
             if run.converged or run.iterations >= limit:

@@ -52,15 +52,15 @@ _MOST_ATOMS = 4000
 
 
 def choose_methods(structure: Structure, weights: np.ndarray, name: str, tol: float | None) -> list[Method]:
-    """Return the methods to run in turn, until one converges. The first one's `tol` is the default."""
+    """Return the methods to run in turn, until one converges. Without `tol`, each aims at its own."""
     outlook = structure.outlook(weights) if math.prod(structure.geometry.shape) > _FEW_PAIRS else Outlook.UNKNOWN
     momentum = METHODS["accelerated"]
     if name == "newton" and outlook != Outlook.UNKNOWN:
-        return [_SEQUENTIAL, METHODS[name]] if structure.step_cost() <= _BEARABLE_STEP else [_SEQUENTIAL]
+        return [_SEQUENTIAL, METHODS[name]]
     if name != "auto":
         return [METHODS[name]]
     if outlook == Outlook.ATOMS:
-        return [_SEQUENTIAL, *_without_search(structure, tol or _SEQUENTIAL.tol)]
+        return [_SEQUENTIAL, *_without_search(structure, tol)]
     if outlook == Outlook.DENSITY and tol is not None and tol < momentum.tol / 10:
         search = _SEQUENTIAL._replace(iterate=partial(sequential, most_atoms=_MOST_ATOMS))
         return [momentum._replace(max_iter=_TRIAL_STEPS), search, *_without_search(structure, tol)]

@@ -4,7 +4,6 @@ A small one is solved by block pivoting (Júdice and Pires, 1994). A large one i
 neighbours, which are solved in turn as in Schwarz's method: outputs that are far apart hardly interact.
 """
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from largecommot.base.threads import threaded_map
-from largecommot.geometry.near import halves
+from largecommot.geometry.near import compact_groups
 
 # Up to this many unknowns are solved together. Empirical, as are the next four: see the benchmark suite `distortions`.
 _WHOLE = 400
@@ -73,14 +72,6 @@ def _pivoted(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, pivots
     return best
 
 
-def _cores(places: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
-    if len(members) <= _CORE:
-        yield members
-        return
-    for half in halves(places[:, members]):
-        yield from _cores(places, members[half])
-
-
 class _Group:
     """Some neighbours, the outputs that they interact with most, and the matrix among all of those."""
 
@@ -118,7 +109,7 @@ def least_nonnegative(
     """
     if len(start) <= _WHOLE:
         return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, 3 * _PIVOTS)
-    cores = list(_cores(places, np.arange(len(start))))
+    cores = compact_groups(places, _CORE)
     groups = list(threaded_map(partial(_Group, hessian, border, ridge), cores))
     step = np.zeros(len(start))
     along_border = 0.0

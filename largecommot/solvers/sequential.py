@@ -17,13 +17,13 @@ from largecommot.kernels.kernel import STARVED
 from largecommot.kernels.rough import RoughKernel
 from largecommot.solvers.quadratic import least_nonnegative
 from largecommot.solvers.run import Run
-from largecommot.structures.search import Atoms, Peaks
+from largecommot.structures.search import Atoms, AtomSearch, Peaks
 
 # The share of `tol` that is spread evenly over the letters while searching. No tail is then too light to resolve.
 _EVEN_SHARE = 0.02
 # No merged row's sum falls below this share in one step. Newton's method could only double it back.
 _LEAST_SHARE = 0.15
-# The most that a round changes the slope by. The atoms are placed again once it is this far from theirs.
+# The most that a round changes the slope by. The atoms are placed again after two such changes.
 _SLOPE_STEP = 2.0
 # Rounds without a better gap before the search is given up. A whole solve seldom takes twice as many.
 _PATIENCE = 10
@@ -42,23 +42,22 @@ class _Gradient(NamedTuple):
     excess: float
 
 
-class _Search:
-    def __init__(self, run: Run) -> None:
-        self.run = run
-        model = run.model
-        even = _EVEN_SHARE * min(run.tol, 1e-4)
-        rows = model.host_weights > 0
-        weights = (1 - even) * model.host_weights + even / np.count_nonzero(rows) * rows
-        self.host_weights = weights
-        self.weights = model.device.upload(weights)
-        self.slope = run.slope
-        self.fineness = 1.0
-        self.place_atoms()
+def _evened(weights: np.ndarray, tol: float) -> np.ndarray:
+    even = _EVEN_SHARE * min(tol, 1e-4)
+    rows = weights > 0
+    return (1 - even) * weights + even / np.count_nonzero(rows) * rows
 
-    def place_atoms(self) -> None:
-        self.guide = self.run.model.structure.atom_search(self.host_weights, self.slope)
-        self.atoms = self.guide.first_atoms(self.slope)
-        self.placed_for = self.slope
+
+class _Search:
+    """The atoms and the slope so far. It starts from atoms that are placed for this slope."""
+
+    def __init__(self, run: Run, weights: np.ndarray, guide: AtomSearch, slope: float) -> None:
+        self.run = run
+        self.weights = run.model.device.upload(weights)
+        self.guide = guide
+        self.slope = slope
+        self.fineness = 1.0
+        self.atoms = guide.first_atoms(slope)
 
     def marginal(self) -> Array:
         model = self.run.model
@@ -68,7 +67,7 @@ class _Search:
         run = self.run
         model = run.model
         xp = model.device.xp
-        kernel = model.kernel(self.slope)
+        kernel = self.guide.guiding(model.kernel(self.slope), self.slope, run.tol)
         partition, *first = kernel.moments(self.marginal(), int(run.target.slope is None))
         xp.maximum(partition, STARVED, out=partition)
         growth, largest, _ = kernel.growth(self.weights, partition)
@@ -141,9 +140,9 @@ def _weighty(peaks: Peaks, atoms: Atoms, spare: float) -> Peaks:
 class _Watch:
     """Says when a certificate is worth its cost, and when the search no longer gains."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, guide: AtomSearch) -> None:
         self.run = run
-        self.repairs = run.model.shape[1] <= _REPAIRED_OUTPUTS
+        self.repairs = guide.cheap_products and run.model.shape[1] <= _REPAIRED_OUTPUTS
         # How many times the mean height of the peaks the repaired gap is.
         self.ratio = 3.0
         self.spare = run.tol / 16 * self.repairs
@@ -171,23 +170,31 @@ class _Watch:
             search.fineness *= 1.4
 
 
-def sequential(run: Run, most_atoms: float = math.inf) -> None:
-    """It leaves the run to the next method if it would start from more than `most_atoms`."""
-    search = _Search(run)
-    if len(search.atoms.columns) > most_atoms:
-        return
-    watch = _Watch(run)
+def _search_from(search: _Search) -> float | None:
+    """Step until the run is finished or the search no longer gains. Return a slope, if the atoms do not suit it."""
+    run = search.run
+    watch = _Watch(run, search.guide)
+    first_slope = search.slope
     while not run.exhausted:
         gradient = search.gradient()
         peaks = search.guide.peaks(gradient.growth, 1 + run.tol / 4, search.atoms, search.slope)
         watch.look(search, gradient, peaks)
         if run.converged:
-            return
+            return None
         if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
             break
         # It is as long as the outputs.
         del gradient
-        if not 1 / _SLOPE_STEP**2 < search.slope / search.placed_for < _SLOPE_STEP**2:
-            search.place_atoms()
-            watch.best = math.inf
+        if not 1 / _SLOPE_STEP**2 < search.slope / first_slope < _SLOPE_STEP**2:
+            return search.slope
     run.certify(search.marginal(), search.slope, repaired=True)
+    return None
+
+
+def sequential(run: Run, most_atoms: float = math.inf) -> None:
+    """It leaves the run to the next method if there can be no search, or one from more than `most_atoms`."""
+    weights = _evened(run.model.host_weights, run.tol)
+    slope: float | None = run.slope
+    while slope and (guide := run.model.structure.atom_search(weights, slope)) is not None:
+        search = _Search(run, weights, guide, slope)
+        slope = _search_from(search) if len(search.atoms.columns) <= most_atoms else None

@@ -16,6 +16,8 @@ from largecommot.structures.structure import SMALL_PAIRS, Attempt, CoarseProblem
 
 # From this many columns on, thinning them saves more than it costs. Empirical: see the benchmark suite `baseline`.
 _MANY_COLUMNS = 20_000
+# Thinning aims at no more than this many.
+_FIRST_COLUMNS = 8000
 # A safeguard on the rounds of new columns, after which the problem itself is solved.
 _LEVELS = 8
 
@@ -33,6 +35,12 @@ class AbsoluteLine(LineStructure):
     def _width(self, slope: float) -> float:
         return min(1 / slope if slope else math.inf, self.geometry.y[-1] - self.geometry.y[0] or 1.0)
 
+    def _spacing(self, slope: float, tol: float) -> float:
+        """Return how far apart thinned columns lie. Where that leaves many, a sparser try is worth its risk."""
+        width = self._width(slope)
+        safe = min(max(10 * math.sqrt(tol), 1e-4), 0.1) * width
+        return min(max(safe, np.ptp(self.geometry.x[[0, -1]]) / _FIRST_COLUMNS), 10 * safe, 0.1 * width)
+
     def first_columns(self, slope: float, tol: float) -> np.ndarray:
         """Only the neighbours of source points can be wanted."""
         line = self.geometry
@@ -46,8 +54,8 @@ class AbsoluteLine(LineStructure):
             wanted = merged(before, np.searchsorted(line.y, line.x).clip(max=len(line.y) - 1))
         # Dense columns are thinned, at a gap of about the square of their spacing. Closer ones than 1e-4 widths would
         # make the tridiagonal inverse ill-conditioned.
-        density = 1e-4 if len(wanted) < _MANY_COLUMNS else min(max(10 * math.sqrt(tol), 1e-4), 0.1)
-        return wanted[spaced(line.y[wanted], density * self._width(slope))]
+        spacing = 1e-4 * self._width(slope) if len(wanted) < _MANY_COLUMNS else self._spacing(slope, tol)
+        return wanted[spaced(line.y[wanted], spacing)]
 
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         """A row's channel is smooth between two columns, so two rows can stand for all of those."""
@@ -65,8 +73,8 @@ class AbsoluteLine(LineStructure):
             if not len(peaks):
                 return None
             kept = merged(kept, peaks)
-        # Two points integrate a run this long to about 600 tol^2.
-        width = self._width(attempt.slope) * min(20 * math.sqrt(attempt.tol), 0.2)
+        # Two points integrate a run of twice the safe spacing to about 600 tol^2.
+        width = 2 * self._spacing(attempt.slope, attempt.tol)
         if 3 * (len(spaced(line.x, width)) + len(kept)) > len(line.x):
             return None
         masses, x = compress_rows(weights, x=upload(line.x), width=width, nodes=2, kinks=upload(line.y[kept]))

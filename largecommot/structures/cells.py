@@ -34,7 +34,7 @@ _DIRECT_REACH = 160
 # A cell of an FFT pair costs as much as so many stored entries of a kernel.
 _FFT_ENTRIES = 15
 # A table is built for slopes within this factor either way.
-_SLOPE_RANGE = 1.15
+SLOPE_RANGE = 1.15
 # A kernel's declared error may take this many times `Budget.error` from the gap: a tenth of the tolerance.
 _ERROR_SHARE = 100
 
@@ -102,18 +102,18 @@ class CellStructure(Structure):
 
     def _kernels_near(self, slope: float) -> tuple[Family, float, float]:
         cells = self.geometry
-        low = slope / _SLOPE_RANGE
-        high = slope * _SLOPE_RANGE
-        family = self._convolutions(low, high) if cells.even else None
+        low = slope / SLOPE_RANGE
+        high = slope * SLOPE_RANGE
+        family = self.convolutions(low, high) if cells.even else None
         if family is not None:
-            return self._on_subset(family), low, high
+            return family, low, high
         cloud = cells.select(slice(None), slice(None))
         cloud.row_minima = cells.row_minima
         if self.budget.device.is_gpu:
             return dense_tiling(cloud, self.budget), 0.0, math.inf
         return near_tiling(cloud, allowance(low), self.budget, cells.least), low, 2 * high
 
-    def _convolutions(self, low: float, high: float) -> Family | None:
+    def convolutions(self, low: float, high: float) -> Family | None:
         """Return None where the table is not exact enough, or where visiting the near pairs is quicker."""
         cells = self.geometry
         device = self.budget.device
@@ -134,5 +134,5 @@ class CellStructure(Structure):
         # With about one output in use to a patch, this is what both bounds pay for an FFT's noise.
         noise = noise_share(padded) * math.sqrt(cells.size) * (math.sqrt(patches) + 120)
         if cells.dimensions == 1 and (noise > allowed or (reach[0] <= _DIRECT_REACH and not device.is_gpu)):
-            return Diagonals(offsets, device)
-        return Transforms(offsets, device) if noise <= allowed else None
+            return self._on_subset(Diagonals(offsets, device))
+        return self._on_subset(Transforms(offsets, device)) if noise <= allowed else None

@@ -24,12 +24,6 @@ def sparse_kernels(geometry: Geometry, allowance: float, budget: Budget) -> Fami
     return fused.StoredPairs(distortion, error, device) if device.is_gpu else SparsePairs(distortion, error)
 
 
-class DenseStructure(Structure):
-    def _large_kernels(self, newton: bool, batch: int) -> Family:
-        # A kernel as large as the matrix that the user gave is in proportion.
-        return dense_tiling(self.geometry, self.budget, math.inf)
-
-
 class SparseStructure(Structure):
     geometry: SparseMatrix
     newton_on_device = False

@@ -2,10 +2,9 @@
 
 import math
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from largecommot.base.backend import Array, array_module, to_host
 from largecommot.base.threads import blockwise, thread_count, threaded_map
@@ -14,6 +13,7 @@ from largecommot.geometry.grid import grid_points
 from largecommot.geometry.metrics import ErrorMetric
 from largecommot.geometry.near import Least, near_tiles
 from largecommot.geometry.pairs import bin_labels, merged, nearest_columns, sorting_order, spaced, weighted_rows
+from largecommot.geometry.trees import kd_tree
 from largecommot.kernels.rough import Piece, RoughKernel, affordable
 from largecommot.structures.search import ROUGH_CUT, Atoms, AtomSearch, Peaks
 from largecommot.structures.widths import kernel_widths
@@ -69,8 +69,8 @@ class PointSearch(AtomSearch):
         return np.ascontiguousarray((self._points(columns) / self._widths(slope)).T)
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.outputs, balanced_tree=False)
+    def _tree(self) -> Any:
+        return kd_tree(self.outputs, balanced_tree=False)
 
     def _snapped(self, points: np.ndarray) -> np.ndarray:
         """Return the nearest output of each point (k, n)."""
@@ -134,7 +134,7 @@ class PointSearch(AtomSearch):
             order = np.argsort(own[0])
             owners = order[nearest_columns(own[0, order], wanted[0])]
         else:
-            owners = KDTree(own.T).query(wanted.T, eps=0.3, workers=thread_count())[1]
+            owners = kd_tree(own.T).query(wanted.T, eps=0.3, workers=thread_count())[1]
         return Peaks.among(summits, owners, heights)
 
     def refined(self, atoms: Atoms, peaks: Peaks, slope: float) -> Atoms:
@@ -143,7 +143,7 @@ class PointSearch(AtomSearch):
     def _between_twins(self, atoms: Atoms, slope: float) -> np.ndarray:
         """Return the outputs at the centres of atoms that are so close that they stand for one."""
         places = self.places(atoms.columns, slope)
-        distances, others = KDTree(places.T).query(places.T, k=len(places) + 2, distance_upper_bound=_TWINS)
+        distances, others = kd_tree(places.T).query(places.T, k=len(places) + 2, distance_upper_bound=_TWINS)
         near = distances < np.inf
         twinned = near[:, 1]
         others = np.where(near, others, 0)[twinned]

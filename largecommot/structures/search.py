@@ -8,6 +8,7 @@ import numpy as np
 from largecommot.base.backend import Array, array_module, to_host
 from largecommot.base.device import Device
 from largecommot.geometry.pairs import merged
+from largecommot.kernels.kernel import Kernel
 from largecommot.kernels.rough import RoughKernel
 
 # The Hessian leaves out pairs whose kernel entry is below exp(-ROUGH_CUT) of their row's largest.
@@ -52,8 +53,15 @@ class Peaks(NamedTuple):
 class AtomSearch(ABC):
     """`weights` are the letters' own, on the host."""
 
+    # Whether the few products that repair the dual cost less than the rounds that they save.
+    cheap_products = True
+
     def __init__(self, weights: np.ndarray) -> None:
         self.weights = weights
+
+    def guiding(self, kernel: Kernel, slope: float, tol: float) -> Kernel:
+        """Return the problem's own kernel, or a quicker one that is good enough to find a gap of `tol`."""
+        return kernel
 
     @abstractmethod
     def first_atoms(self, slope: float) -> Atoms:

@@ -135,8 +135,9 @@ class Structure:
         """Say what the best marginal is likely to be made of, if there is an `atom_search`. That picks the method."""
         return Outlook.UNKNOWN
 
-    def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
-        raise NotImplementedError
+    def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch | None:
+        """Return what guides a search at about this slope, if there can be one."""
+        return None
 
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         """Return a smaller problem with nearly the same answer, or None if this one is best solved as it is."""

@@ -154,7 +154,7 @@ def _tight_enough(problem: Problem, options: Options, accuracy: float) -> Option
         )
     if options.tol is None:
         workspace = Workspace(problem)
-        tighter = accuracy / 4 < choose_methods(workspace.structure, workspace.weights, options.method, None)[0].tol
+        tighter = accuracy / 4 < choose_methods(workspace.structure, workspace.weights, options.method, None)[-1].tol
         return replace(options, tol=accuracy / 4) if tighter else options
     if options.tol >= accuracy:
         raise InputError(

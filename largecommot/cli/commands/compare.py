@@ -26,7 +26,7 @@ def compare(
     columns: Annotated[str | None, flag(PROBLEM, "For a source: the columns to use.")] = None,
     flatten: Annotated[bool, flag(PROBLEM, "For a source: take every entry as one sample.", "--flatten")] = False,
     peak: Annotated[float | None, flag(FILES, "The peak value behind a psnr column, such as 255.")] = None,
-    metric: Annotated[str | None, flag(FILES, "For a CSV curve without snr_db: absolute, hamming or matrix.")] = None,
+    metric: Annotated[str | None, flag(FILES, "For a source, or for a CSV curve without snr_db. Also: matrix.")] = None,
     dimensions: Annotated[int | None, flag(FILES, "For a CSV curve that does not say: a sample's coordinates.")] = None,
     text: TextFlags,
     out: Annotated[Path | None, flag(OUTPUT, "Write the table to a .csv or .json file.")] = None,

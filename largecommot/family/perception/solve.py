@@ -170,7 +170,7 @@ def perception(
             f"No channel meets the limit {size:g}: no transport costs less than {problem.min_distortion:g}. Raise it."
         )
     if options.tol is None:
-        usual = choose_methods(workspace.structure, workspace.weights, "auto", None)[0].tol
+        usual = choose_methods(workspace.structure, workspace.weights, "auto", None)[-1].tol
         options = replace(options, tol=max(usual, 1e-4) if routed and problem.shape[0] > FEW_ROUTED else usual)
     search = Search(letters, bound, target, options)
     with serial_blas(problem.shape[0] <= 500), CPU.active():

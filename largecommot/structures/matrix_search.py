@@ -1,0 +1,111 @@
+"""The search for atoms in a matrix, where only the distortions say which letters and outputs are near."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from largecommot.base.backend import Array, to_host
+from largecommot.base.threads import threaded_map
+from largecommot.geometry.near import compact_groups
+from largecommot.kernels.kernel import Kernel
+from largecommot.kernels.listed import FewColumnsKernel, PricingKernel, Strips
+from largecommot.kernels.rough import Piece, RoughKernel, affordable
+from largecommot.structures.search import ROUGH_CUT, Atoms, AtomSearch, Peaks
+
+# A letter gets a first atom unless one serves it within this many nats. Empirical: see the benchmark suite
+# `distortions`.
+_FIRST_REACH = 1.0
+# Beyond this share of the outputs, the marginal is no longer made of a few atoms.
+_MOST_SHARE = 0.25
+# The multiplications that a Hessian may take, for each pair of the matrix. Momentum takes ten steps in that time.
+_PRODUCTS_PER_PAIR = 400
+# The letters whose distortions serve as the outputs' coordinates.
+_LANDMARKS = 8
+# The rows in a tile of the rough kernel.
+_TILE_ROWS = 512
+# Single precision leaves c good to about a tenth of this.
+_SINGLE_TOL = 5e-7
+
+
+class MatrixSearch(AtomSearch):
+    cheap_products = False
+
+    def __init__(self, weights: np.ndarray, strips: Strips) -> None:
+        super().__init__(weights)
+        self.strips = strips
+        self.matrix = strips.matrix
+
+    def guiding(self, kernel: Kernel, slope: float, tol: float) -> Kernel:
+        single = tol >= _SINGLE_TOL and isinstance(kernel, FewColumnsKernel)
+        return PricingKernel(kernel, self.strips, slope) if single else kernel
+
+    def first_atoms(self, slope: float) -> Atoms:
+        """Take the letter that is served worst, and add its own best output, until all are served."""
+        matrix = self.matrix
+        excess = np.full(matrix.shape[0], np.inf)
+        owners = np.zeros(matrix.shape[0], np.int64)
+        row = int(np.argmax(self.weights))
+        for _ in range(matrix.shape[1]):
+            column = int(np.argmin(matrix.distortion[row]))
+            offered = matrix.distortion[:, column] - matrix.row_minima
+            owners[offered < excess] = column
+            np.minimum(excess, offered, out=excess)
+            row = int(np.argmax(excess))
+            if excess[row] * slope <= _FIRST_REACH:
+                break
+        return Atoms.gathered(owners, self.weights)
+
+    @cached_property
+    def _home_rows(self) -> np.ndarray:
+        """For each output, a letter that it serves well. A sample of the letters is enough to find one."""
+        rows = np.arange(0, self.matrix.shape[0], 1 + self.matrix.shape[0] // 2048)
+        least = np.full(self.matrix.shape[1], np.inf)
+        homes = np.zeros(len(least), np.int64)
+        for row in rows:
+            excess = self.matrix.distortion[row] - self.matrix.row_minima[row]
+            homes[excess < least] = row
+            np.minimum(least, excess, out=least)
+        return homes
+
+    def peaks(self, growth: Array, threshold: float, atoms: Atoms, slope: float) -> Peaks:
+        growth = to_host(growth)
+        high = np.flatnonzero(growth > threshold)
+        homes, places = np.unique(self._home_rows[high], return_inverse=True)
+        owners = self.strips(atoms.columns)[:, homes].argmin(axis=0)
+        return Peaks.among(high, owners[places], growth[high])
+
+    def places(self, columns: np.ndarray, slope: float) -> np.ndarray:
+        landmarks = np.linspace(0, self.matrix.shape[0] - 1, _LANDMARKS).astype(np.int64)
+        return np.sqrt(np.minimum(self.matrix.excesses(landmarks)[:, columns], 1e300))
+
+    def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> RoughKernel | None:
+        if len(columns) > _MOST_SHARE * self.matrix.shape[1]:
+            return None
+        strips = self.strips(columns)
+        nearest = np.full(strips.shape[1], np.inf)
+        owners = np.zeros(len(nearest), np.int64)
+        for place, strip in enumerate(strips):
+            owners[strip < nearest] = place
+            np.minimum(nearest, strip, out=nearest)
+        ceiling = nearest + ROUGH_CUT / slope
+        within = np.ascontiguousarray((strips <= ceiling).T)
+        places = self.places(columns, slope)[:, owners]
+
+        def tiled(height: int) -> list[tuple[np.ndarray, np.ndarray]]:
+            groups = map(np.sort, compact_groups(places, height))
+            return [(rows, np.flatnonzero(within[rows].any(axis=0))) for rows in groups]
+
+        tiles = tiled(_TILE_ROWS)
+        # Adding a tile's Hessian to the whole would cost more than computing it, unless the tile is tall.
+        if (height := 4 * max(len(near) for _, near in tiles)) > 2 * _TILE_ROWS:
+            tiles = tiled(height)
+        shapes = [(len(rows), len(near)) for rows, near in tiles]
+        if not affordable(shapes, _PRODUCTS_PER_PAIR * math.prod(self.matrix.shape)):
+            return None
+
+        def piece(tile: tuple[np.ndarray, np.ndarray]) -> Piece:
+            rows, near = tile
+            return Piece.of_distortions(rows, near, strips.take(near[:, None] * strips.shape[1] + rows).T, slope)
+
+        return RoughKernel(self.weights, len(columns), threaded_map(piece, tiles))
