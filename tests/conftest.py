@@ -48,6 +48,8 @@ def fake_cupy(monkeypatch):
     require(sys.platform == "linux" and shutil.which("g++"), "needs g++ on Linux, to run the CUDA sources on the CPU")
     cupy = emulator.make_cupy()
     monkeypatch.setitem(sys.modules, "cupy", cupy)
+    for name, module in emulator.make_cupyx().items():
+        monkeypatch.setitem(sys.modules, name, module)
     PASSED.clear()
     yield cupy
     PASSED.clear()

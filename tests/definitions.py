@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.special import logsumexp, xlogy
+from scipy.special import huber, logsumexp, xlogy
 
 import largecommot as lc
 
@@ -17,8 +17,30 @@ def binary_entropy(p):
 
 def distortion_matrix(x, y, metric="squared", max_error=None):
     x, y = (np.asarray(points, dtype=float).reshape(len(points), -1) for points in (x, y))
-    difference = np.abs(x[:, None] - y[None])
-    matrix = {"squared": difference**2, "absolute": difference, "hamming": 1.0 * (difference > 0)}[metric].sum(axis=2)
+    error = x[:, None] - y[None]
+    if period := getattr(metric, "period", None):
+        error = (error + period / 2) % period - period / 2
+    difference = np.abs(error)
+    match metric:
+        case lc.metrics.Power(p):
+            matrix = (difference**p).sum(axis=2)
+        case lc.metrics.Huber(delta):
+            matrix = huber(delta, error).sum(axis=2)
+        case lc.metrics.Euclidean():
+            matrix = np.linalg.norm(error, axis=2)
+        case lc.metrics.Quadratic(form):
+            matrix = np.einsum("ijk,kl,ijl->ij", error, form, error)
+        case lc.metrics.Cosine():
+            matrix = 2 * (np.sin(np.pi * error / period) ** 2).sum(axis=2)
+        case lc.metrics.ItakuraSaito():
+            ratio = x[:, None] / y[None]
+            matrix = (ratio - 1 - np.log(ratio)).sum(axis=2)
+        case lc.metrics.Difference(function):
+            matrix = function(error)
+        case "squared":
+            matrix = (difference**2).sum(axis=2)
+        case _:
+            matrix = {"absolute": difference, "hamming": 1.0 * (difference > 0)}[metric].sum(axis=2)
     if max_error is not None:
         matrix[difference.max(axis=2) > max_error] = np.inf
     return matrix

@@ -1,5 +1,6 @@
 """A strict emulator of CuPy. Arrays refuse implicit transfers, and RawKernels run the real `.cu` code through g++."""
 
+import contextlib
 import ctypes
 import functools
 import operator
@@ -10,6 +11,7 @@ import weakref
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 
 HEADER = Path(__file__).with_name("cuda_on_cpu.h")
 
@@ -116,7 +118,7 @@ class DeviceArray:
         return bool(self.get())
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "floordiv", "mod"):
     for _form in (f"__{_name}__", f"__i{_name}__"):
         setattr(DeviceArray, _form, on_device(getattr(operator, _form)))
     setattr(DeviceArray, f"__r{_name}__", on_device(getattr(np.ndarray, f"__r{_name}__")))
@@ -173,7 +175,8 @@ def make_cupy(count=1):
         # NaN shows any entry that a kernel fails to write.
         empty=lambda shape: wrap(np.full(shape, np.nan)),
         add=space(at=on_device(np.add.at)),
-        linalg=space(solve=on_device(np.linalg.solve)),
+        linalg=space(solve=on_device(np.linalg.solve), cholesky=on_device(np.linalg.cholesky)),
+        fft=space(**{name: on_device(getattr(np.fft, name)) for name in ("rfft", "irfft", "fft", "ifft")}),
         RawKernel=RawKernel,
         get_default_memory_pool=lambda: space(
             free_bytes=lambda: 0, free_all_blocks=lambda: Ledger.freed.append((Ledger.current, held_bytes()))
@@ -192,3 +195,16 @@ def make_cupy(count=1):
         ),
     )
     return cupy
+
+
+def make_cupyx():
+    """Return the modules by name. NumPy's Cholesky always raises, as CuPy's does in the state that is required here."""
+
+    def errstate(*, linalg):
+        assert linalg == "raise"
+        return contextlib.nullcontext()
+
+    modules = {name: types.ModuleType(name) for name in ("cupyx", "cupyx.scipy", "cupyx.scipy.linalg")}
+    modules["cupyx"].errstate = errstate
+    modules["cupyx.scipy.linalg"].solve_triangular = on_device(scipy.linalg.solve_triangular)
+    return modules

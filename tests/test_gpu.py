@@ -345,7 +345,7 @@ def test_the_benchmark_compares_each_gpu_with_the_cpu(fake_cupy, cli, monkeypatc
     monkeypatch.setattr(trial, "CELLS", 4096)
     monkeypatch.setattr(trial, "SECONDS", 0)
     report = cli("doctor --benchmark").out
-    assert report.count(" x  agrees") == 13 and "cuda:0 copies" in report and "Every GPU gave" in report
+    assert report.count(" x  agrees") == 18 and "cuda:0 copies" in report and "Every GPU gave" in report
     monkeypatch.setattr(fused.Scan, "__call__", lambda scan, values, backward: values * 1.0)
     assert "DIFFERS" in cli("doctor --benchmark", status=1).out
 
@@ -360,4 +360,4 @@ trial.CELLS, trial.SECONDS = 4096, 0
 sys.exit(main.run(["doctor", "--benchmark"]))
 """
     report = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "cpu copies" in report and report.count(" ms") == 13 and "cuda:0 copies" not in report
+    assert "cpu copies" in report and report.count(" ms") == 18 and "cuda:0 copies" not in report

@@ -9,17 +9,21 @@ import largecommot as lc
 from largecommot.base.backend import to_host
 from largecommot.base.device import CPU
 from largecommot.kernels.budget import Budget
+from largecommot.kernels.convolution import DirectKernel, FourierKernel
 from largecommot.kernels.cuda.fused import StoredPairs
 from largecommot.kernels.expansion import ExpansionKernel
 from largecommot.kernels.gridding import gridding
 from largecommot.kernels.hamming import HammingKernel
 from largecommot.kernels.kernel import Error, Kernel, NewtonKernel
 from largecommot.kernels.lattice import LatticeKernel
+from largecommot.kernels.pencils import PencilKernel
 from largecommot.kernels.recursive import RecursiveKernel
 from largecommot.kernels.separable import SeparableKernel
 from largecommot.kernels.sparse import SparseKernel
 from largecommot.kernels.stack import Stack
+from largecommot.kernels.subset import SubsetKernel
 from largecommot.kernels.tiles import TileKernel
+from largecommot.metrics import Cosine, Difference, Euclidean, Huber, ItakuraSaito, Power, Quadratic
 from largecommot.structures.registry import structure_of
 
 RNG = np.random.default_rng(1)
@@ -31,10 +35,19 @@ LONG = np.arange(30_011.0)
 CLUMPS = np.sort(np.concatenate([CROWD[:, 0], 1e9 + CROWD[:500, 1], [-77.0]]))
 AXES = [np.linspace(0, 1, 131), np.sort(RNG.uniform(0, 3, 11))]
 FINE, CUBE = [np.linspace(0, 1, 331), np.linspace(0, 2, 301)], [np.sort(RNG.random(size)) for size in (9, 7, 5)]
+SMALL, WHOLE_CUBE = [np.arange(37.0), np.arange(50.0) / 2], [np.arange(size) * 1.0 for size in (21, 30, 70)]
+COLOURS = np.unique(np.random.default_rng(3).integers(0, [21, 30, 70], (900, 3)), axis=0) * 1.0
+PINBALL = Difference(lambda e: np.maximum(0.8 * e, -0.2 * e).sum(axis=-1))
+TILTED = Quadratic([[2, 0.8], [0.8, 1]])
 
 
 def kernel_family(geometry, device, error=1e-12, **options):
     return structure_of(geometry, Budget(device, error)).kernels(**options)
+
+
+def named_kernel(name, geometry, device, slope):
+    """An FFT is chosen only where its noise is small beside the error allowed, as it is at the default gap."""
+    return kernel_family(geometry, device, 3e-10 if "FFT" in name else 1e-12)(slope)
 
 
 def points(x, y, **options):
@@ -79,6 +92,30 @@ CASES = {
     "grid with max_error": (grid(AXES, AXES, max_error=0.31), 2.0, SeparableKernel),
     "long absolute grid": (grid([UNEVEN, CUBE[2]], [OTHER, CUBE[1]], metric="absolute"), 6.0, SeparableKernel),
     "hamming grid": (grid(AXES, AXES, metric="hamming"), 3.0, SeparableKernel),
+    "Huber, by FFT": (points(EVEN, EVEN, metric=Huber(0.5)), 9.0, FourierKernel),
+    "Huber, narrow": (points(EVEN, EVEN, metric=Huber(0.5)), 900.0, DirectKernel),
+    "Huber, wide, summed exactly": (points(LONG[:9001], LONG[:9001], metric=Huber(50)), 1e-3, DirectKernel),
+    "root, by FFT": (points(LONG[:2000], LONG[:2000], metric=Power(0.5)), 0.4, FourierKernel),
+    "power, some rows, by FFT": (points(EVEN[::7], EVEN, metric=Power(4)), 0.1, SubsetKernel),
+    "power with max_error": (points(WHOLE, WHOLE, metric=Power(1.5), max_error=20), 0.0, DirectKernel),
+    "circle, by FFT": (points(WHOLE, WHOLE, metric=Cosine(400)), 30.0, FourierKernel),
+    "ratios, by FFT": (points(np.exp(EVEN), np.exp(EVEN), metric=ItakuraSaito()), 3.0, FourierKernel),
+    "lopsided, by FFT": (points(EVEN, EVEN, metric=PINBALL), 8.0, FourierKernel),
+    "lopsided, narrow": (points(EVEN, EVEN, metric=PINBALL), 800.0, DirectKernel),
+    "Huber, uneven": (points(UNEVEN, OTHER, metric=Huber(0.1)), 900.0, TileKernel),
+    "Euclidean plane, by FFT": (grid(SMALL, SMALL, metric=Euclidean()), 0.7, FourierKernel),
+    "tilted plane, by FFT": (grid(SMALL, SMALL, metric=TILTED), 0.05, FourierKernel),
+    "lopsided plane, by FFT": (grid(SMALL, SMALL, metric=PINBALL), 2.0, FourierKernel),
+    "Huber plane": (grid(SMALL, SMALL, metric=Huber(2)), 0.7, SeparableKernel),
+    "weighted plane": (grid(SMALL, SMALL, metric=Quadratic(np.diag([1, 5]))), 0.1, SeparableKernel),
+    "tilted crowd": (points(CROWD[:, :2], CROWD[:, :2], metric=TILTED), 20.0, LatticeKernel),
+    "scattered, Euclidean": (points(CLOUD, CLOUD[::2], metric=Euclidean()), 300.0, TileKernel),
+    "colours": (points(COLOURS, COLOURS, metric=Huber(3)), 0.3, PencilKernel),
+    "colours onto their cube": (
+        points(COLOURS, mesh(WHOLE_CUBE), metric=Quadratic(np.diag([2, 4, 1]))),
+        0.05,
+        PencilKernel,
+    ),
     "cube": (grid(CUBE, CUBE[::-1], metric="absolute"), 11.0, SeparableKernel),
 }
 
@@ -98,7 +135,7 @@ def dense_powers(matrix, minima, slope):
 @pytest.mark.parametrize("name", CASES)
 def test_products_match_the_dense_kernel_into_the_tails(name, device, rng):
     geometry, x, y, options, slope, kind = reduced(name)
-    kernel = kernel_family(geometry, device)(slope)
+    kernel = named_kernel(name, geometry, device, slope)
     assert device.is_gpu or isinstance(kernel, kind)
     minima = geometry.row_minima
     for adjoint in (False, True):
@@ -115,17 +152,16 @@ def test_products_match_the_dense_kernel_into_the_tails(name, device, rng):
         found = kernel.moments(device.upload(values), 2, adjoint)
         for power, (dense, product) in enumerate(zip(powers, found, strict=True)):
             unit = slope**-power if slope else 1.0
-            allowed = (
-                1e-12 * (dense @ values + unit * (powers[0] @ values))
-                + kernel.error.shortfall * values.sum() * unit * 60**power
-            )
+            allowed = (1e-12 + kernel.error.relative * ("ratios" in name)) * (
+                dense @ values + unit * (powers[0] @ values)
+            ) + kernel.error.shortfall * values.sum() * unit * 60**power
             assert (np.abs(to_host(product)[chosen] - dense @ values) <= allowed).all()
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_adjoint_matches_forward(name, device, rng):
     geometry, *_, slope, _ = reduced(name)
-    kernel = kernel_family(geometry, device)(slope)
+    kernel = named_kernel(name, geometry, device, slope)
     weights, marginal = (device.upload(rng.random(size)) for size in kernel.shape)
     forward = float(weights @ kernel.apply(marginal))
     assert forward == pytest.approx(float(kernel.apply_adjoint(weights) @ marginal), rel=1e-12)
@@ -152,7 +188,19 @@ def test_gridding_in_three_dimensions_at_both_ends_of_its_slopes(slope, device, 
     )
 
 
-@pytest.mark.parametrize("name", ["narrow line", "wide line", "even, wide", "uneven", "scattered, narrow", "grid"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "narrow line",
+        "wide line",
+        "even, wide",
+        "uneven",
+        "scattered, narrow",
+        "grid",
+        "Huber, narrow",
+        "scattered, Euclidean",
+    ],
+)
 def test_reach_grows_when_the_slope_falls(name, rng):
     geometry, x, y, options, slope, _ = reduced(name)
     family, values = kernel_family(geometry, CPU), rng.random(len(y))
@@ -180,7 +228,7 @@ def test_newton_solvers_invert_their_system(name, rng):
 @pytest.mark.parametrize("name", CASES)
 def test_the_fused_passes_match_the_plain_products(name, device, rng):
     geometry, *_, slope, _ = reduced(name)
-    kernel = kernel_family(geometry, device)(slope)
+    kernel = named_kernel(name, geometry, device, slope)
     weights, marginal = (device.upload(rng.dirichlet(np.ones(size))) for size in kernel.shape)
     fused, plain = kernel.averages(marginal, weights), Kernel.averages(kernel, marginal, weights)
     np.testing.assert_allclose(to_host(fused.partition), to_host(plain.partition), rtol=1e-13)
@@ -190,10 +238,12 @@ def test_the_fused_passes_match_the_plain_products(name, device, rng):
     assert fused[1:] == pytest.approx(plain[1:], rel=1e-12)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "even" in name or "wide" in name or "crowd" in name])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if "even" in name or "wide" in name or "crowd" in name or "FFT" in name]
+)
 def test_single_entries_are_within_the_declared_error(name):
     geometry, x, y, options, slope, _ = reduced(name)
-    kernel = kernel_family(geometry, CPU)(slope)
+    kernel = named_kernel(name, geometry, CPU, slope)
     for column in (0, len(y) // 3, len(y) - 1):
         exact = dense_powers(distortion_matrix(x, y[[column]], **options), geometry.row_minima, slope)[0][:, 0]
         found = kernel.apply(1.0 * (np.arange(len(y)) == column))

@@ -64,3 +64,8 @@ def softmax(logs: Array, floor: float) -> tuple[Array, Array]:
     sums = logs.sum(axis=1, keepdims=True)
     logs /= sums
     return logs, (top + xp.log(sums))[:, 0]
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Return the dot products along the last axis. CuPy's einsum would make a batch of 1 x 1 matrix products."""
+    return np.einsum("...i,...i->...", left, right) if on_host(left) else (left * right).sum(axis=-1)

@@ -4,7 +4,9 @@ import contextlib
 import math
 import os
 import sys
+import threading
 import time
+from collections.abc import Callable, Iterator
 from types import TracebackType
 from typing import Any, TextIO
 
@@ -65,6 +67,34 @@ def _live_bar() -> Any:
     return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
 
 
+@contextlib.contextmanager
+def heartbeat(describe: Callable[[], str]) -> Iterator[None]:
+    """While the ``with`` block lasts, write a line now and then to standard error, unless `describe` returns "".
+
+    Examples
+    --------
+    >>> import largecommot as lc
+    >>> from largecommot.terminal import heartbeat
+    >>> with heartbeat(lambda: "reading"):
+    ...     problem = lc.read_problem("gaussian")
+    """
+    began = time.monotonic()
+    ended = threading.Event()
+
+    def beat() -> None:
+        while not ended.wait(max(_SECONDS_BETWEEN_LINES, (time.monotonic() - began) / 4)):
+            if text := describe():
+                note(f"{text} ({time.monotonic() - began:.0f} s)")
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
 class Display:
     def __init__(self, progress: bool | str) -> None:
         """`progress` may name the unit in which gaps are shown."""
@@ -75,14 +105,24 @@ class Display:
         self.enabled = enabled
         self._in_lines = enabled and self._bar is None
         self._last_line = time.monotonic()
-        self._task = self._bar.add_task("starting", total=None) if self._bar else None
+        self._text = "setting up"
+        self._beating = contextlib.ExitStack()
+        self._task = self._bar.add_task(self._text, total=None) if self._bar else None
 
     def __enter__(self) -> "Display":
         if self._bar:
             self._bar.start()
+        elif self._in_lines:
+            self._beating.enter_context(heartbeat(self._while_silent))
         return self
 
+    def _while_silent(self) -> str:
+        """One long call, such as the set-up of a kernel, reports nothing by itself."""
+        silent = self._in_lines and time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES
+        return self._text if silent else ""
+
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._beating.close()
         if self._bar:
             # A terminal can hang up.
             with contextlib.suppress(OSError):
@@ -95,9 +135,10 @@ class Display:
 
     def show_iteration(self, iteration: int, gap: float) -> None:
         if self.enabled:
-            self.show(self.describe(iteration, gap))
+            self.show(self.describe(iteration, gap) if iteration else self._text)
 
     def show(self, text: str, done: int = 0, total: int | None = None) -> None:
+        self._text = text
         if self._bar and self._task is not None:
             self._bar.update(self._task, description=text, completed=done, total=total)
         elif self._in_lines and (done == total or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES):

@@ -8,6 +8,7 @@ import typer
 
 import largecommot as lc
 from largecommot.cli.flags import FILES, PROBLEM, Block, Columns, Flatten, Key, flag
+from largecommot.terminal import heartbeat
 
 
 @dataclass(frozen=True)
@@ -54,5 +55,6 @@ class ProblemFlags:
     flatten: Flatten = False
     block: Block = None
 
-    def read(self, text: TextFlags) -> "lc.Problem":
-        return lc.read_problem(**asdict(self), **asdict(text))
+    def read(self, text: TextFlags, quiet: bool) -> "lc.Problem":
+        with heartbeat(lambda: "" if quiet else "reading the source and setting up"):
+            return lc.read_problem(**asdict(self), **asdict(text))

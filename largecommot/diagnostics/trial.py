@@ -1,4 +1,4 @@
-"""`doctor --benchmark`: each kernel and three whole solves on each device, checked against the CPU's answers."""
+"""`doctor --benchmark`: each kernel and five whole solves on each device, checked against the CPU's answers."""
 
 import math
 import time
@@ -44,6 +44,14 @@ def _cloud(count: int, dimensions: int) -> Problem:
     return Problem.from_points(np.ones(count), np.random.default_rng(0).random((count, dimensions)))
 
 
+def _colours(count: int) -> Problem:
+    """Whole numbers near the diagonal of a cube, which has 256 cells to a side at the full size."""
+    rng = np.random.default_rng(0)
+    side = 2 * CELLS ** (1 / 3)
+    colours = side * (0.8 * rng.random((count, 1)) + 0.2 * rng.random((count, 3)))
+    return Problem.from_samples(colours.astype(int), outputs="grid")
+
+
 def _kernel_cases() -> Iterator[tuple[str, Problem, float, int]]:
     """Yield a name, a problem, a slope, and the bytes of stored entries that a product must read."""
     side = 2 * math.isqrt(CELLS)
@@ -54,6 +62,9 @@ def _kernel_cases() -> Iterator[tuple[str, Problem, float, int]]:
     yield "Hamming", _line(CELLS, metric="hamming"), 9.0, 0
     yield "plane", _grid(CELLS, 2), 20.0, 0
     yield "absolute error, plane", _grid(CELLS, 2, metric="absolute"), 5.0, 0
+    yield "Huber", _line(CELLS, metric="huber:delta=0.5"), 50.0, 0
+    yield "Euclidean, plane", _grid(CELLS // 4, 2, metric="euclidean"), 20.0, 0
+    yield "colours", _colours(points), 0.01, 0
     yield "scattered, narrow", _cloud(points, 2), 2.0 * points, 16 * 60 * points
     yield "scattered, wide", _cloud(points, 2), 50.0, 0
     yield "scattered, 5 coordinates", _cloud(2 * side, 5), 3.0, 0
@@ -122,11 +133,16 @@ class Trial:
         for name, problem, slope, stored in _kernel_cases():
             own = _product(problem, slope, device)
             host = self._on_host.setdefault(name, own)
-            agrees = bool(np.abs(own.answer / host.answer - 1).max() < _AGREEMENT)
+            agrees = bool(
+                (np.abs(own.answer - host.answer) < _AGREEMENT * host.answer + 1e-14 * host.answer.max()).all()
+            )
             self.passed &= agrees
             yield _row(name, own, host, agrees, f"{(8 * sum(problem.shape) + stored) / own.seconds / bandwidth:.1%}")
         solves = {"solve a line": (_line(2 * CELLS), 0.01), "solve a plane": (_grid(CELLS // 2, 2), 0.2)}
-        for name, case in (solves | {"solve a cube": (_grid(CELLS // 4, 3), 1.0)}).items():
+        solves["solve a cube"] = _grid(CELLS // 4, 3), 1.0
+        solves["solve under Huber"] = _line(CELLS // 2, metric="huber:delta=0.5"), 0.05
+        solves["solve colours"] = _colours(CELLS // 32), CELLS ** (2 / 3) / 50
+        for name, case in solves.items():
             own = _solved(*case, device)
             host = self._on_host.setdefault(name, own)
             # Two true pairs of bounds overlap.

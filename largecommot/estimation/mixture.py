@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, softmax, to_host
+from largecommot.base.backend import Array, row_dots, softmax, to_host
 from largecommot.base.device import Device
 from largecommot.base.progress import report_progress
 from largecommot.estimation.principal_axes import Features, PrincipalAxes
@@ -109,7 +109,6 @@ class Mixture:
 
     def _visit(self, data: Features, noise: float, device: Device, dtype: type) -> Iterator[tuple[Array, ...]]:
         """Yield blocks: their head and energy, whitened offsets (n, K, m), memberships (n, K) and costs."""
-        xp = device.xp
         count, head = self.means.shape
         spectra = np.maximum(self.spectra, noise)
         bands = np.maximum(self.bands, noise)
@@ -126,7 +125,7 @@ class Mixture:
         for rows in row_blocks(data.size, count * head, max(block_entries(device), _LEAST_ROWS * count * head)):
             points, energy = (device.upload(each[rows].astype(dtype, copy=False)) for each in data)
             offsets = (points @ product).reshape(-1, count, head)
-            logs = xp.einsum("nkm,nkm->nk", offsets, offsets)
+            logs = row_dots(offsets, offsets)
             if bands.size:
                 logs += energy @ precisions
             memberships, log_sums = softmax(levels - logs / 2, -60)
@@ -152,7 +151,7 @@ class Mixture:
         head, bands, scatter = map(device.upload, (noise * head, (bands**2).T, scatter))
         for _, energy, offsets, memberships, cost in self._visit(data, noise, device, np.float64):
             offsets *= offsets
-            errors = xp.einsum("nkm,km->nk", offsets, head) + scatter
+            errors = row_dots(offsets, head) + scatter
             if bands.size:
                 errors += energy @ bands
             # A membership that was held above 0 must not count the distance to a far component.

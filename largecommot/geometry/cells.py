@@ -112,6 +112,11 @@ class Cells(Geometry):
         errors = [own.reshape(-1, *[1] * self.dimensions) - axis for own, axis in zip(letters.T, outputs, strict=True)]
         return self.metric.of_errors(errors).reshape(len(letters), -1)
 
+    def along_axis(self, axis: int) -> np.ndarray:
+        """Return the distortions between the cells of one axis, where the other coordinates agree."""
+        errors = self.places[axis][:, None] - self.places[axis]
+        return self.metric.of_errors([errors if own == axis else np.zeros((1, 1)) for own in range(self.dimensions)])
+
     @cached_property
     def spacings(self) -> list[Spacing]:
         return [Spacing.of(places) for places in self.places]

@@ -195,7 +195,6 @@ class Quadratic(DifferenceMetric):
     name = "quadratic"
     description = "a quadratic form of the error"
     axis_label = "mean weighted squared error"
-    separable = False
 
     def __post_init__(self) -> None:
         matrix = finite_array("matrix", self.matrix)
@@ -219,6 +218,10 @@ class Quadratic(DifferenceMetric):
     def parameters(self) -> dict[str, Any]:
         return {"matrix": self.matrix}
 
+    @property
+    def separable(self) -> bool:
+        return not (np.array(self.matrix) - np.diag(np.diag(self.matrix))).any()
+
     @cached_property
     def _scales(self) -> np.ndarray:
         diagonal = np.abs(np.diag(self.matrix))
@@ -232,7 +235,7 @@ class Quadratic(DifferenceMetric):
     @cached_property
     def root(self) -> np.ndarray:
         """R with R' R = matrix. The distortion is the squared length of R e, which no rounding makes negative."""
-        if not (self._correlations - np.diag(np.diag(self._correlations))).any():
+        if self.separable:
             return np.sqrt(self.matrix)
         values, vectors = np.linalg.eigh(self._correlations)
         return np.sqrt(values * (values > 8 * EPSILON))[:, None] * vectors.T * self._scales

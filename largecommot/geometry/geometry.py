@@ -1,5 +1,6 @@
 """What every kind of distortion can answer about itself, without a kernel or a slope."""
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,11 +10,13 @@ from scipy import sparse
 
 from largecommot.base.backend import EPSILON
 from largecommot.base.progress import report_progress
-from largecommot.geometry.metrics import Metric
+from largecommot.geometry.metrics import Metric, OwnMetric
 from largecommot.geometry.pairs import csr_from_counts, row_blocks, stack_rows, weighted_rows
 
 # Distortions this close, relative to their size, are the same number rounded differently.
 ROUNDING = 8 * EPSILON
+# A visit to more pairs than this takes tens of seconds, and a solve makes dozens.
+MANY_PAIRS = 1e9
 
 
 class Reduction(NamedTuple):
@@ -178,3 +181,17 @@ class Rescaled(Geometry):
 
     def describe(self) -> str:
         return self.plain.describe()
+
+
+def warn_of_many_pairs(geometry: Geometry, pairs: float) -> None:
+    """Say so before work that visits this many pairs again and again, if those are very many."""
+    if pairs <= MANY_PAIRS:
+        return
+    metric = geometry.metric
+    if metric is None or isinstance(metric, OwnMetric):
+        remedy = "If the distortion depends on x - y alone, give it as metrics.Difference on evenly spaced points."
+    elif geometry.dimensions > 3:
+        remedy = "For samples with many coordinates, `estimate` is far quicker."
+    else:
+        remedy = "Put the source on a grid of a few million cells at most (--cells), where a step is a convolution."
+    warnings.warn(f"Each step of this solve visits {pairs:.2g} pairs, so it will be slow. {remedy}", stacklevel=2)

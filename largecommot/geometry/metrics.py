@@ -66,7 +66,7 @@ class ErrorMetric(Metric):
 
     @property
     def separable(self) -> bool:
-        """Whether the distortion is the sum of the same function of each coordinate's error."""
+        """Whether the distortion is a sum over the coordinates, and 0 for no error."""
         return True
 
     @property

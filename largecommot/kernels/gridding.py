@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, array_module
+from largecommot.base.backend import Array, array_module, row_dots
 from largecommot.base.device import Device
 from largecommot.base.threads import threaded_map
 from largecommot.geometry.cloud import Cloud
@@ -124,7 +124,7 @@ class BoxKernel(Kernel):
                 return [sum(a.T @ b for a, b in _moment(first, rest, power)) for power in powers]
             at_nodes = values.reshape(counts)[window].reshape(first[0].shape[1], -1)
             first = [moment @ at_nodes for moment in first]
-            return [sum(xp.einsum("ij,ij->i", a, b) for a, b in _moment(first, rest, power)) for power in powers]
+            return [sum(row_dots(a, b) for a, b in _moment(first, rest, power)) for power in powers]
 
         totals = [xp.zeros(counts if adjoint else self.shape[0]) for _ in powers]
         tasks = list(row_blocks(len(boxes), 1, 16))

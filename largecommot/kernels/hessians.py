@@ -1,10 +1,14 @@
-"""Cholesky factors of Newton systems, on the host."""
+"""Cholesky factors of Newton systems."""
 
+import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
+
+from largecommot.base.backend import Array, array_module
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -12,6 +16,8 @@ Solver = Callable[[np.ndarray], np.ndarray]
 NEGLIGIBLE = 1e-140
 # Near-duplicate columns make the matrix singular to rounding. The least ridge that factors it is used.
 _RIDGES = (1e-14, 1e-12, 1e-9, 1e-6)
+# From this size on, a dense matrix that is on a GPU is factored there. It is an estimate, not a measurement.
+DEVICE_SIZE = 512
 
 
 class SymmetricMatrix:
@@ -47,4 +53,23 @@ def cholesky(lower: np.ndarray, diagonal: np.ndarray, banded: bool) -> Solver:
         if not failed:
             solve = lapack.dpbtrs if banded else lapack.dpotrs
             return lambda right: solve(factor, right, lower=1)[0]
+    raise np.linalg.LinAlgError("the Newton system is not positive definite")
+
+
+def cholesky_on_device(matrix: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """As `cholesky`, for a dense matrix on a GPU. It overwrites the matrix's diagonal."""
+    import cupyx
+    from cupyx.scipy.linalg import solve_triangular
+
+    def solve(factor: Array, right: Array) -> Array:
+        return solve_triangular(factor, solve_triangular(factor, right, lower=True), trans="T", lower=True)
+
+    xp = array_module(matrix)
+    places = xp.arange(len(matrix))
+    total = matrix[places, places] + diagonal
+    for ridge in _RIDGES:
+        matrix[places, places] = total * (1 + ridge)
+        # Without that state, CuPy would return a failed factor in silence.
+        with contextlib.suppress(np.linalg.LinAlgError), cupyx.errstate(linalg="raise"):
+            return partial(solve, xp.linalg.cholesky(matrix))
     raise np.linalg.LinAlgError("the Newton system is not positive definite")

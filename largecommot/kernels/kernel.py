@@ -57,6 +57,8 @@ class Kernel(ABC):
 
     shape: tuple[int, int]
     error: Error
+    # The pairs that a product visits one by one, if there can be very many.
+    pairs = 0
 
     @abstractmethod
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:

@@ -45,6 +45,7 @@ class FewColumnsKernel(Kernel):
         self.slope = slope
         self.shape = whole.shape
         self.error = whole.error
+        self.pairs = whole.pairs
 
     def moments(self, values: np.ndarray, order: int, adjoint: bool = False) -> list[np.ndarray]:
         if adjoint or values.ndim > 1 or 4 * len(used := np.flatnonzero(values)) > len(values):

@@ -61,7 +61,7 @@ class Pencils:
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
-        self.distortions = [cells.metric.of_errors([places[:, None] - places]) for places in cells.places]
+        self.distortions = [cells.along_axis(axis) for axis in range(3)]
         length = cells.lengths[2]
         self.slabs = [slice(start, min(start + _THICKNESS, length)) for start in range(0, length, _THICKNESS)]
 

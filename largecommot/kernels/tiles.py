@@ -14,6 +14,7 @@ from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.near import Least
 from largecommot.geometry.pairs import row_blocks
+from largecommot.kernels import hessians
 from largecommot.kernels.budget import MUCH, Budget
 from largecommot.kernels.hessians import NEGLIGIBLE, SymmetricMatrix
 from largecommot.kernels.kernel import DEEP, FLUSHED, TRUNCATED, Error, Kernel
@@ -80,6 +81,7 @@ class Tiling:
         self.error = error
         self._compute = compute
         sizes = np.cumsum([tile.size for tile in tiles])
+        self.pairs = int(sizes[-1])
         self.passes = 0 if on_trial and sizes[-1] > _EAGER_ENTRIES else _TRIAL_PASSES + 1
         self._keep = keep
         self._kept: dict[int, tuple[Array, Array, float]] = {}
@@ -112,6 +114,7 @@ class TileKernel(Kernel):
         self.slope = slope
         self.shape = tiling.shape
         self.error = tiling.error
+        self.pairs = tiling.pairs
         self._kept: dict[int, list[Array]] = {}
 
     @cached_property
@@ -209,6 +212,8 @@ class TileKernel(Kernel):
             total[columns, columns] += block.T @ block
             pending = []
         if xp is not np:
+            if size >= hessians.DEVICE_SIZE and not hessian.banded:
+                return hessians.cholesky_on_device(total, marginal * slack)
             hessian.entries[:] = to_host(total)
         solve = hessian.factor(to_host(marginal * slack))
         return lambda right: xp.asarray(solve(to_host(right)))

@@ -21,11 +21,11 @@ from largecommot.base.threads import blockwise
 from largecommot.geometry.cells import cells_of_grid
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.differences import DifferenceMetric
-from largecommot.geometry.geometry import ROUNDING, Geometry
+from largecommot.geometry.geometry import ROUNDING, Geometry, warn_of_many_pairs
 from largecommot.geometry.grid import Grid, grid_points
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import checked_dense, checked_sparse
-from largecommot.geometry.metrics import NAMED_METRICS, NamedMetric, OwnMetric
+from largecommot.geometry.metrics import NAMED_METRICS, NamedMetric
 from largecommot.geometry.naming import MetricLike, checked_metric, parsed_metric
 from largecommot.geometry.pairs import weighted_rows
 from largecommot.geometry.saved import Unsaved, geometry_content, geometry_from_content, point_geometry
@@ -68,8 +68,10 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = False
-        if isinstance(self.geometry.metric, OwnMetric) and "row_minima" not in vars(self.geometry):
-            vars(self)["_best_column"] = self.geometry.best_column(self.weights)
+        geometry = self.geometry
+        if isinstance(geometry, Cloud) and geometry.own_function and "row_minima" not in vars(geometry):
+            warn_of_many_pairs(geometry, 0 if geometry.searchable else math.prod(geometry.shape))
+            vars(self)["_best_column"] = geometry.best_column(self.weights)
         if self.geometry.shifted and (stranded := (self.geometry.row_minima == np.inf) & (self.weights > 0)).any():
             raise InputError(
                 f"Row {np.argmax(stranded)} of the distortion has a positive weight and no finite entry: every output "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, array_module
+from largecommot.base.backend import Array, array_module, row_dots
 from largecommot.kernels.kernel import DEEP
 from largecommot.solvers.interior_point import LIGHTEST, SLOPE_SHARE
 from largecommot.solvers.primal_dual import TO_BOUNDARY, Forecast, PrimalDual
@@ -60,10 +60,6 @@ def _before(vectors: Array, matrices: Array) -> Array:
     return (vectors[:, None] @ matrices)[:, 0]
 
 
-def _dot(left: Array, right: Array) -> Array:
-    return array_module(left).einsum("bi,bi->b", left, right)
-
-
 class _Channels:
     def __init__(self, state: _State) -> None:
         xp = array_module(state.slope)
@@ -77,11 +73,11 @@ class _Channels:
         self.dual = weights / self.partition
         self.means = _times(self.spent, state.marginal) / self.partition
         self.growth = _before(self.dual, self.kernel)
-        self.distortion = _dot(weights, self.means)
-        second = _dot(self.dual, _times(self.spent * state.excesses, state.marginal))
-        self.variance = xp.maximum(second - _dot(weights, self.means * self.means), 1e-300)
+        self.distortion = row_dots(weights, self.means)
+        second = row_dots(self.dual, _times(self.spent * state.excesses, state.marginal))
+        self.variance = xp.maximum(second - row_dots(weights, self.means * self.means), 1e-300)
         total = state.marginal.sum(axis=1)
-        self.cost = xp.log(total) - _dot(weights, xp.log(self.partition))
+        self.cost = xp.log(total) - row_dots(weights, xp.log(self.partition))
         self.gap = xp.log(self.growth.max(axis=1) * total)
 
     def fitted(self, slope: Array, target_excess: Array) -> Array:
@@ -158,7 +154,7 @@ class _StackedPath(PrimalDual[_Direction]):
         self.coupling = state.marginal * (_before(now.dual, now.spent) - _before(now.dual * now.means, now.kernel))
         # NumPy keeps no factors of a stack, so all right-hand sides are solved at once.
         self.solved = xp.linalg.solve(hessian, xp.stack([self.residual, state.barrier, self.coupling], axis=2))
-        self.stiffness = now.variance + state.unused / state.slope + _dot(self.coupling, self.solved[:, :, 2])
+        self.stiffness = now.variance + state.unused / state.slope + row_dots(self.coupling, self.solved[:, :, 2])
         spent = now.distortion + state.unused
         self.overspent = spent * xp.log(spent / state.target_excess) - state.unused
         return self._towards(0 * state.slope)
@@ -166,7 +162,7 @@ class _StackedPath(PrimalDual[_Direction]):
     def _towards(self, barrier: Array) -> _Direction:
         state = self.state
         change = self.solved[:, :, 0] + barrier[:, None] * self.solved[:, :, 1]
-        miss = self.overspent + barrier * SLOPE_SHARE / state.slope + _dot(self.coupling, change)
+        miss = self.overspent + barrier * SLOPE_SHARE / state.slope + row_dots(self.coupling, change)
         slope_change = miss / self.stiffness * self.fits
         change -= self.solved[:, :, 2] * slope_change[:, None]
         return _Direction(
@@ -181,7 +177,7 @@ class _StackedPath(PrimalDual[_Direction]):
         primal = xp.minimum(_reach(predictor.marginal, predictor.slope), 1)[:, None]
         dual = xp.minimum(_reach(predictor.slack, predictor.unused), 1)[:, None]
         barrier = self.products.sum(axis=1)
-        predicted = _dot(self.products, (1 + primal * predictor.marginal) * (1 + dual * predictor.slack))
+        predicted = row_dots(self.products, (1 + primal * predictor.marginal) * (1 + dual * predictor.slack))
         return Forecast(
             barrier=barrier,
             shrink=xp.clip(predicted / barrier, 0.03, 1) ** 2,

@@ -6,18 +6,20 @@ import numpy as np
 
 from largecommot.base.backend import Array
 from largecommot.geometry.cells import Cells
-from largecommot.geometry.cloud import Cloud
+from largecommot.geometry.differences import Quadratic
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
+from largecommot.geometry.matrices import DenseMatrix
 from largecommot.geometry.metrics import NamedMetric
 from largecommot.kernels.budget import Budget
 from largecommot.kernels.convolution import Diagonals, Offsets, Transforms, noise_share
-from largecommot.kernels.kernel import CUT, Family, Kernel, Rebuilt, allowance
+from largecommot.kernels.kernel import CUT, Family, Kernel, Rebuilt
 from largecommot.kernels.pencils import Pencils
 from largecommot.kernels.separable import SeparableKernel
 from largecommot.kernels.subset import SubsetKernel
-from largecommot.kernels.tiles import dense_tiling, near_tiling
+from largecommot.kernels.tiles import dense_tiling
 from largecommot.structures import structure
+from largecommot.structures.cloud import CloudStructure
 from largecommot.structures.grid import GridStructure
 from largecommot.structures.grid_repair import grid_shrinker
 from largecommot.structures.hat_search import HatSearch, hats_suit
@@ -88,8 +90,9 @@ class CellStructure(Structure):
                 grid = Grid([Line(axis, axis, cells.metric) for axis in cells.axes])
                 return self._on_subset(GridStructure(grid, self.budget).kernels())
             if short or (not cells.even and max(cells.lengths) <= 4 * _DENSE_AXIS):
-                lines = [Cloud(axis[:, None], axis[:, None], cells.metric) for axis in cells.axes]
-                axes = [dense_tiling(line, self.budget) for line in lines]
+                axes = [
+                    dense_tiling(DenseMatrix(cells.along_axis(own)), self.budget) for own in range(cells.dimensions)
+                ]
                 return self._on_subset(lambda slope: SeparableKernel([axis(slope) for axis in axes]))
         return Rebuilt(self._kernels_near)
 
@@ -104,14 +107,13 @@ class CellStructure(Structure):
         cells = self.geometry
         low = slope / SLOPE_RANGE
         high = slope * SLOPE_RANGE
-        family = self.convolutions(low, high) if cells.even else None
+        scattered = cells.dimensions > 1 and 8 * max(cells.shape) < cells.size and isinstance(cells.metric, Quadratic)
+        family = self.convolutions(low, high) if cells.even and not scattered else None
         if family is not None:
             return family, low, high
         cloud = cells.select(slice(None), slice(None))
         cloud.row_minima = cells.row_minima
-        if self.budget.device.is_gpu:
-            return dense_tiling(cloud, self.budget), 0.0, math.inf
-        return near_tiling(cloud, allowance(low), self.budget, cells.least), low, 2 * high
+        return CloudStructure(cloud, self.budget).difference_kernels(slope, cells.least)
 
     def convolutions(self, low: float, high: float) -> Family | None:
         """Return None where the table is not exact enough, or where visiting the near pairs is quicker."""

@@ -1,12 +1,14 @@
 """Scattered points: sparse under a narrow kernel, and factored or dense under a wide one."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.differences import DifferenceMetric
+from largecommot.geometry.differences import DifferenceMetric, Quadratic
 from largecommot.geometry.metrics import ErrorMetric, NamedMetric, Squared
+from largecommot.geometry.near import Least
 from largecommot.geometry.pairs import BYTES_PER_PAIR
 from largecommot.kernels.budget import LITTLE, MOST
 from largecommot.kernels.cuda import fused
@@ -18,6 +20,9 @@ from largecommot.structures.outlook import Outlook
 from largecommot.structures.point_search import PointSearch
 from largecommot.structures.search import AtomSearch
 from largecommot.structures.structure import Structure
+
+# Transformed points round. Within this many nats of each other, that moves an exponent by under 1e-12.
+_WHITENED_SPAN = 1e5
 
 
 class CloudStructure(Structure):
@@ -45,11 +50,35 @@ class CloudStructure(Structure):
         fusable = device.is_gpu and isinstance(cloud.metric, NamedMetric)
         return fused.PointBlocks(cloud, device) if fusable else dense_tiling(cloud, self.budget)
 
+    @cached_property
+    def _whitened(self) -> Cloud | None:
+        """A quadratic form is squared error between transformed points."""
+        cloud = self.geometry
+        metric = cloud.metric
+        if not isinstance(metric, Quadratic) or metric.limited or metric.exponent or not metric.root.any():
+            return None
+        root = metric.root[metric.root.any(axis=1)]
+        whitened = Cloud((cloud.x - cloud.y[0]) @ root.T, (cloud.y - cloud.y[0]) @ root.T, Squared())
+        whitened.row_minima = cloud.row_minima
+        return whitened if whitened.dimensions > 1 else None
+
+    def difference_kernels(self, slope: float, least: Least | None = None) -> tuple[Family, float, float]:
+        """Return kernels, and the range of slopes that they serve. `least` replaces the metric's own bound."""
+        cloud = self.geometry
+        low = slope / 1.2
+        high = 2 * slope
+        whitened = self._whitened
+        if whitened is not None and high * whitened.span < _WHITENED_SPAN:
+            return CloudStructure(whitened, self.budget).kernels(), 0.0, _WHITENED_SPAN / (whitened.span or 1)
+        if self.budget.device.is_gpu:
+            return dense_tiling(cloud, self.budget), 0.0, math.inf
+        return near_tiling(cloud, allowance(low), self.budget, least), low, high
+
     def _large_kernels(self, newton: bool, batch: int) -> Family:
         cloud = self.geometry
         budget = self.budget
-        if isinstance(cloud.metric, DifferenceMetric) and not (newton or cloud.own_function or budget.device.is_gpu):
-            return Rebuilt(lambda slope: (near_tiling(cloud, allowance(slope / 1.2), budget), slope / 1.2, 2 * slope))
+        if isinstance(cloud.metric, DifferenceMetric) and not (newton or cloud.own_function):
+            return Rebuilt(self.difference_kernels)
         if not cloud.searchable:
             return self._all_pairs()
         factorable = cloud.metric == Squared() and not newton

@@ -8,7 +8,7 @@ import numpy as np
 from largecommot.base.backend import Array, entropy
 from largecommot.base.device import Device
 from largecommot.base.log import LOG
-from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.geometry import Geometry, warn_of_many_pairs
 from largecommot.kernels.kernel import Family, Kernel
 from largecommot.structures.structure import Structure
 
@@ -64,5 +64,6 @@ class Model:
             if type(latest[1]) is not self._logged:
                 self._logged = type(latest[1])
                 say = LOG.debug if self.newton else LOG.info
+                warn_of_many_pairs(self.geometry, latest[1].pairs)
                 say("kernel: %s, %d x %d, on %s", self._logged.__name__, *self.shape, self.device.name)
         return latest[1]

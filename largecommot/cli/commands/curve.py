@@ -32,7 +32,7 @@ def curve(
     output: Output,
 ) -> int:
     """Compute many points of R(D)."""
-    output.check(lc.Curve, out, source.source, source.matrix)
+    output.check(lc.Curve, out, source.source, source.matrix, source.metric_matrix)
     if codebooks and output.plot is None:
         raise lc.InputError(
             "--codebooks adds to the plot. Add --plot curve.png, or use `largecommot codebook` for figures."
@@ -43,7 +43,7 @@ def curve(
         "slopes": number_list("--slopes", slopes, output.scale),
         "accuracy": scaled(accuracy, output.scale),
     }
-    problem = source.read(text)
+    problem = source.read(text, output.quiet)
     if codebooks:
         # A problem that can have no codebook is refused before the sweep.
         lc.codebook(problem, levels=1)

@@ -29,7 +29,7 @@ def solve(
     output: Output,
 ) -> int:
     """Compute one point of R(D), and the channel that achieves it."""
-    output.check(lc.Solution, out, source.source, source.matrix)
+    output.check(lc.Solution, out, source.source, source.matrix, source.metric_matrix)
     given = {"distortion": distortion, "rate": scaled(rate, output.scale), "slope": scaled(slope, output.scale)}
     target: dict[str, Any] = {kind: value for kind, value in given.items() if value is not None}
     if not target and source.max_error is not None:
@@ -39,7 +39,7 @@ def solve(
     vectors = out is not None and out.suffix.lower() != ".csv"
     if vectors and placement.checkpoint is not None:
         raise lc.InputError("A checkpoint keeps no marginal or channel. Leave out --checkpoint, or write a .csv file.")
-    problem = source.read(text)
+    problem = source.read(text, output.quiet)
     options = solver.options(output.scale)
     if placement == Placement():
         # Unlike in a sweep, a target that cannot be met is bad input here.
