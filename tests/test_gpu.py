@@ -321,7 +321,7 @@ def test_stand_ins_stay_on_the_device_from_upload_to_certificate(shape, fake_cup
         problem = lc.Problem.from_points(np.ones(shape), rng.random((*shape, 2)))
     else:
         problem = lc.Problem.from_grid(np.ones(shape), [np.linspace(0, 1, size) for size in shape])
-    options = {"distortion": 0.15 * problem.max_distortion, "tol": 5e-4, "device": "cuda"}
+    options = {"distortion": 0.15 * problem.max_distortion, "tol": 5e-4, "method": "accelerated", "device": "cuda"}
     lc.solve(line(), slope=2, device="cuda")
     Ledger.waits = Ledger.uploaded_bytes = Ledger.downloaded_bytes = 0
     seen = []
@@ -334,10 +334,10 @@ def test_stand_ins_stay_on_the_device_from_upload_to_certificate(shape, fake_cup
     )
     # Only a finer coarse problem fetches a vector: its weights.
     assert (waits > 0).mean() < 1 / 3 and (downloaded > 1000).sum() < log.text.count("coarse problem: ")
-    # The weights go up, and each coarse problem's weights and matrices, which at this size add up to about as much.
+    # The weights go up, and each coarse problem's weights, matrices and blocks, which at this size add up to as much.
     # The marginal, z and phi come down for the audit and the answer.
     vector = problem.weights.nbytes
-    assert len(shape) == 1 or (Ledger.uploaded_bytes < 3 * vector and Ledger.downloaded_bytes < 4.5 * vector)
+    assert len(shape) == 1 or (Ledger.uploaded_bytes < 4.5 * vector and Ledger.downloaded_bytes < 4.5 * vector)
     assert solution.rate == pytest.approx(lc.solve(problem, **options | {"device": "cpu"}).rate, abs=1e-3)
 
 

@@ -118,7 +118,7 @@ def test_constant_samples_need_no_rate():
         (lambda: Problem.from_matrix([1, 1j], np.eye(2)), "real numbers"),
         (lambda: Problem.from_points([1, 1], [0, 5], [0], max_error=1), "Row 1"),
         (lambda: Problem.from_points([1, 1], [0, 1], [[0, 0]]), "same number of columns"),
-        (lambda: Problem.from_points([1, 1], [0, 1], metric="euclid"), "'squared'"),
+        (lambda: Problem.from_points([1, 1], [0, 1], metric="euclid"), "squared, absolute"),
         (lambda: Problem.from_points([1, 1], [0, 1], metric=lambda x, y: x[:, 0]), "shape"),
         (lambda: Problem.from_points([1, 1], [0, 1], metric=lambda x, y: (x - y.T) * np.nan), "NaN"),
         (lambda: Problem.from_grid(np.ones((2, 3)), [range(3), range(2)]), "transposed"),

@@ -117,6 +117,9 @@ def assert_holds(now, then, where=""):
     elif isinstance(then, list):
         for new, old in zip(now, then, strict=True):
             assert_holds(new, old, where)
+    elif where in (".problem.variance", ".channel.data"):
+        # These are computed again from what was stored, and processors round sums and exponentials differently.
+        assert now == pytest.approx(then, rel=1e-13, abs=0), where
     else:
         assert now == then, where
 

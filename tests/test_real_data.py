@@ -145,7 +145,7 @@ def test_free_outputs_are_not_beaten_by_a_quantiser(cli):
     assert cli("solve bernoulli:p=0.5 --outputs free --rate 0").column("distortion") == [0.25]
     assert "--outputs free" in cli("curve bernoulli:p=0.5").err
     assert lc.Problem.from_samples(np.c_[letters, letters], outputs="free").max_distortion == 2.5
-    with pytest.raises(lc.InputError, match="'letters' or 'free'"):
+    with pytest.raises(lc.InputError, match="'free' or 'grid'"):
         lc.Problem.from_samples(letters, outputs="real")
 
 

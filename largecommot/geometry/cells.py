@@ -26,8 +26,8 @@ Chosen = np.ndarray | slice
 
 # A product of axes with more cells than this is not worth laying under scattered points. It holds all 8-bit colours.
 MOST_CELLS = 1 << 25
-# Nor is one with more cells than this for each point.
-_CELLS_PER_POINT = 4096
+# Nor is one that has more cells than this share of the pairs, unless the points fill much of it.
+_CELLS_PER_PAIR = 1 / 16
 # An axis counts as even if no cell is further than this share of a step from its place.
 _UNEVENNESS = 1e-5
 # The most cells on which the mean distortion of every output is found by one FFT, in about 500 MB.
@@ -328,7 +328,7 @@ def cells_under_points(x: np.ndarray, y: np.ndarray, metric: ErrorMetric) -> Cel
     """Return the points (n, k) as cells, if every letter is an output and a grid of modest size holds them."""
     axes = [_filled(np.unique(values), metric) for values in y.T]
     lengths = list(map(len, axes))
-    if len(axes) > 1 and math.prod(lengths) > min(MOST_CELLS, _CELLS_PER_POINT * len(y)):
+    if len(axes) > 1 and math.prod(lengths) > min(MOST_CELLS, len(y) * max(4, _CELLS_PER_PAIR * len(y))):
         return None
     sides = []
     for points in (x, y):

@@ -3,6 +3,7 @@
 On evenly spaced cells each of them makes the kernel a convolution. See docs/methods/kernels.md.
 """
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -60,6 +61,21 @@ class DifferenceMetric(ErrorMetric):
     def mean_distortions(self, weights: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
         """Return the mean distortion of each output up to a constant, if it has a closed form. Ignore the limit."""
         return None
+
+    def excess_of_sizes(self, sizes: np.ndarray, dimensions: int) -> np.ndarray:
+        """Return about what errors of these sizes in every coordinate cost beyond none. It only guides guesses."""
+        sizes = np.append(0, np.minimum(sizes, (self.wraps_at or math.inf) / 2))
+        ways = itertools.product(range(min(dimensions, 3)), (-1, 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = ([sign * sizes * (own == axis) for own in range(dimensions)] for axis, sign in ways)
+            costs = np.mean([self.of_errors(error) for error in errors], axis=0)
+            return dimensions * (costs[1:] - costs[0])
+
+    def size_of_excess(self, excess: float, points: np.ndarray) -> float:
+        """The inverse, to 10%, for errors between these points."""
+        sizes = np.geomspace(1e-40, 1, 1000) * float(np.ptp(self.warped(points)))
+        reached = self.excess_of_sizes(sizes, points.shape[1]) >= excess
+        return float(sizes[np.argmax(reached)] if reached.any() else sizes[-1])
 
     def check_points(self, dimensions: int, points: Sequence[np.ndarray]) -> None:
         """Raise if this distortion is not defined on these coordinates."""

@@ -109,7 +109,8 @@ class Geometry(ABC):
         costs = np.zeros(self.shape[1])
         minima = np.empty(self.shape[0])
         for rows in row_blocks(*self.shape):
-            report_progress()
+            if rows.start:
+                report_progress()
             block = self.block(rows)
             minima[rows] = block.min(axis=1)
             used = weighted_rows(weights[rows])

@@ -58,7 +58,7 @@ class Kernel(ABC):
     shape: tuple[int, int]
     error: Error
     # The pairs that a product visits one by one, if there can be very many.
-    pairs = 0
+    visits = 0
 
     @abstractmethod
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:

@@ -1,14 +1,12 @@
 """Kernels of a stored matrix for a marginal that uses few of its columns."""
 
-import math
-
 import numpy as np
 
 from largecommot.base.threads import threaded_map
 from largecommot.geometry.matrices import DenseMatrix
 from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.kernel import Kernel
-from largecommot.kernels.tiles import TILE_ENTRIES, gibbs
+from largecommot.kernels.tiles import TILE_ENTRIES, block_moments
 
 # Single precision has no subnormal numbers above exp(-_SINGLE_DEPTH), even times a small factor.
 _SINGLE_DEPTH = 50.0
@@ -45,7 +43,7 @@ class FewColumnsKernel(Kernel):
         self.slope = slope
         self.shape = whole.shape
         self.error = whole.error
-        self.pairs = whole.pairs
+        self.visits = whole.visits
 
     def moments(self, values: np.ndarray, order: int, adjoint: bool = False) -> list[np.ndarray]:
         if adjoint or values.ndim > 1 or 4 * len(used := np.flatnonzero(values)) > len(values):
@@ -53,14 +51,7 @@ class FewColumnsKernel(Kernel):
         strips = self.strips(used)
         sums = np.zeros((order + 1, self.shape[0]))
         for part in row_blocks(len(used), self.shape[0], TILE_ENTRIES):
-            block = strips[part]
-            largest = float(block.max())
-            entries = gibbs(block, self.slope, largest)
-            finite = block if largest < math.inf else np.where(block < math.inf, block, 0)
-            for power, total in enumerate(sums):
-                if power:
-                    entries *= finite
-                total += values[used[part]] @ entries
+            sums += list(block_moments(strips[part], values[used[part]], self.slope, order))
         return list(sums)
 
 

@@ -56,6 +56,17 @@ def gibbs(distortion: Array, slope: float, largest: float) -> Array:
     return kept.astype(distortion.dtype)
 
 
+def block_moments(distortion: np.ndarray, values: np.ndarray, slope: float, order: int) -> Iterator[np.ndarray]:
+    """Yield the products of the values with K, K * d, ... of one block, from the left."""
+    largest = float(distortion.max())
+    entries = gibbs(distortion, slope, largest)
+    finite = distortion if largest < math.inf else np.where(distortion < math.inf, distortion, 0)
+    for power in range(order + 1):
+        if power:
+            entries *= finite
+        yield values @ entries
+
+
 class Tiling:
     """Tiles, and a function that computes a tile's shifted distortions. Calling it with a slope gives a kernel.
 
@@ -79,9 +90,9 @@ class Tiling:
         self.shape = shape
         self.tiles = tiles
         self.error = error
-        self._compute = compute
+        self.compute = compute
         sizes = np.cumsum([tile.size for tile in tiles])
-        self.pairs = int(sizes[-1])
+        self.visits = int(sizes[-1])
         self.passes = 0 if on_trial and sizes[-1] > _EAGER_ENTRIES else _TRIAL_PASSES + 1
         self._keep = keep
         self._kept: dict[int, tuple[Array, Array, float]] = {}
@@ -96,7 +107,7 @@ class Tiling:
         """Return a tile's distortions, the same with 0 for forbidden pairs, and the largest of them."""
         found = self._kept.get(index)
         if found is None:
-            block = self._compute(self.tiles[index])
+            block = self.compute(self.tiles[index])
             largest = float(block.max())
             finite = block if largest < math.inf else array_module(block).where(block < math.inf, block, 0.0)
             found = block, finite, largest
@@ -114,7 +125,7 @@ class TileKernel(Kernel):
         self.slope = slope
         self.shape = tiling.shape
         self.error = tiling.error
-        self.pairs = tiling.pairs
+        self.visits = tiling.visits
         self._kept: dict[int, list[Array]] = {}
 
     @cached_property
@@ -137,6 +148,9 @@ class TileKernel(Kernel):
             self._kept[index] = blocks[: self.tiling.keep]
         return blocks
 
+    def _few_columns(self, tile: Tile, values: np.ndarray, order: int) -> list[np.ndarray]:
+        return list(block_moments(self.tiling.compute(tile).T, values, self.slope, order))
+
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         tiles = self.tiling.tiles
         xp = array_module(values)
@@ -158,8 +172,16 @@ class TileKernel(Kernel):
             for index in task:
                 target, source = tiles[index][::-1] if adjoint else tiles[index]
                 part = across[..., source]
-                # Newton's marginals are zero on most columns, and such tiles are not worth computing.
-                if self.tiling.keep or xp is not np or part.any():
+                # Newton's marginals are zero on most columns, and those are not worth computing.
+                if (
+                    not adjoint
+                    and isinstance(source, np.ndarray)
+                    and index not in self._kept
+                    and 4 * len(used := np.flatnonzero(part)) < len(part)
+                ):
+                    if len(used):
+                        yield target, self._few_columns(Tile(target, source[used]), part[used], order)
+                elif self.tiling.keep or xp is not np or part.any():
                     yield target, [part @ (block if adjoint else block.T) for block in self._blocks(index, order)]
 
         totals = [xp.zeros((*across.shape[:-1], self.shape[adjoint])) for _ in range(order + 1)]

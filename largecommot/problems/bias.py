@@ -28,19 +28,10 @@ def _like_named(problem: Problem, distortion: float) -> tuple[Metric | None, flo
     metric = problem.geometry.metric
     if not isinstance(metric, DifferenceMetric) or not math.isfinite(distortion):
         return metric, distortion
-    count = problem.dimensions
     points = problem.geometry.source_points()
     assert points is not None
-    extent = min(float(np.ptp(metric.warped(points))), (metric.wraps_at or math.inf) / 2)
-    sizes = np.append(0, np.geomspace(1e-12, 1, 300)) * extent
-    errors = (
-        [sign * sizes * (own == axis) for own in range(count)] for axis in range(min(count, 3)) for sign in (-1, 1)
-    )
-    costs = np.mean([metric.of_errors(error) for error in errors], axis=0)
-    reached = (costs[1:] - costs[0]) * count >= distortion - costs[0] if costs[0] < np.inf else sizes[1:] > 0
-    size = sizes[1 + np.argmax(reached)] if reached.any() else extent
     named = Squared() if metric.order > 1 else Absolute()
-    return named, count * size**named.power
+    return named, problem.dimensions * metric.size_of_excess(problem.excess(distortion), points) ** named.power
 
 
 def grid_bias(problem: Problem, distortion: float) -> float:

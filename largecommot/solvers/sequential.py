@@ -13,6 +13,7 @@ import numpy as np
 
 from largecommot.base.backend import Array, log, scalars
 from largecommot.base.log import LOG
+from largecommot.base.search import Bracket
 from largecommot.kernels.kernel import STARVED
 from largecommot.kernels.rough import RoughKernel
 from largecommot.solvers.quadratic import least_nonnegative
@@ -27,6 +28,8 @@ _LEAST_SHARE = 0.15
 _SLOPE_STEP = 2.0
 # Rounds without a better gap before the search is given up. A whole solve seldom takes twice as many.
 _PATIENCE = 10
+# A safeguard on how often the atoms are placed again.
+_STARTS = 16
 # An atom with less mass than this may lie in a tail.
 _LIGHT = 1e-4
 # Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
@@ -90,7 +93,7 @@ class _Search:
         free_slope = self.run.target.slope is None
         hessian, scales, coupling, variance = kernel.curvature(masses, partition, free_slope)
         # With the slope eliminated, the miss in distortion is one more squared term.
-        stiffness = max(variance, 1e-3 * gradient.excess / self.slope) ** -0.5 if free_slope else 0.0
+        stiffness = max(variance, 1e-3 * gradient.excess / self.slope, 1e-300) ** -0.5 if free_slope else 0.0
         border = coupling * stiffness
         miss = gradient.overspent * stiffness
         slopes = 1 - growth + miss * border
@@ -181,8 +184,10 @@ def _search_from(search: _Search) -> float | None:
         watch.look(search, gradient, peaks)
         if run.converged:
             return None
-        if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
-            break
+        # A step that overflows is refused, and the next method takes over.
+        with np.errstate(all="ignore"):
+            if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
+                break
         # It is as long as the outputs.
         del gradient
         if not 1 / _SLOPE_STEP**2 < search.slope / first_slope < _SLOPE_STEP**2:
@@ -194,7 +199,14 @@ def _search_from(search: _Search) -> float | None:
 def sequential(run: Run, most_atoms: float = math.inf) -> None:
     """It leaves the run to the next method if there can be no search, or one from more than `most_atoms`."""
     weights = _evened(run.model.host_weights, run.tol)
-    slope: float | None = run.slope
-    while slope and (guide := run.model.structure.atom_search(weights, slope)) is not None:
+    slope = run.slope
+    bracket: Bracket[None] = Bracket()
+    for start in range(_STARTS):
+        if not 0 < slope < math.inf or (guide := run.model.structure.atom_search(weights, slope)) is None:
+            return
         search = _Search(run, weights, guide, slope)
-        slope = _search_from(search) if len(search.atoms.columns) <= most_atoms else None
+        if len(search.atoms.columns) > most_atoms or (wanted := _search_from(search)) is None:
+            return
+        # Outliers can put the first guess off by many orders of magnitude, so the strides grow until one overshoots.
+        bracket.record(slope, slope - wanted)
+        slope = bracket.safeguarded(slope * (wanted / slope) ** 2 ** min(start, 5))

@@ -7,7 +7,7 @@ import numpy as np
 
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.differences import DifferenceMetric, Quadratic
-from largecommot.geometry.metrics import ErrorMetric, NamedMetric, Squared
+from largecommot.geometry.metrics import NamedMetric, Squared
 from largecommot.geometry.near import Least
 from largecommot.geometry.pairs import BYTES_PER_PAIR
 from largecommot.kernels.budget import LITTLE, MOST
@@ -38,8 +38,8 @@ class CloudStructure(Structure):
 
     def outlook(self, weights: np.ndarray) -> Outlook:
         cloud = self.geometry
-        known = isinstance(cloud.metric, ErrorMetric) and not cloud.own_function and not cloud.metric.limited
-        return Outlook.ATOMS if known and cloud.dimensions <= 3 and cloud.metric.order > 1 else Outlook.UNKNOWN
+        known = isinstance(cloud.metric, Squared | DifferenceMetric) and not cloud.metric.limited
+        return Outlook.ATOMS if known and cloud.dimensions <= 3 else Outlook.UNKNOWN
 
     def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
         return PointSearch(weights, self.geometry, self.geometry.y)

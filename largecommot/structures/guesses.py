@@ -5,6 +5,9 @@ import math
 import numpy as np
 
 from largecommot.base.backend import entropy
+from largecommot.geometry.differences import DifferenceMetric
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.metrics import ErrorMetric
 from largecommot.geometry.pairs import bin_labels
 from largecommot.structures.structure import Structure
 
@@ -20,11 +23,22 @@ def excess_for_rate(structure: Structure, weights: np.ndarray, rate: float, flat
     Outliers and clusters can put the end many orders of magnitude away from the distortions that matter.
     """
     geometry = structure.geometry
-    metric = structure.geometry.metric
-    if metric is None or not metric.power:
-        return flat_excess * math.exp(-min(2 * rate, 20))
+    metric = geometry.metric
+    if metric is not None and metric.power:
+        return _for_power(geometry, metric.power, weights, rate, flat_excess)
+    points = geometry.source_points() if isinstance(metric, DifferenceMetric) else None
+    if isinstance(metric, DifferenceMetric) and points is not None:
+        # Errors of the same size as under squared error have about the same rate.
+        count = geometry.dimensions
+        squared = _for_power(geometry, 2, weights, rate, count * metric.size_of_excess(flat_excess, points) ** 2)
+        (excess,) = metric.excess_of_sizes(np.sqrt([squared / count]), count)
+        if 0 < excess < math.inf:
+            return min(float(excess), flat_excess * math.exp(-min(metric.order * rate / count, 0.1)))
+    return flat_excess * math.exp(-min(2 * rate, 20))
+
+
+def _for_power(geometry: Geometry, power: int, weights: np.ndarray, rate: float, flat_excess: float) -> float:
     dimensions = geometry.dimensions
-    power = metric.power
     guess = flat_excess * math.exp(-min(power * rate / dimensions, 200))
     if len(weights) < 64 or rate < 0.3 * dimensions:
         return guess
@@ -36,6 +50,7 @@ def excess_for_rate(structure: Structure, weights: np.ndarray, rate: float, flat
     rows = (runs * step + runs * 0.618 % 1 * step).astype(np.int64).clip(max=len(weights) - 1)
     points = geometry.select(rows, slice(0, 1)).source_points()
     assert points is not None
+    points = geometry.metric.warped(points) if isinstance(geometry.metric, ErrorMetric) else points
     points = points - points[len(points) // 2]
     wanted = min(rate, _MOST_RATE)
     # At high rates, bins this many times as wide as the error have an entropy of the rate.

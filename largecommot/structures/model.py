@@ -64,6 +64,6 @@ class Model:
             if type(latest[1]) is not self._logged:
                 self._logged = type(latest[1])
                 say = LOG.debug if self.newton else LOG.info
-                warn_of_many_pairs(self.geometry, latest[1].pairs)
+                warn_of_many_pairs(self.geometry, latest[1].visits)
                 say("kernel: %s, %d x %d, on %s", self._logged.__name__, *self.shape, self.device.name)
         return latest[1]

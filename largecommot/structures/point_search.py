@@ -54,6 +54,7 @@ class PointSearch(AtomSearch):
         order = sorting_order(letters[:, 0]) if letters.shape[1] == 1 else slice(None)
         super().__init__(weights[rows][order])
         self.metric = metric
+        self.cheap_products = letters.shape[1] < 3
         self.least = least or metric.least
         self.letters = np.ascontiguousarray(letters[order].T)
         self.extents = np.ptp(self.letters, axis=1)
@@ -93,7 +94,7 @@ class PointSearch(AtomSearch):
                 starts = starts[starts < len(line)]
             weights = np.add.reduceat(self.weights, starts)
             return _Merged(weights, np.add.reduceat(self._moments, starts, axis=1) / weights)
-        labels = bin_labels(np.floor((self.letters - self.letters[:, :1]).T / sides))
+        labels = bin_labels(np.floor((self.letters.T - self.letters[:, np.argmax(self.weights)]) / sides))
         weights = np.bincount(labels, self.weights)
         return _Merged(weights, np.stack([np.bincount(labels, moment) for moment in self._moments]) / weights)
 

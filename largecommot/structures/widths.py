@@ -8,21 +8,29 @@ import numpy as np
 from largecommot.geometry.cells import Cells
 from largecommot.geometry.metrics import ErrorMetric
 from largecommot.geometry.near import Least
+from largecommot.kernels.kernel import CUT
 
-# Errors are sampled at these shares of an axis's extent.
-_SHARES = np.append(0, np.geomspace(1e-14, 1, 200))
+# Errors are sampled at these shares of the largest that counts.
+_SHARES = np.append(0, np.geomspace(1e-9, 1, 200))
+# A fill value can make an axis this many times longer than its kernel is wide.
+_HALVINGS = np.ldexp(1.0, -np.arange(0, 400, 4))
 
 
 def _entries(
     distortion: Least, metric: ErrorMetric, extents: np.ndarray, slope: float, shares: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield errors along each axis, and the kernel's entries there."""
-    for axis, extent in enumerate(np.minimum(extents, (metric.wraps_at or math.inf) / 2)):
-        errors = shares * (extent or 1.0)
-        costs = distortion([errors * (own == axis) for own in range(len(extents))])
+
+    def along(axis: int, errors: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            entries = np.nan_to_num(np.exp(-slope * (costs - costs.min())))
-        yield errors, entries
+            costs = distortion([errors * (own == axis) for own in range(len(extents))])
+            return np.nan_to_num(np.exp(-slope * (costs - costs.min())))
+
+    for axis, extent in enumerate(np.minimum(extents, (metric.wraps_at or math.inf) / 2)):
+        sizes = _HALVINGS * (extent or 1.0)
+        counts = along(axis, np.append(sizes, -sizes)).reshape(2, -1).max(axis=0) > math.exp(-CUT)
+        errors = shares * sizes[max(np.argmax(counts) - 1, 0)]
+        yield errors, along(axis, errors)
 
 
 def kernel_widths(metric: ErrorMetric, extents: np.ndarray, slope: float) -> np.ndarray:

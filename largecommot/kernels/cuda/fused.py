@@ -28,7 +28,7 @@ class Uploaded(ABC):
 
     shape: tuple[int, int]
     error: Error
-    pairs = 0
+    visits = 0
 
     @abstractmethod
     def run(self, side: int, values: Array, out: Array, slope: np.float64, order: np.int32) -> None: ...
@@ -43,7 +43,7 @@ class FusedKernel(Kernel):
         self.slope = slope
         self.shape = data.shape
         self.error = data.error
-        self.pairs = data.pairs
+        self.visits = data.visits
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         xp = array_module(values)
@@ -118,7 +118,7 @@ class PointBlocks(Uploaded):
     def __init__(self, points: Cloud, device: Device) -> None:
         assert isinstance(points.metric, NamedMetric)
         self.shape = points.shape
-        self.pairs = points.shape[0] * points.shape[1]
+        self.visits = points.shape[0] * points.shape[1]
         self.metric = points.metric
         self.dimensions = points.x.shape[1]
         self.points = [_upload(device, points.x.T), _upload(device, points.y.T)]
