@@ -174,3 +174,24 @@ def test_a_large_dense_system_is_factored_on_the_device(fake_cupy, rng, monkeypa
     monkeypatch.setattr(hessians, "cholesky", None)
     weights, matrix = rng.random(150), rng.random((150, 120))
     check_by_definition(lc.solve(lc.Problem.from_matrix(weights, matrix), slope=20, device="cuda"), weights, matrix)
+
+
+@pytest.mark.parametrize("metric", ["squared", Huber(1)])
+def test_a_low_rate_is_found_beside_a_fill_value(metric, rng):
+    clean = rng.normal(size=(6000, 2))
+    problems = (lc.Problem.from_samples(x, metric=metric) for x in (clean, np.r_[clean, [[1e24, 1e24]]]))
+    plain, filled = (lc.solve(problem, rate=0.4) for problem in problems)
+    # Singling out one sample in 6,000 takes 0.0016 nats.
+    assert filled.distortion == pytest.approx(plain.distortion, rel=5e-3)
+
+
+@pytest.mark.parametrize("metric", [Huber(0.5), Power(1.5)])
+def test_a_long_line_is_solved_on_a_short_one_and_certified_on_itself(metric, device, log):
+    short, long = (
+        lc.solve(
+            lc.Problem.from_distribution(stats.uniform(0, 4), cells=cells, metric=metric), slope=3, device=device.name
+        )
+        for cells in (10_000, 200_000)
+    )
+    assert "every so many cells" in log.text and long.iterations < 20
+    assert long.rate + 3 * long.distortion == pytest.approx(short.rate + 3 * short.distortion, abs=2e-6)

@@ -64,11 +64,12 @@ class _Tabulated:
         self.device = device
         kept = (offsets.table <= offsets.allowance) & (offsets.table < np.inf)
         self.mask = device.upload(kept)
-        self.distortion = device.upload(np.where(kept, offsets.table, 0))
+        self.distortion = device.upload(offsets.table if kept.all() else np.where(kept, offsets.table, 0))
         self.size = math.prod(offsets.lengths)
 
     def entries(self, slope: float) -> Array:
-        entries = self.device.xp.exp(self.distortion * -slope)
+        entries = self.distortion * -slope
+        self.device.xp.exp(entries, out=entries)
         entries *= self.mask
         return entries
 
@@ -105,7 +106,8 @@ class Transforms(_Tabulated):
         ]
         for axis in range(len(self.sizes) - 1):
             spectrum = self._fft.ifft(spectrum, None, axis, **self._threads)[(slice(None),) * axis + (inside[axis],)]
-        return self._fft.irfft(spectrum, self.sizes[-1], **self._threads)[..., inside[-1]].ravel()
+        # A view would keep the padding alive.
+        return self._fft.irfft(spectrum, self.sizes[-1], **self._threads)[..., inside[-1]].flatten()
 
     @cached_property
     def symmetric(self) -> bool:
@@ -121,7 +123,7 @@ class FourierKernel(Kernel):
         self.slope = slope
         self.shape = transforms.size, transforms.size
         self._entries = transforms.entries(slope)
-        self._spectra: dict[tuple[int, bool], Array] = {}
+        self._spectra: dict[bool, Array] = {}
 
     @cached_property
     def _noise(self) -> Array:
@@ -135,11 +137,13 @@ class FourierKernel(Kernel):
 
     def _spectrum(self, power: int, adjoint: bool) -> Array:
         transforms = self.transforms
-        key = power, adjoint and not transforms.symmetric
-        if key not in self._spectra:
-            table = self._entries * transforms.distortion**power if power else self._entries
-            self._spectra[key] = transforms.forward(array_module(table).flip(table) if key[1] else table)
-        return self._spectra[key]
+        flipped = adjoint and not transforms.symmetric
+        if not power and flipped in self._spectra:
+            return self._spectra[flipped]
+        table = self._entries * transforms.distortion**power if power else self._entries
+        spectrum = transforms.forward(array_module(table).flip(table) if flipped else table)
+        # The moments are seldom asked for twice at one slope.
+        return spectrum if power else self._spectra.setdefault(flipped, spectrum)
 
     def moments(self, values: Array, order: int, adjoint: bool = False) -> list[Array]:
         transforms = self.transforms

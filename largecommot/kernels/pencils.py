@@ -14,10 +14,13 @@ from scipy import sparse
 
 from largecommot.base.threads import threaded_map
 from largecommot.geometry.cells import Cells
+from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.kernel import CUT, TRUNCATED, Kernel
 
-# The cells of the last axis in a slab. Empirical: see the benchmark suite `distortions`.
-_THICKNESS = 32
+# The most cells of the last axis in a slab. Empirical: see the benchmark suite `distortions`.
+_THICKNESS = 64
+# The planes of a whole cube that one matrix product fills. Its kernel is cut to their reach.
+_PLANES = 32
 
 Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -63,7 +66,7 @@ class Pencils:
         self.cells = cells
         self.distortions = [cells.along_axis(axis) for axis in range(3)]
         length = cells.lengths[2]
-        self.slabs = [slice(start, min(start + _THICKNESS, length)) for start in range(0, length, _THICKNESS)]
+        self.slabs = list(row_blocks(length, 1, min(_THICKNESS, -(-length // 4))))
 
     @cached_property
     def targets(self) -> list[list[_Targets] | None]:
@@ -147,8 +150,8 @@ def _fill_slab(
     between = first_axis[:, :, [number for number, _ in planes]]
     if targets is None:
         lengths = [axis.shape[1] for axis in axes]
-        for start in range(0, lengths[0], _THICKNESS):
-            rows = slice(start, start + _THICKNESS)
+        for start in range(0, lengths[0], _PLANES):
+            rows = slice(start, start + _PLANES)
             if between[0, rows].any():
                 near = _reached(between[0, rows])
                 terms = [term[near].reshape(near.stop - near.start, -1) for term in across]

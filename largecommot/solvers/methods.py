@@ -36,7 +36,7 @@ METHODS = {
 }
 
 # Newton's method again, for a structure that offers a search for atoms.
-_SEQUENTIAL = Method("newton", sequential, 1e-6, 200)
+_SEQUENTIAL = Method("newton", partial(through_coarse_problems, iterate=sequential, newton=True), 1e-6, 200)
 
 # Up to this many pairs, the interior-point method is the quicker of the two. Empirical: see the benchmark suite
 # `distortions`.

@@ -4,13 +4,10 @@ A small one is solved by block pivoting (Júdice and Pires, 1994). A large one i
 neighbours, which are solved in turn as in Schwarz's method: outputs that are far apart hardly interact.
 """
 
-from functools import partial
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from largecommot.base.threads import threaded_map
 from largecommot.geometry.near import compact_groups
 
 # Up to this many unknowns are solved together. Empirical, as are the next four: see the benchmark suite `distortions`.
@@ -110,7 +107,7 @@ def least_nonnegative(
     if len(start) <= _WHOLE:
         return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, 3 * _PIVOTS)
     cores = compact_groups(places, _CORE)
-    groups = list(threaded_map(partial(_Group, hessian, border, ridge), cores))
+    groups = [_Group(hessian, border, ridge, core) for core in cores]
     step = np.zeros(len(start))
     along_border = 0.0
     for _ in range(_SWEEPS):

@@ -14,6 +14,7 @@ import numpy as np
 from largecommot.base.backend import Array, log, scalars
 from largecommot.base.log import LOG
 from largecommot.base.search import Bracket
+from largecommot.base.threads import serial_blas
 from largecommot.kernels.kernel import STARVED
 from largecommot.kernels.rough import RoughKernel
 from largecommot.solvers.quadratic import least_nonnegative
@@ -30,6 +31,8 @@ _SLOPE_STEP = 2.0
 _PATIENCE = 10
 # A safeguard on how often the atoms are placed again.
 _STARTS = 16
+# A search that ends further off than this is a worse start for the next method than none.
+_USEFUL_GAP = 1e-3
 # An atom with less mass than this may lie in a tail.
 _LIGHT = 1e-4
 # Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
@@ -37,12 +40,12 @@ _REPAIRED_OUTPUTS = 1 << 21
 
 
 class _Gradient(NamedTuple):
-    """c on all outputs, on the device, and by how much the distortion exceeds its target, on a logarithmic scale."""
+    """c on all outputs, on the device, and its maximum. Unless the slope is fixed, the distortion and its target."""
 
     growth: Array
     largest: float
-    overspent: float
-    excess: float
+    distortion: float = 1.0
+    excess: float = 1.0
 
 
 def _evened(weights: np.ndarray, tol: float) -> np.ndarray:
@@ -75,11 +78,11 @@ class _Search:
         xp.maximum(partition, STARVED, out=partition)
         growth, largest, _ = kernel.growth(self.weights, partition)
         if not first:
-            return _Gradient(growth, largest, 0.0, 0.0)
+            return _Gradient(growth, largest)
         cost, distortion = scalars(-(model.weights @ xp.log(partition)), model.weights @ (first[0] / partition))
         distortion = max(distortion, 1e-300)
         excess = run.target.next_excess(distortion, cost - self.slope * distortion, self.slope)
-        return _Gradient(growth, largest, distortion * math.log(distortion / excess), excess)
+        return _Gradient(growth, largest, distortion, max(excess, 1e-300))
 
     def step(self, peaks: Peaks, gradient: _Gradient) -> bool:
         """Take Newton's step in the masses and the slope. Say whether that could be done."""
@@ -93,9 +96,9 @@ class _Search:
         free_slope = self.run.target.slope is None
         hessian, scales, coupling, variance = kernel.curvature(masses, partition, free_slope)
         # With the slope eliminated, the miss in distortion is one more squared term.
-        stiffness = max(variance, 1e-3 * gradient.excess / self.slope, 1e-300) ** -0.5 if free_slope else 0.0
+        stiffness = max(variance, 1e-3 * gradient.distortion / self.slope, 1e-300) ** -0.5 if free_slope else 0.0
         border = coupling * stiffness
-        miss = gradient.overspent * stiffness
+        miss = gradient.distortion * (log(gradient.distortion) - log(gradient.excess)) * stiffness
         slopes = 1 - growth + miss * border
         ridge = min(max(0.01 * math.sqrt(max(self.run.gap, 0)), 1e-8), 0.01)
         places = guide.places(columns, self.slope)
@@ -154,7 +157,7 @@ class _Watch:
 
     def look(self, search: _Search, gradient: _Gradient, peaks: Peaks) -> None:
         run = self.run
-        miss = abs(gradient.overspent) * max(search.slope, 1 / gradient.excess) if gradient.excess else 0.0
+        miss = abs(gradient.distortion - gradient.excess) * max(search.slope, 1 / gradient.excess)
         height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights))
         plain = log(gradient.largest)
         run.count_step(search.slope, min(plain, 2 * height) + miss)
@@ -185,14 +188,16 @@ def _search_from(search: _Search) -> float | None:
         if run.converged:
             return None
         # A step that overflows is refused, and the next method takes over.
-        with np.errstate(all="ignore"):
+        # Its matrices are too small for BLAS's threads.
+        with np.errstate(all="ignore"), serial_blas():
             if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
                 break
         # It is as long as the outputs.
         del gradient
         if not 1 / _SLOPE_STEP**2 < search.slope / first_slope < _SLOPE_STEP**2:
             return search.slope
-    run.certify(search.marginal(), search.slope, repaired=True)
+    if run.exhausted or run.gap < _USEFUL_GAP:
+        run.certify(search.marginal(), search.slope, repaired=True)
     return None
 
 

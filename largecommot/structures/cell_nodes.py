@@ -1,7 +1,8 @@
-"""A coarser grid that stands in for a plane or a cube of even cells, under any function of the error.
+"""A coarser grid that stands in for even cells, under any function of the error.
 
-The rows move to nodes, as on a coarse grid under squared error. The columns stay true cells, and reach the nodes by
-the same interpolation. A product is then one small convolution.
+On a line it has every so many cells. On a plane or a cube the rows move to nodes, as on a coarse grid under squared
+error. The columns stay true cells, and reach the nodes by the same interpolation.
+A product is then one small convolution.
 """
 
 import math
@@ -20,14 +21,21 @@ from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
 from largecommot.kernels.interpolated import InterpolatedKernel
 from largecommot.kernels.kernel import Family, Kernel
+from largecommot.kernels.recursive import scatter
 from largecommot.structures.cells import CellStructure
 from largecommot.structures.coarsening import LEVELS, STENCIL, coarse_grid, interpolation
 from largecommot.structures.grid_repair import grid_shrinker
+from largecommot.structures.hat_search import hats_suit
 from largecommot.structures.structure import Attempt, CoarseProblem, Shrinker, Structure
 from largecommot.structures.widths import kernel_widths
 
 # The relative error that the nodes' own kernel may have. No bound rests on it.
 _NODE_ERROR = 1e-6
+# A line's coarse cells are this many kernel widths apart, times the root of `tol`. Empirical: see the benchmark suite
+# `distortions`.
+_LINE_SPACING = 0.7
+# A shorter line would save nothing, as a round on it is mostly overhead.
+_LEAST_LINE = 16_384
 
 
 class _AlongAxes:
@@ -72,10 +80,41 @@ class _NodesAndCells(Structure):
 class CellsWithNodes(CellStructure):
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         cells = self.geometry
-        metric = cells.metric
-        suits = cells.dimensions > 1 and cells.even and isinstance(cells.columns, slice) and not metric.limited
-        if attempt.newton or attempt.level >= LEVELS or not suits or attempt.slope <= 0:
+        if not cells.even or not isinstance(cells.columns, slice) or cells.metric.limited or attempt.slope <= 0:
             return None
+        if cells.dimensions == 1:
+            return self._strided(to_host(weights), attempt) if attempt.newton and not attempt.level else None
+        return None if attempt.newton or attempt.level >= LEVELS else self._on_nodes(weights, attempt)
+
+    def _strided(self, weights: np.ndarray, attempt: Attempt) -> CoarseProblem | None:
+        """Sums over a kernel with a sharp cusp change too much with the spacing, so that is solved as it is."""
+        cells = self.geometry
+        (width,) = kernel_widths(cells.metric, np.ptp(cells.places, axis=1), attempt.slope)
+        spacing = _LINE_SPACING * width * math.sqrt(min(attempt.tol, 1e-4))
+        stride = int(min(spacing / cells.spacings[0].step, cells.size / _LEAST_LINE))
+        if stride < 3 or cells.metric.order < 1.5:
+            return None
+        kept = np.arange(0, cells.size, stride)
+        numbers = np.arange(cells.size) if isinstance(cells.rows, slice) else cells.rows
+        before, past = np.divmod(np.minimum(numbers, kept[-1]), stride)
+        onward = weights * (past / stride)
+        masses = np.bincount(before, weights - onward, len(kept)) + np.bincount(before + 1, onward, len(kept) + 1)[:-1]
+        coarse, rows, _ = Cells([cells.axes[0][kept]], cells.metric).reduced(masses)
+        is_density = hats_suit(cells, weights, attempt.slope)
+        device = self.budget.device
+        places = device.upload(kept)
+
+        def lift(marginal: Array) -> Array:
+            if is_density:
+                return device.upload(np.interp(np.arange(cells.size), kept, to_host(marginal), right=0))
+            return scatter(places, marginal, cells.size)
+
+        structure = CellStructure(coarse, self.budget)
+        return CoarseProblem("every so many cells", masses[rows], structure, lambda marginal: marginal[places], lift)
+
+    def _on_nodes(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+        cells = self.geometry
+        metric = cells.metric
         widths = kernel_widths(metric, np.array([np.ptp(places) for places in cells.places]), attempt.slope)
         # Only this grid's coordinates are used.
         grid = Grid([Line(places, places, Squared()) for places in cells.places])

@@ -15,6 +15,8 @@ from largecommot.structures.structure import Structure
 _SAMPLED_LETTERS = 4096
 # That many samples show the entropy of their bins well up to here.
 _MOST_RATE = 5.0
+# About what it costs to single out the letters that are too rare for the sample.
+_LEAST_RATE = 0.005
 
 
 def excess_for_rate(structure: Structure, weights: np.ndarray, rate: float, flat_excess: float) -> float:
@@ -39,9 +41,8 @@ def excess_for_rate(structure: Structure, weights: np.ndarray, rate: float, flat
 
 def _for_power(geometry: Geometry, power: int, weights: np.ndarray, rate: float, flat_excess: float) -> float:
     dimensions = geometry.dimensions
-    guess = flat_excess * math.exp(-min(power * rate / dimensions, 200))
-    if len(weights) < 64 or rate < 0.3 * dimensions:
-        return guess
+    if len(weights) < 64 or rate < _LEAST_RATE:
+        return flat_excess * math.exp(-min(power * rate / dimensions, 200))
     step = 1 + len(weights) // (4 * _SAMPLED_LETTERS)
     shares = np.cumsum(np.add.reduceat(weights, np.arange(0, len(weights), step)) if step > 1 else weights)
     runs, counts = np.unique(
@@ -52,6 +53,13 @@ def _for_power(geometry: Geometry, power: int, weights: np.ndarray, rate: float,
     assert points is not None
     points = geometry.metric.warped(points) if isinstance(geometry.metric, ErrorMetric) else points
     points = points - points[len(points) // 2]
+    # The few letters that the sample lacks or has at its edge cost hardly any rate, however far off they are.
+    costs = np.repeat((np.abs(points - np.median(points, axis=0)) ** power).sum(axis=1), counts)
+    if 0 < (body := float(np.sort(costs)[:-2].mean())) < flat_excess / 100:
+        flat_excess = body
+    guess = flat_excess * math.exp(-min(power * rate / dimensions, 200))
+    if rate < 0.3 * dimensions:
+        return guess
     wanted = min(rate, _MOST_RATE)
     # At high rates, bins this many times as wide as the error have an entropy of the rate.
     ratio = math.sqrt(2 * math.pi * math.e) if power == 2 else 2 * math.e

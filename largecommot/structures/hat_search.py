@@ -6,7 +6,7 @@ element method. Knots are added where c shows detail that the hats lack. A hat b
 """
 
 import itertools
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -54,9 +54,11 @@ class _Ramps:
     def __init__(self, table: np.ndarray) -> None:
         self.reach = len(table) // 2
         self.total = table.sum()
-        left = np.append(0, np.cumsum(np.cumsum(table[: self.reach])))
-        right = np.append(0, np.cumsum(np.cumsum(table[: self.reach : -1])))[::-1]
-        self.sums = np.append(left, right[1:] + (left[-1] - right[0]))
+        self.sums = np.zeros(len(table))
+        np.cumsum(np.cumsum(table[: self.reach : -1]), out=self.sums[self.reach : -1][::-1])
+        from_right = self.sums[self.reach]
+        np.cumsum(np.cumsum(table[: self.reach]), out=self.sums[1 : self.reach + 1])
+        self.sums[self.reach + 1 :] += self.sums[self.reach] - from_right
 
     def with_hats(self, offsets: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """`offsets` go from consecutive knots to each row, and `steps` from each knot to the next."""
@@ -124,10 +126,6 @@ class HatSearch(AtomSearch):
     def places(self, columns: np.ndarray, slope: float) -> np.ndarray:
         return columns[None]
 
-    @cached_property
-    def _table(self) -> np.ndarray:
-        return self.cells.table(self.cells.errors([self.count - 1]))
-
     def _merged_rows(self, knots: np.ndarray, run: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the weight and the central cell of runs of letters. Each interval has at least three."""
         thirds = np.interp(np.arange(3 * len(knots) - 2) / 3, np.arange(len(knots)), knots)
@@ -140,7 +138,7 @@ class HatSearch(AtomSearch):
         cells = self.cells
         weights, centres = self._merged_rows(columns, _RUN / fineness * _width(cells, slope) / cells.spacings[0].step)
         (reach,) = cells.reach(2 * ROUGH_CUT / slope)
-        table = np.minimum(self._table[self.count - 1 - reach : self.count + reach], DEEP / slope)
+        table = np.minimum(cells.table(cells.errors([reach])), DEEP / slope)
         entries = np.exp(-slope * table)
         ramps = _Ramps(entries)
         moments = cache(lambda: (_Ramps(entries * table), _Ramps(entries * table**2)))

@@ -4,10 +4,12 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, dimensions, family, speed, suites, sweeps
+from benchmarks import coding, dimensions, distortions, family, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
+    "distortions": distortions.distortions,
+    "tight": distortions.tight,
     "rates": speed.rates,
     "awkward": speed.awkward,
     "many": speed.many,

@@ -1,9 +1,11 @@
 """The problems that are timed."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import largecommot as lc
 
@@ -17,7 +19,7 @@ LINES = {
 CUBE_VARIANCES = np.array([4, 1, 0.25])
 
 
-def line(name: str, cells: int | None, metric: str = "squared") -> lc.Problem:
+def line(name: str, cells: int | None, metric: Any = "squared") -> lc.Problem:
     """`name` is one of LINES, "sampled", "weights", or the path of a file of samples."""
     if name in LINES:
         distribution, reach = LINES[name]
@@ -53,7 +55,7 @@ def matrix(size: int) -> lc.Problem:
     return lc.Problem.from_matrix(rng.random(size), rng.random((size, size)))
 
 
-def plane(name: str, cells: int) -> lc.Problem:
+def plane(name: str, cells: int, metric: Any = "squared") -> lc.Problem:
     """`name` is a shape, or the path of a file of 8-bit pairs."""
     if Path(name).suffix:
         counts = np.histogramdd(np.load(name), 256, [(-0.5, 255.5)] * 2)[0]
@@ -66,7 +68,7 @@ def plane(name: str, cells: int) -> lc.Problem:
         "ring": np.exp(-((np.hypot(a, b) - 3) ** 2) / 0.5),
         "disc": a * a + b * b < 16,
     }[name]
-    return lc.Problem.from_grid(weights, [x, x])
+    return lc.Problem.from_grid(weights, [x, x], metric=metric)
 
 
 def cube() -> lc.Problem:
@@ -84,3 +86,39 @@ def water_filling(distortion: float) -> float:
 
 def scattered(count: int, draw: str = "random") -> lc.Problem:
     return lc.Problem.from_points(np.ones(count), getattr(np.random.default_rng(0), draw)(size=(count, 2)))
+
+
+def line_under(name: str, cells: int, metric: str) -> lc.Problem:
+    """Itakura-Saito needs positive values. "own" is Cauchy's loss, as a user's function of the error."""
+    if metric == "itakura-saito":
+        if name not in LINES:
+            return lc.Problem.from_samples(samples(name).astype(float) ** 2 + 0.01, cells=cells, metric=metric)
+        positive = {"gaussian": stats.lognorm(1), "laplace": stats.loglaplace(1), "uniform": stats.uniform(1, 9)}
+        return lc.Problem.from_distribution(positive[name], cells=cells, metric=metric)
+    if metric == "own":
+        return line(name, cells, lc.metrics.Difference(lambda errors: np.log1p(errors**2).sum(axis=-1)))
+    return line(name, cells, metric)
+
+
+def plane_under(name: str, metric: str) -> lc.Problem:
+    return plane(name, 512, lc.metrics.Quadratic([[2, 0.8], [0.8, 1]]) if metric == "quadratic" else metric)
+
+
+def listed(name: str, size: int = 10_000) -> lc.Problem:
+    """A plain function of two points, or a matrix."""
+    rng = np.random.default_rng(0)
+    if name == "matrix of a plane":
+        points = rng.normal(size=(size, 2))
+        return lc.Problem.from_matrix(np.ones(size), cdist(points, points, "sqeuclidean"))
+    even = np.linspace(-6, 6, size)
+    weights, x = (stats.norm.pdf(even), even) if "even" in name else (np.ones(size), rng.laplace(size=size))
+    if name.startswith("matrix"):
+        return lc.Problem.from_matrix(weights, np.abs(x[:, None] - x) ** 1.5)
+    return lc.Problem.from_points(weights, x, metric=lambda x, y: np.abs(x - y.T) ** 1.5)
+
+
+def colours(outputs: str) -> lc.Problem:
+    """The pixels of a NASA photograph, which is in the public domain."""
+    from skimage.data import astronaut
+
+    return lc.Problem.from_samples(astronaut().reshape(-1, 3), outputs=outputs)

@@ -26,12 +26,12 @@ def at(build: Callable[..., lc.Problem], targets: dict, *arguments: object) -> l
     return [(partial(build, name, *arguments), {"distortion": d}) for name, values in targets.items() for d in values]
 
 
-def _real(options: Namespace) -> str:
+def real_samples(options: Namespace) -> str:
     return str(options.data / "wavelet_details.npy") if options.data else "sampled"
 
 
 def _groups(options: Namespace) -> list[tuple[str, list[Case]]]:
-    real, line = _real(options), sources.line
+    real, line = real_samples(options), sources.line
     fewer = {"gaussian": (1e-4, 0.9), "uniform": (0.01,), "laplace": (0.5,), "student": (0.01,), real: (1,)}
     planes = dict.fromkeys(("correlated", "banana", "ring", "disc"), (0.1, 0.8))
     planes |= {str(options.data / "pixel_pairs.npy"): (4, 40, 400)} if options.data else {}
@@ -79,7 +79,11 @@ def baseline(options: Namespace) -> Rows:
         jobs = [("A small command", "solve binom:n=9,p=0.3 --distortion 0.5", 7)]
         if options.data:
             jobs.append(
-                ("The wavelets' curve, two workers", f"curve {_real(options)} --cells 65536 --points 25 --workers 2", 3)
+                (
+                    "The wavelets' curve, two workers",
+                    f"curve {real_samples(options)} --cells 65536 --points 25 --workers 2",
+                    3,
+                )
             )
         for label, job, repeats in jobs:
             (then, before), (now, after) = command(job, package, repeats), command(job, repeats=repeats)
@@ -108,7 +112,7 @@ def awkward(options: Namespace) -> Rows:
 
 def rates(options: Namespace) -> Rows:
     groups = {
-        "Samples": at(sources.line, {_real(options): (0.1, 3), "weights": (1e-5, 1e-4)}, None),
+        "Samples": at(sources.line, {real_samples(options): (0.1, 3), "weights": (1e-5, 1e-4)}, None),
         "1,000,000 cells": at(sources.line, {"laplace": (0.01, 0.5), "uniform": (0.01,)}, 10**6),
         "Absolute error": at(sources.line, {"gaussian": (0.05, 0.5)}, 10**6, "absolute"),
         "512 x 512 cells": at(sources.plane, {"ring": (0.1, 0.8), "disc": (0.1, 0.8)}, 512),
@@ -127,9 +131,16 @@ def rates(options: Namespace) -> Rows:
 def cores(options: Namespace) -> Rows:
     groups = {
         "10,000,000 cells": (at(sources.line, {"gaussian": (1e-4, 0.9), "laplace": (0.5,)}, 10**7), "at most 0.625"),
-        "A curve of 24 points": ([(partial(sources.line, _real(options), 65_536), {"points": 24})], "at most 1"),
-        "512 x 512 cells": (at(sources.plane, {"banana": (0.8,), "disc": (0.1,)}, 512), "at most 1"),
+        "A curve of 24 points": ([(partial(sources.line, real_samples(options), 65_536), {"points": 24})], "at most 1"),
+        "512 x 512 cells": (at(sources.plane, {"banana": (0.8,), "disc": (0.1,)}, 512), "at most 0.67"),
+        "A cube": ([(sources.cube, {"distortion": 0.3}), (sources.cube, {"distortion": 2})], "at most 0.67"),
+        "Colours": ([(partial(sources.colours, "grid"), {"slope": 0.01})], "at most 0.67"),
     }
+    if options.data:
+        groups["Pixel pairs"] = (
+            at(sources.plane, {str(options.data / "pixel_pairs.npy"): (4, 40)}, None),
+            "at most 0.67",
+        )
     rows = []
     for label, (cases, target) in groups.items():
         one, two = (sum(best_of(2, *case, threads).seconds for case in cases) for threads in (1, 2))

@@ -113,12 +113,12 @@ def others(options: Namespace) -> Rows:
             # A peer that never gets there is charged only the time limit, so the ratio is a lower bound.
             times = np.minimum([verdict[:2] if verdict else (limit, limit) for verdict in verdicts], limit)
             totals += [times[0], times[1:].min(axis=0)]
-            row = {"Source": source[0], "Cells": cells} | dict(zip(solvers, map(_verdict, verdicts), strict=True))
+            row = {"Source": f"{source[0]}, {source[1]}", "Cells": cells} | dict(
+                zip(solvers, map(_verdict, verdicts), strict=True)
+            )
             rows.append(row | {"Ratio to the best peer": _ratios(times[1:].min(axis=0) / times[0])})
         ratio = _ratios(totals[1] / totals[0]) + f" (target {target})"
-        rows.append(
-            dict.fromkeys(rows[-1], "") | {"Source": "all three", "Cells": cells, "Ratio to the best peer": ratio}
-        )
+        rows.append(dict.fromkeys(rows[-1], "") | {"Source": "all", "Cells": cells, "Ratio to the best peer": ratio})
     return rows
 
 
