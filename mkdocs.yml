@@ -15,6 +15,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Bound your samples: how-to/samples.md
+      - Choose a distortion: how-to/distortions.md
       - Work with a distortion matrix: how-to/matrices.md
       - Compare a codec with the bound: how-to/codecs.md
       - Design codebooks and budget a model: how-to/models.md

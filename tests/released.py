@@ -227,6 +227,28 @@ def record_exports(folder):
         scratch.unlink()
 
 
+def distortion_problems():
+    """The geometries of the difference distortions: whole cells, some cells of a grid, and scattered points."""
+    x = np.arange(40.0)
+    weights = 1 + x * (39 - x)
+    cloud = np.stack([x % 7, x * x % 11], axis=1)
+    return {
+        "huber": lc.Problem.from_points(weights, x / 8, metric="huber:delta=0.5"),
+        "quadratic": lc.Problem.from_samples(cloud, metric=lc.metrics.Quadratic([[4, 0], [0, 1]]), outputs="grid"),
+        "power": lc.Problem.from_points(weights, cloud, cloud[::4] + 0.5, metric="power:p=4", max_error=8),
+    }
+
+
+def record_distortions(folder):
+    folder.mkdir()
+    solutions = {}
+    for name, problem in distortion_problems().items():
+        solutions[name] = lc.sweep(problem, slopes=[2], checkpoint=folder / name, keep_solutions=True).solutions[0]
+        solutions[name].save(folder / f"{name}.json")
+        (folder / name / "lock").unlink(missing_ok=True)
+    (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
+
+
 def record(folder):
     folder.mkdir()
     kept = {}
@@ -245,6 +267,7 @@ def record(folder):
         kept["others"] = {"error": error, "progress": seen[-1], "refusal": lc.InputError("no")}
     (folder / "objects.pickle").write_bytes(pickle.dumps(kept, protocol=4))
     record_additions(folder / "additions")
+    record_distortions(folder / "distortions")
     record_exports(folder / "exports")
     record_results(folder / "results")
     listed = interface()

@@ -100,6 +100,19 @@ def test_later_checkpoints_resume(folder, cli, monkeypatch):
         assert cli(command).rows
 
 
+@pytest.mark.parametrize(
+    "folder", sorted(released.DATA.glob("release-*/distortions")), ids=lambda path: path.parent.name
+)
+def test_what_was_stored_under_a_difference_distortion_is_the_same_problem(folder, tmp_path):
+    pickled = pickle.loads((folder / "solutions.pickle").read_bytes())
+    for name, problem in released.distortion_problems().items():
+        for solution in (pickled[name], lc.load(folder / f"{name}.json")):
+            assert solution.problem.fingerprint == problem.fingerprint
+            assert lc.solve(solution.problem, slope=2).rate == pytest.approx(solution.rate, abs=1e-5)
+        shutil.copytree(folder / name, tmp_path / name)
+        assert lc.sweep(problem, slopes=[2], checkpoint=tmp_path / name).points[0].seconds == pickled[name].seconds
+
+
 EXPORTS = pytest.mark.parametrize(
     "folder", sorted(released.DATA.glob("release-*/exports")), ids=lambda path: path.parent.name
 )

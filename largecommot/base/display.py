@@ -86,7 +86,7 @@ def heartbeat(describe: Callable[[], str]) -> Iterator[None]:
             if text := describe():
                 note(f"{text} ({time.monotonic() - began:.0f} s)")
 
-    thread = threading.Thread(target=beat, daemon=True)
+    thread = threading.Thread(target=beat, name="heartbeat", daemon=True)
     thread.start()
     try:
         yield
@@ -118,8 +118,10 @@ class Display:
 
     def _while_silent(self) -> str:
         """One long call, such as the set-up of a kernel, reports nothing by itself."""
-        silent = self._in_lines and time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES
-        return self._text if silent else ""
+        if not self._in_lines or time.monotonic() - self._last_line < _SECONDS_BETWEEN_LINES:
+            return ""
+        self._last_line = time.monotonic()
+        return self._text
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._beating.close()

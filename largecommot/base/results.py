@@ -304,7 +304,7 @@ class Result:
         version = int(document["format_version"])
         # Up to release 0.3.0, curves and solutions did not name their format.
         name = document.get("format", "solution" if "marginal" in document else "curve")
-        if name == "solution" and _KINDS["curve"] is cls:
+        if name == "solution" and _KINDS.get("curve") is cls:
             # A solution's file is also a curve of one point.
             name = "curve"
         if name not in _KINDS or not issubclass(_KINDS[name], cls):

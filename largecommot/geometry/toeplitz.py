@@ -14,6 +14,8 @@ from largecommot.geometry.pairs import row_blocks
 
 # Entries count as equal if they agree to this share. Coordinates round, and a function of them rounds again.
 _AGREEMENT = 1e-9
+# Only one offset may cost less than this. Differences are divided by the others.
+_SMALLEST = 1e-290
 
 
 def _looked_up(offsets: np.ndarray, table: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -37,7 +39,7 @@ def as_cells(geometry: Geometry) -> Cells | None:
         return None
     # By falling offset, so that each row is a run of it.
     table = np.append(last[:highest], first[lowest:])
-    if np.count_nonzero(table == 0) > 1:
+    if np.count_nonzero(table < _SMALLEST) > 1:
         return None
     runs = np.lib.stride_tricks.sliding_window_view(table, width)
     scales = np.lib.stride_tricks.sliding_window_view(1 / np.maximum(table, table[table > 0].min()), width)

@@ -78,7 +78,7 @@ class Driver:
             marginal=marginal,
             log_phi=log_phi,
             **bounds._asdict(),
-            **self._what_ran(self.methods[0]),
+            **self._what_ran(self.methods[0], self.tol),
         )
 
     def least_distortion(self) -> Solution:
@@ -99,7 +99,9 @@ class Driver:
                 unit=1.0,
             )
             method = self._iterate(run, methods)
-        return replace(self._solution(run, method, 1.0), distortion=self.problem.min_distortion, slope=math.inf)
+        return replace(
+            self._solution(run, method, 1.0, self.tol), distortion=self.problem.min_distortion, slope=math.inf
+        )
 
     def first_step_at_slope_zero(self) -> tuple[float, float]:
         """Return a rate that the forbidden pairs surely allow, and the excess distortion that goes with it."""
@@ -118,7 +120,8 @@ class Driver:
         guess = target.slope if target.excess is None else model.structure.slope_guess(target.excess)
         assert guess is not None
         run = self._run(model, target, tol or self.tol, *self._starting_point(model, target, guess, unit), unit)
-        return self._solution(run, self._iterate(run, self.methods), unit)
+        method = self._iterate(run, self.methods)
+        return self._solution(run, method, unit, self.options.tol or method.tol)
 
     def _run(self, model: Model, target: Target, tol: float, slope: float, start: Array | None, unit: float) -> Run:
         callback = self.options.callback
@@ -168,9 +171,9 @@ class Driver:
         for method in methods:
             own = run.iterations + method.max_iter
             run.max_iter = int(limit if limit < math.inf and method is methods[-1] else min(limit, own))
-            if self.options.tol is None and run.tol == self.tol < method.tol:
+            if self.options.tol is None and method is not methods[0] and method.tol > methods[0].tol:
                 # The search for atoms has given up, and its default gap would take momentum far too long.
-                run.tol = self.tol = method.tol
+                run.tol = run.tol / methods[0].tol * method.tol
             if not run.finished:
                 LOG.info("method: %s, to a gap of %.1e nats", method.name, run.tol)
                 method.iterate(run)
@@ -184,12 +187,12 @@ class Driver:
         self.iterations = run.iterations
         return method
 
-    def _what_ran(self, method: Method) -> dict[str, Any]:
+    def _what_ran(self, method: Method, tol: float) -> dict[str, Any]:
         device = "+".join(sorted(self.devices, key=lambda name: name == CPU.name)) or CPU.name
-        details = {"tol": self.tol, "iterations": self.iterations, "method": method.name, "device": device}
+        details = {"tol": tol, "iterations": self.iterations, "method": method.name, "device": device}
         return details | {"seconds": 0.0, "problem": self.problem}
 
-    def _solution(self, run: Run, method: Method, unit: float) -> Solution:
+    def _solution(self, run: Run, method: Method, unit: float, tol: float) -> Solution:
         """Return to the caller's order, lengths, units and unshifted distortion."""
         certificate = run.best
         problem = self.problem
@@ -219,7 +222,7 @@ class Driver:
         bounds = audited_bounds(
             lower,
             upper,
-            tol=self.tol,
+            tol=tol,
             otherwise=stop_status(run.exhausted),
             leeway=certificate_leeway(model, certificate),
             miss=certificate.miss,
@@ -232,7 +235,7 @@ class Driver:
             marginal=marginal,
             log_phi=log_phi,
             **bounds._asdict(),
-            **self._what_ran(method),
+            **self._what_ran(method, tol),
         )
 
 

@@ -2,8 +2,8 @@
 
 A round takes the exact gradient 1 - c from the problem's own kernel, lets the peaks of c enter, and takes one Newton
 step on the outputs in use. The step's Hessian comes from merged letters, so it costs little however many there are,
-and the exact gradient still brings the gap to zero. Wang (2007) and Kim, Carbonetto, Stephens and Anitescu (2020) fit
-mixtures by such steps. See docs/methods/.
+and the exact gradient still brings the gap to zero. Kim, Carbonetto, Stephens and Anitescu (2020) fit mixtures by such
+steps. See docs/methods/.
 """
 
 import math
@@ -25,6 +25,11 @@ from largecommot.structures.search import Atoms, AtomSearch, Peaks
 _EVEN_SHARE = 0.02
 # No merged row's sum falls below this share in one step. Newton's method could only double it back.
 _LEAST_SHARE = 0.15
+# The ridge of the quadratic program is this times the root of the gap. Far from the answer it saves pivots. Empirical:
+# see the benchmark suite `distortions`.
+_RIDGE = 0.01
+# Near-duplicate outputs need this much to be factored at all.
+_LEAST_RIDGE = 1e-8
 # The most that a round changes the slope by. The atoms are placed again after two such changes.
 _SLOPE_STEP = 2.0
 # Rounds without a better gap before the search is given up. A whole solve seldom takes twice as many.
@@ -63,6 +68,8 @@ class _Search:
         self.guide = guide
         self.slope = slope
         self.fineness = 1.0
+        # About what the gap would be if no light tail counted.
+        self.rough_gap = 1.0
         self.atoms = guide.first_atoms(slope)
 
     def marginal(self) -> Array:
@@ -100,7 +107,7 @@ class _Search:
         border = coupling * stiffness
         miss = gradient.distortion * (log(gradient.distortion) - log(gradient.excess)) * stiffness
         slopes = 1 - growth + miss * border
-        ridge = min(max(0.01 * math.sqrt(max(self.run.gap, 0)), 1e-8), 0.01)
+        ridge = float(np.clip(_RIDGE * math.sqrt(max(self.rough_gap, 0)), _LEAST_RIDGE, _RIDGE))
         places = guide.places(columns, self.slope)
         aim = scales * least_nonnegative(hessian, scales * border, scales * slopes, masses / scales, places, ridge)
         change = aim - masses
@@ -160,10 +167,11 @@ class _Watch:
         miss = abs(gradient.distortion - gradient.excess) * max(search.slope, 1 / gradient.excess)
         height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights))
         plain = log(gradient.largest)
-        run.count_step(search.slope, min(plain, 2 * height) + miss)
-        LOG.debug("active set: %d columns, gap %.1e, %d steps", len(search.atoms.columns), run.gap, run.iterations)
         repaired = self.ratio * height + run.tol / 4 if self.repairs else math.inf
-        if min(plain, repaired) + miss <= run.tol:
+        search.rough_gap = min(plain, 2 * height) + miss
+        run.count_step(search.slope, min(plain, repaired) + miss)
+        LOG.debug("active set: %d columns, gap %.1e, %d steps", len(search.atoms.columns), run.gap, run.iterations)
+        if run.gap <= run.tol:
             found = run.certify(search.marginal(), search.slope, repaired=self.repairs)
             self.ratio = max(2 * self.ratio, found.gap / (height + run.tol / 100))
             self.spare /= 10
@@ -187,8 +195,7 @@ def _search_from(search: _Search) -> float | None:
         watch.look(search, gradient, peaks)
         if run.converged:
             return None
-        # A step that overflows is refused, and the next method takes over.
-        # Its matrices are too small for BLAS's threads.
+        # A step that overflows is refused. Its matrices are too small for BLAS's threads.
         with np.errstate(all="ignore"), serial_blas():
             if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
                 break
@@ -196,7 +203,7 @@ def _search_from(search: _Search) -> float | None:
         del gradient
         if not 1 / _SLOPE_STEP**2 < search.slope / first_slope < _SLOPE_STEP**2:
             return search.slope
-    if run.exhausted or run.gap < _USEFUL_GAP:
+    if run.exhausted or search.rough_gap < _USEFUL_GAP:
         run.certify(search.marginal(), search.slope, repaired=True)
     return None
 

@@ -61,8 +61,8 @@ def solve(
     slope : float, optional
         -dR/dD, at least 0, in nats per unit of distortion.
     method : {"auto", "newton", "accelerated", "sinkhorn", "blahut-arimoto"}
-        "newton" is an interior-point method with column generation, "accelerated" is Blahut-Arimoto with momentum, and
-        "sinkhorn" is the paper's Alternating Sinkhorn. "auto" picks one of the first two by the cost of a step.
+        "newton" is column generation with Newton's steps, "accelerated" is Blahut-Arimoto with momentum, and
+        "sinkhorn" is the paper's Alternating Sinkhorn. "auto" picks one of the first two by the kind of problem.
     tol : float, optional
         The largest accepted ``upper - lower``, in nats. The default is 1e-6 where Newton's method runs, and else 1e-4.
     max_iter : int, optional

@@ -44,7 +44,6 @@ _ERROR_SHARE = 100
 class CellStructure(Structure):
     geometry: Cells
     newton_on_device = False
-    costly_moments = False
 
     def gains_from_gpu(self) -> bool:
         cells = self.geometry
