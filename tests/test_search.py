@@ -195,3 +195,19 @@ def test_a_long_line_is_solved_on_a_short_one_and_certified_on_itself(metric, de
     )
     assert "every so many cells" in log.text and long.iterations < 20
     assert long.rate + 3 * long.distortion == pytest.approx(short.rate + 3 * short.distortion, abs=2e-6)
+
+
+@pytest.mark.parametrize("outputs", ["letters", "grid"])
+def test_low_rank_prices_are_the_exact_ones_to_well_within_the_tolerance(outputs, rng):
+    colours = rng.integers(0, [60, 70, 80], (3000, 3))
+    metric = lc.metrics.Quadratic(np.diag([1, 1, 2]))
+    if outputs == "grid":
+        problem = lc.Problem.from_samples(colours, metric=metric, outputs="grid")
+    else:
+        problem = lc.Problem.from_points(np.ones(3000), colours, metric=metric)
+    structure = structure_of(problem.geometry.reduced(problem.weights).geometry, Budget())
+    exact = structure.kernels()(0.002)
+    dual = rng.random(exact.shape[0])
+    quick = structure.atom_search(dual, 0.002).guiding(exact, 0.002, 1e-6)
+    assert quick is not exact
+    np.testing.assert_allclose(quick.apply_adjoint(dual), exact.apply_adjoint(dual), rtol=0, atol=1e-8)

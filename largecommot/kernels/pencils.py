@@ -25,7 +25,7 @@ _PLANES = 32
 Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _runs(values: np.ndarray) -> list[tuple[int, slice]]:
+def runs_of(values: np.ndarray) -> list[tuple[int, slice]]:
     """Return each distinct value of a sorted array, and where it stands."""
     edges = [0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)] if len(values) else []
     return [(int(values[start]), slice(start, stop)) for start, stop in itertools.pairwise(edges)]
@@ -37,7 +37,7 @@ def _reached(entries: np.ndarray) -> slice:
     return slice(columns[0], columns[-1] + 1)
 
 
-class _Sources:
+class Sources:
     """Values in cells, as a sparse matrix with a row for each pencil that holds one. Pencils go by their first axis."""
 
     def __init__(self, cells: np.ndarray, values: np.ndarray, lengths: Sequence[int]) -> None:
@@ -56,7 +56,7 @@ class _Targets:
         pencils, rows = np.unique(second[self.own] * lengths[0] + first[self.own], return_inverse=True)
         self.places = rows * (slab.stop - slab.start) + heights[self.own] - slab.start
         self.first = pencils % lengths[0]
-        self.runs = _runs(pencils // lengths[0])
+        self.runs = runs_of(pencils // lengths[0])
 
 
 class Pencils:
@@ -97,21 +97,21 @@ class PencilKernel(Kernel):
     def __init__(self, pencils: Pencils, slope: float) -> None:
         self.pencils = pencils
         self.shape = pencils.cells.shape
-        self._axes = []
+        self.axes = []
         for distortion in pencils.distortions:
             kept = distortion < (CUT / slope if slope else math.inf)
             finite = np.where(kept, distortion, 0)
             entries = np.exp(-slope * finite) * kept
-            self._axes.append(np.stack([entries, entries * finite, entries * finite**2]))
+            self.axes.append(np.stack([entries, entries * finite, entries * finite**2]))
 
     def moments(self, values: np.ndarray, order: int, adjoint: bool = False) -> list[np.ndarray]:
         pencils = self.pencils
         cells = pencils.cells
         side = cells.rows if adjoint else cells.columns
         used = np.flatnonzero(values != 0)
-        sources = _Sources(used if isinstance(side, slice) else side[used], values[used], cells.lengths)
+        sources = Sources(used if isinstance(side, slice) else side[used], values[used], cells.lengths)
         # Each axis's kernel takes sources, in its columns, to targets.
-        axes = [np.ascontiguousarray(axis.transpose(0, 2, 1)) if adjoint else axis for axis in self._axes]
+        axes = [np.ascontiguousarray(axis.transpose(0, 2, 1)) if adjoint else axis for axis in self.axes]
         axes = [axis[: order + 1] for axis in axes]
         targets = pencils.targets[adjoint]
         sums = [np.zeros(self.shape[adjoint]) for _ in range(order + 1)]
@@ -124,7 +124,7 @@ class PencilKernel(Kernel):
 
 
 def _fill_slab(
-    sums: list[np.ndarray], axes: list[np.ndarray], sources: _Sources, slab: slice, targets: _Targets | None
+    sums: list[np.ndarray], axes: list[np.ndarray], sources: Sources, slab: slice, targets: _Targets | None
 ) -> None:
     first_axis, second_axis, last_axis = axes
     if targets is not None and not targets.runs:
@@ -135,7 +135,7 @@ def _fill_slab(
         return
     by_pencil = [term[live] for term in by_pencil]
     second = sources.second[live]
-    planes = _runs(sources.first[live])
+    planes = runs_of(sources.first[live])
     wanted = slice(0, second_axis.shape[1]) if targets is None else slice(targets.runs[0][0], targets.runs[-1][0] + 1)
     thickness = slab.stop - slab.start
 

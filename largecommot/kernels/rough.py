@@ -1,6 +1,7 @@
 """The kernel between merged letters and the outputs in use. It gives Newton's step a Hessian, and proves nothing."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +27,11 @@ class Curvature(NamedTuple):
 
 
 # A scaled entry of the Hessian below this is dropped. The ridge of the quadratic program is larger.
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-10
 # No entry of the kernel is below exp(-_DEPTH), so that none of their products is a subnormal number.
 _DEPTH = 50.0
 # What an entry of a tile or of its Hessian takes, with temporaries.
-_BYTES_PER_ENTRY = 40
+_BYTES_PER_ENTRY = 24
 # Some seconds of matrix products. Momentum takes hundreds of steps in that time.
 _MOST_PRODUCTS = 3e11
 
@@ -49,12 +50,16 @@ class Piece(NamedTuple):
         # A row that reaches no output in use takes them all alike. Its own output is about to enter.
         distortion -= np.minimum(distortion.min(axis=1, keepdims=True), 1e300)
         np.minimum(distortion, _DEPTH / slope, out=distortion)
-        entries = distortion * -slope
-        np.exp(entries, out=entries)
+        distortion *= -slope
+        entries = np.exp(distortion, out=distortion)
 
         def moments() -> tuple[np.ndarray, np.ndarray]:
-            first = entries * distortion
-            return first, first * distortion
+            # Taking the logarithm again halves the memory.
+            second = np.log(entries)
+            second *= -1 / slope
+            first = entries * second
+            second *= first
+            return first, second
 
         return cls(rows, columns, entries, moments)
 
@@ -74,52 +79,47 @@ class RoughKernel:
         return sums
 
     def apply_adjoint(self, values: np.ndarray) -> np.ndarray:
-        sums = np.zeros(self.width)
-        for piece in self._pieces:
-            sums[piece.columns] += values[piece.rows] @ piece.entries
-        return sums
+        return self._by_column(values[piece.rows] @ piece.entries for piece in self._pieces)
 
     def curvature(self, masses: np.ndarray, partition: np.ndarray, with_slope: bool) -> Curvature:
+        hessian, scales = self._hessian(np.sqrt(self.weights) / partition)
         dual = self.weights / partition
-        roots = np.sqrt(self.weights) / partition
 
-        def terms(piece: Piece) -> tuple[np.ndarray, np.ndarray | float, float]:
-            scaled = piece.entries * roots[piece.rows, None]
-            gram = scaled.T @ scaled
-            if not with_slope:
-                return gram, 0.0, 0.0
+        def terms(piece: Piece) -> tuple[np.ndarray, float]:
             own = masses[piece.columns]
             first, second = piece.moments()
             means = first @ own / partition[piece.rows]
             coupling = dual[piece.rows] @ first - (dual[piece.rows] * means) @ piece.entries
-            return gram, coupling, dual[piece.rows] @ (second @ own) - self.weights[piece.rows] @ means**2
+            return coupling, dual[piece.rows] @ (second @ own) - self.weights[piece.rows] @ means**2
 
-        grams, couplings, variances = zip(*threaded_map(terms, self._pieces), strict=True)
-        diagonal = np.zeros(self.width)
-        coupling = np.zeros(self.width)
-        for piece, gram, own in zip(self._pieces, grams, couplings, strict=True):
-            diagonal[piece.columns] += gram.diagonal()
-            coupling[piece.columns] += own
-        scales = np.maximum(diagonal, 1e-100) ** -0.5
-        return Curvature(self._assembled(grams, scales), scales, coupling, max(float(sum(variances)), 0.0))
+        if not with_slope:
+            return Curvature(hessian, scales, np.zeros(self.width), 0.0)
+        couplings, variances = zip(*threaded_map(terms, self._pieces), strict=True)
+        return Curvature(hessian, scales, self._by_column(couplings), max(float(sum(variances)), 0.0))
 
-    def _assembled(self, grams: Sequence[np.ndarray], scales: np.ndarray) -> sparse.csr_array:
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        return np.concatenate([piece.columns for piece in self._pieces])
+
+    def _by_column(self, terms: Iterable[np.ndarray]) -> np.ndarray:
+        return np.bincount(self._owners, np.concatenate(list(terms)), self.width)
+
+    def _hessian(self, roots: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Stack the rows of the tiles' own Hessians. A sparse product then adds up those of each column."""
+        squares = threaded_map(lambda piece: roots[piece.rows] ** 2 @ np.square(piece.entries), self._pieces)
+        scales = np.maximum(self._by_column(squares), 1e-100) ** -0.5
 
-        def kept_entries(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            columns = self._pieces[index].columns.astype(np.int32)
-            gram = grams[index]
-            gram *= scales[columns]
-            gram *= scales[columns, None]
+        def kept_entries(piece: Piece) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            scaled = piece.entries * roots[piece.rows, None]
+            scaled *= scales[piece.columns]
+            gram = scaled.T @ scaled
             kept = gram > _NEGLIGIBLE
-            return kept.sum(axis=1), np.broadcast_to(columns, gram.shape)[kept], gram[kept]
+            return kept.sum(axis=1), np.broadcast_to(piece.columns.astype(np.int32), gram.shape)[kept], gram[kept]
 
-        counts, columns, values = map(np.concatenate, zip(*threaded_map(kept_entries, range(len(grams))), strict=True))
-        stacked = csr_from_counts(counts, columns, values, self.width)
-        owners = np.concatenate([piece.columns for piece in self._pieces])
-        order = np.argsort(owners, kind="stable")
-        adder = csr_from_counts(np.bincount(owners, minlength=self.width), order, np.ones(len(order)), len(order))
-        return adder @ stacked
+        counts, columns, values = map(np.concatenate, zip(*threaded_map(kept_entries, self._pieces), strict=True))
+        order = np.argsort(self._owners, kind="stable")
+        adder = csr_from_counts(np.bincount(self._owners, minlength=self.width), order, np.ones(len(order)), len(order))
+        return adder @ csr_from_counts(counts, columns, values, self.width), scales
 
 
 def affordable(shapes: Sequence[tuple[int, int]], most_products: float = _MOST_PRODUCTS) -> bool:

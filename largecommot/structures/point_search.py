@@ -14,6 +14,9 @@ from largecommot.geometry.metrics import ErrorMetric
 from largecommot.geometry.near import Least, near_tiles
 from largecommot.geometry.pairs import bin_labels, merged, nearest_columns, sorting_order, spaced, weighted_rows
 from largecommot.geometry.trees import kd_tree
+from largecommot.kernels.kernel import Kernel
+from largecommot.kernels.low_rank import Pricer
+from largecommot.kernels.pencils import PencilKernel
 from largecommot.kernels.rough import Piece, RoughKernel, affordable
 from largecommot.structures.search import ROUGH_CUT, Atoms, AtomSearch, Peaks
 from largecommot.structures.widths import kernel_widths
@@ -61,7 +64,15 @@ class PointSearch(AtomSearch):
         self.outputs = list(map(metric.warped, outputs)) if isinstance(outputs, list) else metric.warped(outputs)
         self.floor = float(geometry.row_minima.min())
         self._widths = lru_cache(maxsize=1)(partial(kernel_widths, metric, self.extents))
+        self._output_count = geometry.shape[1]
         self._latest: tuple[np.ndarray, _Merged] | None = None
+
+    @cached_property
+    def _pricer(self) -> Pricer:
+        return Pricer(self._output_count)
+
+    def guiding(self, kernel: Kernel, slope: float, tol: float) -> Kernel:
+        return self._pricer(kernel, tol) if isinstance(kernel, PencilKernel) else kernel
 
     def _points(self, columns: np.ndarray) -> np.ndarray:
         return grid_points(self.outputs, columns) if isinstance(self.outputs, list) else self.outputs[columns]
@@ -113,8 +124,9 @@ class PointSearch(AtomSearch):
         def along_last_axis(rows: slice) -> Array:
             part = table[rows]
             high = part > threshold
-            high[:, 1:] &= part[:, 1:] >= part[:, :-1]
-            high[:, :-1] &= part[:, :-1] >= part[:, 1:]
+            if high.any():
+                high[:, 1:] &= part[:, 1:] >= part[:, :-1]
+                high[:, :-1] &= part[:, :-1] >= part[:, 1:]
             return xp.flatnonzero(high) + rows.start * lengths[-1]
 
         summits = xp.concatenate(blockwise(along_last_axis, table, lengths[-1]))

@@ -29,7 +29,7 @@ def _entries(
     for axis, extent in enumerate(np.minimum(extents, (metric.wraps_at or math.inf) / 2)):
         sizes = _HALVINGS * (extent or 1.0)
         counts = along(axis, np.append(sizes, -sizes)).reshape(2, -1).max(axis=0) > math.exp(-CUT)
-        errors = shares * sizes[max(np.argmax(counts) - 1, 0)]
+        errors = shares * sizes[max(int(np.argmax(counts)) - 1, 0)]
         yield errors, along(axis, errors)
 
 
