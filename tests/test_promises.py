@@ -130,7 +130,7 @@ def assert_holds(now, then, where=""):
     elif isinstance(then, list):
         for new, old in zip(now, then, strict=True):
             assert_holds(new, old, where)
-    elif where in (".problem.variance", ".channel.data"):
+    elif where in (".problem.variance", ".snr_db", ".channel.data") and isinstance(then, float):
         # These are computed again from what was stored, and processors round sums and exponentials differently.
         assert now == pytest.approx(then, rel=1e-13, abs=0), where
     else:

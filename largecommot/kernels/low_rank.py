@@ -6,6 +6,7 @@ Their error is absolute and only estimated, so they guide a search and prove not
 import numpy as np
 
 from largecommot.base.backend import row_dots
+from largecommot.base.threads import blockwise
 from largecommot.geometry.pairs import row_blocks
 from largecommot.kernels.kernel import Kernel
 from largecommot.kernels.pencils import PencilKernel, Sources, runs_of
@@ -48,7 +49,9 @@ class LowRankPricing(Kernel):
         by_pencil = (second @ np.tensordot(first, self._core(weights), 1)).reshape(-1, last.shape[1])
         columns = self.exact.pencils.cells.columns
         if isinstance(columns, slice):
-            return np.matmul(by_pencil, last.T, out=self.out.reshape(len(by_pencil), -1)).ravel()
+            table = self.out.reshape(len(by_pencil), -1)
+            blockwise(lambda part: np.matmul(by_pencil[part], last.T, out=table[part]).size, table, len(last))
+            return self.out
         pencils, heights = np.divmod(columns, len(last))
         parts = row_blocks(len(columns), 1, _GATHERED)
         return np.concatenate([row_dots(by_pencil[pencils[part]], last[heights[part]]) for part in parts])

@@ -1,8 +1,8 @@
 """The kernel between merged letters and the outputs in use. It gives Newton's step a Hessian, and proves nothing."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,6 +32,9 @@ _NEGLIGIBLE = 1e-10
 _DEPTH = 50.0
 # What an entry of a tile or of its Hessian takes, with temporaries.
 _BYTES_PER_ENTRY = 24
+# With fewer pairs than this, threads lose more in waiting for each other than they gain. Empirical: see the benchmark
+# suite `cores`.
+_THREADED_PAIRS = 4_000_000
 # Some seconds of matrix products. Momentum takes hundreds of steps in that time.
 _MOST_PRODUCTS = 3e11
 
@@ -65,12 +68,20 @@ class Piece(NamedTuple):
 
 
 class RoughKernel:
-    """It has `width` columns, and each of its rows is in one of the pieces."""
+    """It has `width` columns. Each row is in one of the `tiles` of rows and columns, which `piece` computes."""
 
-    def __init__(self, weights: np.ndarray, width: int, pieces: Iterable[Piece]) -> None:
+    def __init__(
+        self,
+        weights: np.ndarray,
+        width: int,
+        tiles: Sequence[tuple[np.ndarray, np.ndarray]],
+        piece: Callable[[np.ndarray, np.ndarray], Piece],
+    ) -> None:
         self.weights = weights
         self.width = width
-        self._pieces = list(pieces)
+        many = sum(len(rows) * len(columns) for rows, columns in tiles) > _THREADED_PAIRS
+        self._map: Callable[..., Iterator[Any]] = threaded_map if many else map
+        self._pieces: list[Piece] = list(self._map(lambda tile: piece(*tile), tiles))
 
     def apply(self, masses: np.ndarray) -> np.ndarray:
         sums = np.empty(len(self.weights))
@@ -94,7 +105,7 @@ class RoughKernel:
 
         if not with_slope:
             return Curvature(hessian, scales, np.zeros(self.width), 0.0)
-        couplings, variances = zip(*threaded_map(terms, self._pieces), strict=True)
+        couplings, variances = zip(*self._map(terms, self._pieces), strict=True)
         return Curvature(hessian, scales, self._by_column(couplings), max(float(sum(variances)), 0.0))
 
     @cached_property
@@ -106,7 +117,7 @@ class RoughKernel:
 
     def _hessian(self, roots: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Stack the rows of the tiles' own Hessians. A sparse product then adds up those of each column."""
-        squares = threaded_map(lambda piece: roots[piece.rows] ** 2 @ np.square(piece.entries), self._pieces)
+        squares = self._map(lambda piece: roots[piece.rows] ** 2 @ np.square(piece.entries), self._pieces)
         scales = np.maximum(self._by_column(squares), 1e-100) ** -0.5
 
         def kept_entries(piece: Piece) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,7 +127,7 @@ class RoughKernel:
             kept = gram > _NEGLIGIBLE
             return kept.sum(axis=1), np.broadcast_to(piece.columns.astype(np.int32), gram.shape)[kept], gram[kept]
 
-        counts, columns, values = map(np.concatenate, zip(*threaded_map(kept_entries, self._pieces), strict=True))
+        counts, columns, values = map(np.concatenate, zip(*self._map(kept_entries, self._pieces), strict=True))
         order = np.argsort(self._owners, kind="stable")
         adder = csr_from_counts(np.bincount(self._owners, minlength=self.width), order, np.ones(len(order)), len(order))
         return adder @ csr_from_counts(counts, columns, values, self.width), scales

@@ -40,6 +40,8 @@ _STARTS = 16
 _USEFUL_GAP = 1e-3
 # An atom with less mass than this may lie in a tail.
 _LIGHT = 1e-4
+# Up to this many outputs the marginal alone meets the tolerance, with no repair of the dual.
+_FEW_OUTPUTS = 2048
 # Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
 _REPAIRED_OUTPUTS = 1 << 21
 
@@ -155,7 +157,7 @@ class _Watch:
 
     def __init__(self, run: Run, guide: AtomSearch) -> None:
         self.run = run
-        self.repairs = guide.cheap_products and run.model.shape[1] <= _REPAIRED_OUTPUTS
+        self.repairs = guide.cheap_products and _FEW_OUTPUTS < run.model.shape[1] <= _REPAIRED_OUTPUTS
         # How many times the mean height of the peaks the repaired gap is.
         self.ratio = 3.0
         self.spare = run.tol / 16 * self.repairs
@@ -195,8 +197,8 @@ def _search_from(search: _Search) -> float | None:
         watch.look(search, gradient, peaks)
         if run.converged:
             return None
-        # A step that overflows is refused. Its matrices are too small for BLAS's threads.
-        with np.errstate(all="ignore"), serial_blas():
+        # A step that overflows is refused.
+        with np.errstate(all="ignore"):
             if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
                 break
         # It is as long as the outputs.
@@ -217,8 +219,10 @@ def sequential(run: Run, most_atoms: float = math.inf) -> None:
         if not 0 < slope < math.inf or (guide := run.model.structure.atom_search(weights, slope)) is None:
             return
         search = _Search(run, weights, guide, slope)
-        if len(search.atoms.columns) > most_atoms or (wanted := _search_from(search)) is None:
-            return
+        # Most matrices here are too small for BLAS's threads, which would only spin and keep ours from the cores.
+        with serial_blas():
+            if len(search.atoms.columns) > most_atoms or (wanted := _search_from(search)) is None:
+                return
         # Outliers can put the first guess off by many orders of magnitude, so the strides grow until one overshoots.
         bracket.record(slope, slope - wanted)
         slope = bracket.safeguarded(slope * (wanted / slope) ** 2 ** min(start, 5))

@@ -1,8 +1,8 @@
 """A coarser grid that stands in for even cells, under any function of the error.
 
 On a line it has every so many cells. On a plane or a cube the rows move to nodes, as on a coarse grid under squared
-error. The columns stay true cells, and reach the nodes by the same interpolation.
-A product is then one small convolution.
+error. The columns stay true cells, and reach the nodes by the same interpolation, so that a product is one small
+convolution.
 """
 
 import math
@@ -31,6 +31,8 @@ from largecommot.structures.widths import kernel_widths
 
 # The relative error that the nodes' own kernel may have. No bound rests on it.
 _NODE_ERROR = 1e-6
+# Along a longer axis, the dense interpolation would cost more than the convolution that it saves.
+_LONGEST_AXIS = 4096
 # A line's coarse cells are this many kernel widths apart, times the root of `tol`. Empirical: see the benchmark suite
 # `distortions`.
 _LINE_SPACING = 0.7
@@ -84,7 +86,9 @@ class CellsWithNodes(CellStructure):
             return None
         if cells.dimensions == 1:
             return self._strided(to_host(weights), attempt) if attempt.newton and not attempt.level else None
-        return None if attempt.newton or attempt.level >= LEVELS else self._on_nodes(weights, attempt)
+        if attempt.newton or attempt.level >= LEVELS or max(cells.lengths) > _LONGEST_AXIS:
+            return None
+        return self._on_nodes(weights, attempt)
 
     def _strided(self, weights: np.ndarray, attempt: Attempt) -> CoarseProblem | None:
         """Sums over a kernel with a sharp cusp change too much with the spacing, so that is solved as it is."""

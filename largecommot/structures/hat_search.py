@@ -5,7 +5,6 @@ every cell. So the marginal is linear between knots, and the "atom" at a knot is
 element method. Knots are added where c shows detail that the hats lack. A hat between adjacent cells is one output.
 """
 
-import itertools
 from functools import cache
 
 import numpy as np
@@ -160,4 +159,4 @@ class HatSearch(AtomSearch):
                 lambda: (moments()[0].with_hats(*hats), moments()[1].with_hats(*hats)),
             )
 
-        return RoughKernel(weights, len(columns), itertools.starmap(piece, tiles))
+        return RoughKernel(weights, len(columns), tiles, piece)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from largecommot.base.backend import Array, to_host
-from largecommot.base.threads import threaded_map
 from largecommot.geometry.near import compact_groups
 from largecommot.kernels.kernel import Kernel
 from largecommot.kernels.listed import FewColumnsKernel, PricingKernel, Strips
@@ -104,8 +103,7 @@ class MatrixSearch(AtomSearch):
         if not affordable(shapes, _PRODUCTS_PER_PAIR * math.prod(self.matrix.shape)):
             return None
 
-        def piece(tile: tuple[np.ndarray, np.ndarray]) -> Piece:
-            rows, near = tile
+        def piece(rows: np.ndarray, near: np.ndarray) -> Piece:
             return Piece.of_distortions(rows, near, strips.take(near[:, None] * strips.shape[1] + rows).T, slope)
 
-        return RoughKernel(self.weights, len(columns), threaded_map(piece, tiles))
+        return RoughKernel(self.weights, len(columns), tiles, piece)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.backend import Array, array_module, to_host
-from largecommot.base.threads import blockwise, thread_count, threaded_map
+from largecommot.base.threads import blockwise
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.grid import grid_points
 from largecommot.geometry.metrics import ErrorMetric
@@ -147,7 +147,7 @@ class PointSearch(AtomSearch):
             order = np.argsort(own[0])
             owners = order[nearest_columns(own[0, order], wanted[0])]
         else:
-            owners = kd_tree(own.T).query(wanted.T, eps=0.3, workers=thread_count())[1]
+            owners = kd_tree(own.T).query(wanted.T, eps=0.3)[1]
         return Peaks.among(summits, owners, heights)
 
     def refined(self, atoms: Atoms, peaks: Peaks, slope: float) -> Atoms:
@@ -193,9 +193,8 @@ class PointSearch(AtomSearch):
         if not affordable([(len(rows), len(near)) for rows, near in tiles]):
             return None
 
-        def piece(tile: tuple[np.ndarray, np.ndarray]) -> Piece:
-            rows, near = tile
+        def piece(rows: np.ndarray, near: np.ndarray) -> Piece:
             errors = [x[rows, None] - y[near] for x, y in zip(centres, outputs, strict=True)]
             return Piece.of_distortions(rows, near, self.metric.of_errors(errors), slope)
 
-        return RoughKernel(weights, len(columns), threaded_map(piece, tiles))
+        return RoughKernel(weights, len(columns), tiles, piece)
