@@ -334,10 +334,10 @@ def test_stand_ins_stay_on_the_device_from_upload_to_certificate(shape, fake_cup
     )
     # Only a finer coarse problem fetches a vector: its weights.
     assert (waits > 0).mean() < 1 / 3 and (downloaded > 1000).sum() < log.text.count("coarse problem: ")
-    # The weights go up, and each coarse problem's weights, matrices and blocks, which at this size add up to as much.
+    # The weights go up, and each coarse problem's weights and matrices, which at this size add up to about as much.
     # The marginal, z and phi come down for the audit and the answer.
     vector = problem.weights.nbytes
-    assert len(shape) == 1 or (Ledger.uploaded_bytes < 4.5 * vector and Ledger.downloaded_bytes < 4.5 * vector)
+    assert len(shape) == 1 or (Ledger.uploaded_bytes < 3 * vector and Ledger.downloaded_bytes < 4.5 * vector)
     assert solution.rate == pytest.approx(lc.solve(problem, **options | {"device": "cpu"}).rate, abs=1e-3)
 
 

@@ -27,6 +27,7 @@ class Measured(NamedTuple):
     seconds: float
     answer: Any
     kernel: str = ""
+    by_fft: bool = False
 
 
 def _line(cells: int, shift: float = 0.0, **options: Any) -> Problem:
@@ -93,7 +94,7 @@ def _product(problem: Problem, slope: float, device: Device) -> Measured:
     kernel = Workspace(problem).model(Budget(device, 1e-10)).kernel(slope)
     values = device.upload(np.random.default_rng(1).uniform(0.5, 1, kernel.shape[1]))
     seconds, result = _repeated(lambda: kernel.apply_adjoint(kernel.apply(values)))
-    return Measured(seconds / 2, to_host(result), type(kernel).__name__)
+    return Measured(seconds / 2, to_host(result), type(kernel).__name__, kernel.error.noise > 0)
 
 
 def _solved(problem: Problem, distortion: float, device: Device) -> Measured:
@@ -133,9 +134,9 @@ class Trial:
         for name, problem, slope, stored in _kernel_cases():
             own = _product(problem, slope, device)
             host = self._on_host.setdefault(name, own)
-            agrees = bool(
-                (np.abs(own.answer - host.answer) < _AGREEMENT * host.answer + 1e-14 * host.answer.max()).all()
-            )
+            # Only an FFT's error is absolute. Every other kernel must agree into the tails.
+            noise = 1e-14 * host.answer.max() if own.by_fft or host.by_fft else 0.0
+            agrees = bool((np.abs(own.answer - host.answer) < _AGREEMENT * host.answer + noise).all())
             self.passed &= agrees
             yield _row(name, own, host, agrees, f"{(8 * sum(problem.shape) + stored) / own.seconds / bandwidth:.1%}")
         solves = {"solve a line": (_line(2 * CELLS), 0.01), "solve a plane": (_grid(CELLS // 2, 2), 0.2)}

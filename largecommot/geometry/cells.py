@@ -17,7 +17,7 @@ from largecommot.base.resources import require_memory
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.differences import Difference, DifferenceMetric
 from largecommot.geometry.geometry import Geometry, Reduction
-from largecommot.geometry.grid import grid_points
+from largecommot.geometry.grid import grid_points, outer_sum
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import ErrorMetric, NamedMetric
 from largecommot.geometry.pairs import ascending, csr_from_counts, row_blocks, weighted_rows
@@ -103,6 +103,11 @@ class Cells(Geometry):
     def places(self) -> list[np.ndarray]:
         """The axes in the coordinates whose differences are the errors."""
         return [self.metric.warped(axis) for axis in self.axes]
+
+    @property
+    def extents(self) -> np.ndarray:
+        """The largest error along each axis."""
+        return np.array([places[-1] - places[0] for places in self.places])
 
     def block(self, rows: Chosen) -> np.ndarray:
         if not isinstance(self.columns, slice):
@@ -231,7 +236,7 @@ class Cells(Geometry):
             return self.select(slice(None), slice(None)).column_costs(weights)
         pairs = zip(self.source_points().T, self.axes, strict=True)
         terms = [Line(x, axis, self.metric).column_costs(weights) for x, axis in pairs]
-        return reduce(np.add.outer, terms).ravel()[self.columns]
+        return outer_sum(terms)[self.columns]
 
     def best_column(self, weights: np.ndarray) -> tuple[int, float]:
         if isinstance(self.metric, NamedMetric):

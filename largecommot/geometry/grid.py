@@ -30,7 +30,7 @@ def flat_indices(chosen: Sequence[np.ndarray | slice], lengths: Sequence[int]) -
     return np.ravel_multi_index(np.ix_(*per_axis), lengths).ravel()
 
 
-def _outer_sum(terms: Sequence[np.ndarray]) -> np.ndarray:
+def outer_sum(terms: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(np.add.outer, terms).ravel()
 
 
@@ -60,7 +60,7 @@ class Grid(Geometry):
         strips = []
         for places in np.transpose(np.unravel_index(columns, self.reproduction_shape)):
             terms = [axis.column(place) for axis, place in zip(self.axes, places, strict=True)]
-            strips.append(_outer_sum([terms[0][slabs], *terms[1:]])[start % slab :][: stop - start])
+            strips.append(outer_sum([terms[0][slabs], *terms[1:]])[start % slab :][: stop - start])
         return np.transpose(strips)
 
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Cloud:
@@ -98,11 +98,11 @@ class Grid(Geometry):
         )
 
     def _row_minima(self) -> np.ndarray:
-        return _outer_sum([axis.row_minima for axis in self.axes])
+        return outer_sum([axis.row_minima for axis in self.axes])
 
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
         masses = self.marginals(weights)
-        return _outer_sum([axis.column_costs(mass) for axis, mass in zip(self.axes, masses, strict=True)])
+        return outer_sum([axis.column_costs(mass) for axis, mass in zip(self.axes, masses, strict=True)])
 
     def within(self, ceiling: np.ndarray) -> sparse.csr_array:
         return self.select(slice(None), slice(None)).within(ceiling)

@@ -76,7 +76,7 @@ class _NodesAndCells(Structure):
         return lambda slope: InterpolatedKernel(on_nodes(slope), self.to_outputs)
 
     def shrinker(self, kernel: Kernel, slope: float, weights: Array) -> Shrinker:
-        return grid_shrinker(self.outputs, slope, weights, self.budget.device, self.letters)
+        return grid_shrinker(self.outputs, slope, weights, self.letters)
 
 
 class CellsWithNodes(CellStructure):
@@ -93,7 +93,7 @@ class CellsWithNodes(CellStructure):
     def _strided(self, weights: np.ndarray, attempt: Attempt) -> CoarseProblem | None:
         """Sums over a kernel with a sharp cusp change too much with the spacing, so that is solved as it is."""
         cells = self.geometry
-        (width,) = kernel_widths(cells.metric, np.ptp(cells.places, axis=1), attempt.slope)
+        (width,) = kernel_widths(cells.metric, cells.extents, attempt.slope)
         spacing = _LINE_SPACING * width * math.sqrt(min(attempt.tol, 1e-4))
         stride = int(min(spacing / cells.spacings[0].step, cells.size / _LEAST_LINE))
         if stride < 3 or cells.metric.order < 1.5:
@@ -119,7 +119,7 @@ class CellsWithNodes(CellStructure):
     def _on_nodes(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         cells = self.geometry
         metric = cells.metric
-        widths = kernel_widths(metric, np.array([np.ptp(places) for places in cells.places]), attempt.slope)
+        widths = kernel_widths(metric, cells.extents, attempt.slope)
         # Only this grid's coordinates are used.
         grid = Grid([Line(places, places, Squared()) for places in cells.places])
         table = cells.on_grid(to_host(weights)).ravel()

@@ -1,6 +1,7 @@
 """Cells of a grid under any function of the error: which kernel multiplies quickest, and how finely."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class CellStructure(Structure):
         """Take a plain maximum over nearby cells. A soft one under the kernel would magnify an FFT's noise."""
         if not self.geometry.even or slope == 0:
             return super().shrinker(kernel, slope, weights)
-        return grid_shrinker(self.geometry, slope, weights, self.budget.device)
+        return grid_shrinker(self.geometry, slope, weights, self.geometry.axes, self._chosen)
 
     def _large_kernels(self, newton: bool, batch: int) -> Family:
         cells = self.geometry
@@ -95,12 +96,18 @@ class CellStructure(Structure):
                 return self._on_subset(lambda slope: SeparableKernel([axis(slope) for axis in axes]))
         return Rebuilt(self._kernels_near)
 
-    def _on_subset(self, whole: Family) -> Family:
+    @cached_property
+    def _chosen(self) -> tuple[Array | None, Array | None]:
+        """The numbers of the rows and of the columns on the device, or None for all the cells."""
         cells = self.geometry
         rows, columns = (
             None if isinstance(side, slice) else self.budget.device.upload(side) for side in (cells.rows, cells.columns)
         )
-        return whole if rows is None and columns is None else lambda slope: SubsetKernel(whole(slope), (rows, columns))
+        return rows, columns
+
+    def _on_subset(self, whole: Family) -> Family:
+        chosen = self._chosen
+        return whole if all(side is None for side in chosen) else lambda slope: SubsetKernel(whole(slope), chosen)
 
     def _kernels_near(self, slope: float) -> tuple[Family, float, float]:
         cells = self.geometry

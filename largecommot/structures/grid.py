@@ -71,7 +71,7 @@ class GridStructure(Structure):
         ):
             return super().shrinker(kernel, slope, weights)
         letters = [axis.x for axis in grid.axes]
-        return grid_shrinker(Cells(outputs, grid.metric), slope, weights, self.budget.device, letters)
+        return grid_shrinker(Cells(outputs, grid.metric), slope, weights, letters)
 
     def on_columns(self, active: np.ndarray, budget: Budget) -> Structure:
         return CloudStructure(self.geometry.select(slice(None), active), budget)

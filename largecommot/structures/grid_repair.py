@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from largecommot.base.backend import Array, array_module
-from largecommot.base.device import Device
 from largecommot.geometry.cells import Cells
 from largecommot.geometry.pairs import nearest_columns
 from largecommot.kernels.recursive import scatter
@@ -35,21 +35,32 @@ def _nearby_maxima(table: Array, axis: int, length: int, periodic: bool) -> Arra
     return xp.moveaxis(blocks, 0, axis)
 
 
+def _blocks_along(outputs: np.ndarray, letters: np.ndarray, length: int, xp: Any) -> Array:
+    places = xp.arange(len(outputs)) if letters is outputs else xp.asarray(nearest_columns(outputs, letters))
+    return places // length
+
+
 def grid_shrinker(
-    cells: Cells, slope: float, weights: Array, device: Device, letters: Sequence[np.ndarray] | None = None
+    cells: Cells,
+    slope: float,
+    weights: Array,
+    letters: Sequence[np.ndarray],
+    chosen: tuple[Array | None, Array | None] = (None, None),
 ) -> Shrinker:
-    """The outputs are those of `cells`, whose axes should be nearly even. `letters` are other axes for the rows."""
-    xp = device.xp
+    """The outputs are those of `cells`, whose axes should be nearly even. `letters` are the axes of the rows.
+
+    `chosen` numbers the rows and the columns in their grids, on the device, or is None for all.
+    """
+    xp = array_module(weights)
+    rows, columns = chosen
     lengths = []
-    blocks = np.zeros(1, np.int64)
+    blocks = xp.zeros(1, dtype=np.int64)
     for axis, reach in enumerate(kernel_reaches(cells, slope, _SHARE)):
-        size = cells.lengths[axis]
         length = max(1, math.ceil(reach / (cells.spacings[axis].step or 1) / _BLOCKS))
-        places = np.arange(size) if letters is None else nearest_columns(cells.axes[axis], letters[axis])
-        blocks = np.add.outer(blocks * -(-size // length), places // length).ravel()
+        own = _blocks_along(cells.axes[axis], letters[axis], length, xp)
+        blocks = (blocks[:, None] * -(-cells.lengths[axis] // length) + own).ravel()
         lengths.append(length)
-    blocks_of_rows = device.upload(blocks[cells.rows])
-    columns = None if isinstance(cells.columns, slice) else device.upload(cells.columns)
+    blocks_of_rows = blocks if rows is None else blocks[rows]
 
     def shrink(divisor: Array, growth: Array, level: float) -> tuple[Array, float]:
         table = (growth if columns is None else scatter(columns, growth, cells.size)).reshape(cells.lengths)
