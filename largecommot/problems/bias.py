@@ -37,8 +37,10 @@ def _like_named(problem: Problem, distortion: float) -> tuple[Metric | None, flo
 def grid_bias(problem: Problem, distortion: float) -> float:
     """Compare the largest entropy of an error of this size on the grid with that on the real line."""
     widths = [width for width in problem.origin.cell_widths if width > 0]
+    if not widths:
+        return 0.0
     metric, distortion = _like_named(problem, distortion)
-    if metric is None or not metric.power or not widths:
+    if metric is None or not metric.power:
         return 0.0
     return sum(metric.grid_bias(max(distortion / len(widths) / width**metric.power, 1e-12)) for width in widths)
 

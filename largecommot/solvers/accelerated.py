@@ -92,7 +92,7 @@ class _SlopeTracker:
             distortion = channel.distortion
             variance = channel.variance
             self.slope = channel.slope
-        self.target_excess = max(target.next_excess(distortion, cost - self.slope * distortion, self.slope), 1e-300)
+        self.target_excess = target.next_excess(distortion, cost - self.slope * distortion, self.slope)
         factor = slope_factor(distortion, variance, self.slope, self.target_excess, 2.0)
         if not self.exact:
             # Late corrections can drive the momentum into resonance, which shows as alternating signs.

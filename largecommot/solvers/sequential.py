@@ -91,7 +91,7 @@ class _Search:
         cost, distortion = scalars(-(model.weights @ xp.log(partition)), model.weights @ (first[0] / partition))
         distortion = max(distortion, 1e-300)
         excess = run.target.next_excess(distortion, cost - self.slope * distortion, self.slope)
-        return _Gradient(growth, largest, distortion, max(excess, 1e-300))
+        return _Gradient(growth, largest, distortion, excess)
 
     def step(self, peaks: Peaks, gradient: _Gradient) -> bool:
         """Take Newton's step in the masses and the slope. Say whether that could be done."""

@@ -64,7 +64,9 @@ class Target:
 
         def step(surplus: float) -> float:
             # The curve lies above its tangent, so a step up cannot overshoot. At high rates it is straight in log D.
-            return (spent + surplus if surplus > 0 else spent * math.exp(max(surplus / spent, -2))) / slope
+            aim = (spent + surplus if surplus > 0 else spent * math.exp(max(surplus / spent, -2))) / slope
+            # Methods divide by it.
+            return max(aim, 1e-300)
 
         most = step(rate - self.rate)
         return min(max(last or self.excess or distortion, step(rate - gap - self.rate)), most) if gap > 0 else most

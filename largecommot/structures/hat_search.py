@@ -32,7 +32,7 @@ _TILE_ROWS = 512
 
 
 def _width(cells: Cells, slope: float) -> float:
-    return float(kernel_widths(cells.metric, np.ptp(cells.places, axis=1), slope)[0])
+    return float(kernel_widths(cells.metric, cells.extents, slope)[0])
 
 
 def hats_suit(cells: Cells, weights: np.ndarray, slope: float) -> bool:

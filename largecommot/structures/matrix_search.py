@@ -1,6 +1,7 @@
 """The search for atoms in a matrix, where only the distortions say which letters and outputs are near."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,16 @@ _LANDMARKS = 8
 _TILE_ROWS = 512
 # Single precision leaves c good to about a tenth of this.
 _SINGLE_TOL = 5e-7
+
+
+def _least_of(vectors: Iterable[np.ndarray], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least entries, and which vector has each. NumPy's argmin would transpose them all first."""
+    least = np.full(length, np.inf)
+    holders = np.zeros(length, np.int64)
+    for number, vector in enumerate(vectors):
+        holders[vector < least] = number
+        np.minimum(least, vector, out=least)
+    return least, holders
 
 
 class MatrixSearch(AtomSearch):
@@ -59,13 +70,8 @@ class MatrixSearch(AtomSearch):
     def _home_rows(self) -> np.ndarray:
         """For each output, a letter that it serves well. A sample of the letters is enough to find one."""
         rows = np.arange(0, self.matrix.shape[0], 1 + self.matrix.shape[0] // 2048)
-        least = np.full(self.matrix.shape[1], np.inf)
-        homes = np.zeros(len(least), np.int64)
-        for row in rows:
-            excess = self.matrix.distortion[row] - self.matrix.row_minima[row]
-            homes[excess < least] = row
-            np.minimum(least, excess, out=least)
-        return homes
+        excesses = (self.matrix.distortion[row] - self.matrix.row_minima[row] for row in rows)
+        return rows[_least_of(excesses, self.matrix.shape[1])[1]]
 
     def peaks(self, growth: Array, threshold: float, atoms: Atoms, slope: float) -> Peaks:
         growth = to_host(growth)
@@ -82,11 +88,7 @@ class MatrixSearch(AtomSearch):
         if len(columns) > _MOST_SHARE * self.matrix.shape[1]:
             return None
         strips = self.strips(columns)
-        nearest = np.full(strips.shape[1], np.inf)
-        owners = np.zeros(len(nearest), np.int64)
-        for place, strip in enumerate(strips):
-            owners[strip < nearest] = place
-            np.minimum(nearest, strip, out=nearest)
+        nearest, owners = _least_of(strips, strips.shape[1])
         ceiling = nearest + ROUGH_CUT / slope
         within = np.ascontiguousarray((strips <= ceiling).T)
         places = self.places(columns, slope)[:, owners]

@@ -42,8 +42,7 @@ def kernel_widths(metric: ErrorMetric, extents: np.ndarray, slope: float) -> np.
 def kernel_reaches(cells: Cells, slope: float, share: float) -> list[float]:
     """Return for each axis the size of error within which the kernel has about this share of its mass."""
     reaches = []
-    extents = np.array([np.ptp(places) for places in cells.places])
-    for errors, entries in _entries(cells.least, cells.metric, extents, slope, _SHARES):
+    for errors, entries in _entries(cells.least, cells.metric, cells.extents, slope, _SHARES):
         sums = np.cumsum(entries[1:] * np.diff(errors))
         reaches.append(float(errors[1 + np.searchsorted(sums, share * sums[-1])]))
     return reaches
