@@ -39,15 +39,17 @@ if TYPE_CHECKING:
     from largecommot.files.loading import compare_files, load
     from largecommot.files.problems import read_problem
     from largecommot.files.reading import read, read_blocks, read_joint
+    from largecommot.geometry.merging import Atoms
     from largecommot.models.report import ModelReport, model_report
     from largecommot.problems.blocks import Blocks, cut_blocks
     from largecommot.problems.cautions import Caution
     from largecommot.problems.problem import Problem
+    from largecommot.questions.solve import solve
     from largecommot.solvers.batch import Batch
     from largecommot.solvers.gradient import Gradient
     from largecommot.solvers.many import solve_many
+    from largecommot.solvers.pullback import Pullback
     from largecommot.solvers.solution import Progress, Solution
-    from largecommot.solvers.solve import solve
     from largecommot.sweeps.cluster import Cluster
     from largecommot.sweeps.curve_sweep import sweep
 
@@ -80,15 +82,17 @@ _HOMES = {
     "files.loading": ("compare_files", "load"),
     "files.problems": ("read_problem",),
     "files.reading": ("read", "read_blocks", "read_joint"),
+    "geometry.merging": ("Atoms",),
     "models.report": ("ModelReport", "model_report"),
     "problems.blocks": ("Blocks", "cut_blocks"),
     "problems.cautions": ("Caution",),
     "problems.problem": ("Problem",),
+    "questions.solve": ("solve",),
     "solvers.batch": ("Batch",),
     "solvers.gradient": ("Gradient",),
     "solvers.many": ("solve_many",),
+    "solvers.pullback": ("Pullback",),
     "solvers.solution": ("Progress", "Solution"),
-    "solvers.solve": ("solve",),
     "sweeps.cluster": ("Cluster",),
     "sweeps.curve_sweep": ("sweep",),
 }
@@ -115,6 +119,7 @@ keep_old_names()
 
 __all__ = [
     "Allocation",
+    "Atoms",
     "Batch",
     "Blocks",
     "Bottleneck",
@@ -141,6 +146,7 @@ __all__ = [
     "PerceptionCurve",
     "Problem",
     "Progress",
+    "Pullback",
     "Result",
     "Solution",
     "TooLargeError",

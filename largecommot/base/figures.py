@@ -58,12 +58,14 @@ def draw_distribution(ax: Any, places: np.ndarray, masses: np.ndarray, label: st
 
 def save_figure(path: PathLike, draw: Callable[[Any], object]) -> None:
     """Draw on a fresh figure and write the file, without a display."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     suffix = checked_suffix(path, PLOT_SUFFIXES)
     figure = Figure(figsize=(7.5, 4.8), dpi=150, layout="constrained")
     draw(figure)
-    with atomic_write(path) as stream, warnings.catch_warnings():
+    # Many journals refuse Matplotlib's default Type 3 fonts.
+    with atomic_write(path) as stream, warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(stream, format=suffix[1:])
 

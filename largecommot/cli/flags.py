@@ -59,8 +59,29 @@ PerCoordinate = Annotated[
 Key = Annotated[str | None, flag(FILES, "The array to use, in a file that holds several.")]
 Columns = Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")]
 Flatten = Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")]
+Pairs = Annotated[bool | None, flag(FILES, "For an ambiguous file: paired labels, or a table?", "--pairs/--table")]
 Block = Annotated[str | None, flag(FILES, "Cut a signal, picture or tensor into vectors.", metavar="N|HxW")]
 Device = Annotated[str, flag(SOLVER, "auto (default), cpu, cuda or cuda:N.")]
+
+
+def with_joined_limits(arguments: Sequence[str]) -> Iterator[str]:
+    """Typer cannot repeat a flag that takes two values, so those of each --limit become one."""
+    rest = iter(arguments)
+    for argument in rest:
+        name, joined, first = argument.partition("=")
+        if name == "--limit" and arguments[0] in ("solve", "curve"):
+            argument = f"--limit={first if joined else next(rest, '')} {next(rest, '')}"
+        yield argument
+
+
+def limit_pair(text: str) -> tuple[str, float]:
+    other, _, value = text.rpartition(" ")
+    try:
+        return other, float(value)
+    except ValueError:
+        raise lc.InputError(
+            "--limit takes a metric or a file, and then a number, as in --limit absolute 0.3."
+        ) from None
 
 
 def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
@@ -69,7 +90,7 @@ def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
     for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
         name, joined, value = argument.partition("=")
         value = value if joined else "" if following.startswith("--") else following
-        if (arguments[0], name) == ("model", "--key"):
+        if name == "--limit" or (arguments[0], name) == ("model", "--key"):
             continue
         if name.startswith("--") and seen.setdefault(name, value) != value and value and seen[name]:
             if name in _NEVER_REPEATED:

@@ -2,12 +2,12 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import largecommot as lc
-from largecommot.cli.flags import FILES, PROBLEM, Block, Columns, Flatten, Key, flag
+from largecommot.cli.flags import FILES, PROBLEM, TARGETS, Block, Columns, Flatten, Key, Pairs, flag, limit_pair
 from largecommot.terminal import heartbeat
 
 
@@ -55,6 +55,32 @@ class ProblemFlags:
     flatten: Flatten = False
     block: Block = None
 
+    def _keywords(self) -> dict[str, Any]:
+        return asdict(self)
+
     def read(self, text: TextFlags, quiet: bool) -> "lc.Problem":
         with heartbeat(lambda: "" if quiet else "reading the source and setting up"):
-            return lc.read_problem(**asdict(self), **asdict(text))
+            return lc.read_problem(**self._keywords(), **asdict(text))
+
+
+_CONTINUOUS = "Bound the source itself, with no binning and any real outputs. The solver picks the grid."
+_LIMIT = "Also keep the mean of this metric, or of the matrix in this file, at most VALUE. It may repeat."
+_OBSERVED = "The source is a joint table of (hidden, observed), and the encoder sees only what is observed."
+_SIDE = "The source is a joint table of (source, side). The side is known to 'both' ends, or to the 'decoder' alone."
+
+
+@dataclass(frozen=True)
+class QuestionFlags(ProblemFlags):
+    continuous: Annotated[bool, flag(PROBLEM, _CONTINUOUS, "--continuous")] = False
+    limits: Annotated[list[str] | None, flag(TARGETS, _LIMIT, "--limit", metavar="METRIC_OR_FILE VALUE")] = None
+    observation: Annotated[bool, flag(PROBLEM, _OBSERVED, "--observation")] = False
+    side_information: Annotated[str | None, flag(PROBLEM, _SIDE, metavar="both|decoder")] = None
+    pairs: Pairs = None
+
+    @property
+    def files(self) -> list[str | Path | None]:
+        """What may be an input file."""
+        return [self.source, self.matrix, self.metric_matrix, *(limit_pair(limit)[0] for limit in self.limits or ())]
+
+    def _keywords(self) -> dict[str, Any]:
+        return asdict(self) | {"limits": list(map(limit_pair, self.limits or ()))}

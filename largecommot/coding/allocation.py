@@ -13,10 +13,11 @@ from largecommot.base.labels import Labelled, labelled, matched
 from largecommot.base.storage import PathLike
 from largecommot.coding.common_slope import PART_TOLERANCE, Allocation, Parts, report_on, share
 from largecommot.problems.discretise import BYTES_PER_CELL
-from largecommot.problems.problem import Problem
+from largecommot.problems.problem import Problem, problem_sketch
+from largecommot.questions.solve import solve_point
 from largecommot.solvers.bounded import delivered
 from largecommot.solvers.options import DEFAULT_TOL, Options, require_problem
-from largecommot.solvers.solve import checked_target, one_target, solve_target
+from largecommot.solvers.solve import checked_target, one_target
 from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.jobs import Job, Report, RoundsPlan
 from largecommot.sweeps.sweep import run_sweep
@@ -26,7 +27,7 @@ from largecommot.sweeps.task import Task
 def _task(problems: list[Problem], options: Options) -> Task:
     def compute(job: Job) -> tuple[Report, None]:
         workspace = Workspace(problems[int(job.part)])
-        return report_on(job, solve_target(workspace, job.kind, job.value, options)), None
+        return report_on(job, solve_point(workspace, job.kind, job.value, options)), None
 
     def subject() -> dict[str, Any]:
         digest = hashlib.sha256("".join(problem.fingerprint for problem in problems).encode())
@@ -39,7 +40,7 @@ def _task(problems: list[Problem], options: Options) -> Task:
         row=Report,
         subject=subject,
         options=options.stored(),
-        sketch=lambda: [number for problem in problems for number in problem.geometry.sketch() or ()] or None,
+        sketch=lambda: [number for problem in problems for number in problem_sketch(problem) or ()] or None,
         device=options.device,
         worker_bytes=2 * BYTES_PER_CELL * max(max(problem.shape) for problem in problems),
     )

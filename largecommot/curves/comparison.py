@@ -19,10 +19,10 @@ from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.geometry.naming import metric_named
 from largecommot.problems.problem import Problem, describe_problem
+from largecommot.questions.solve import solve_point
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Request
 from largecommot.solvers.solution import point_of
-from largecommot.solvers.solve import solve_target
 from largecommot.structures.workspace import Workspace
 
 # A band this narrow, in bits or in dB on either side, is not worth another solve.
@@ -241,12 +241,14 @@ def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]
             if (curve.status != FAILED).any() and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
                 continue
             try:
-                solution = solve_target(workspace, *request, options)
+                solution = solve_point(workspace, *request, options)
             except InputError:
                 # The codec is beyond an end of the curve, and that end is what can be known.
-                solution = solve_target(workspace, "slope", math.inf if place == 1 or rate_bits else 0.0, options)
+                solution = solve_point(workspace, "slope", math.inf if place == 1 or rate_bits else 0.0, options)
             point = point_of(solution, request)
-            curve = Curve([*curve.points, point], curve.problem, curve.options, curve.cautions)
+            curve = Curve(
+                [*curve.points, point], curve.problem, curve.options, curve.cautions, grid_effect=curve.grid_effect
+            )
     curve.source = problem
     return curve
 

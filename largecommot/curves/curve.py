@@ -11,14 +11,20 @@ from numpy.typing import ArrayLike
 from largecommot.base.bounds import CONVERGED, FAILED
 from largecommot.base.checks import real_array
 from largecommot.base.errors import InputError
+from largecommot.base.figures import save_figure
 from largecommot.base.results import Result
+from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, snr_db
 from largecommot.curves import plots
 from largecommot.curves.envelope import Envelope
 from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json
+from largecommot.problems.grid_effect import grid_note
 from largecommot.problems.problem import Problem, description_from_json
 from largecommot.solvers.point import Point, point_columns
 from largecommot.solvers.solution import Solution
+
+# The Shannon lower bound is smooth, so these draw it well.
+_SHANNON_POINTS = 80
 
 
 class Curve(Result, format="curve"):
@@ -39,13 +45,17 @@ class Curve(Result, format="curve"):
         The vectors, if the sweep was asked to keep them.
     source : Problem or None
         The problem itself, while the curve is as `sweep` returned it.
+    grid_effect : float
+        An estimate of how many nats the grid alone moves the rate, or 0 if that is within the tolerance.
     """
+
+    grid_effect = 0.0
 
     # The problem itself, while the curve is as `sweep` returned it. Files and pickles hold only its description.
     source: Problem | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "source"}
+        return {name: value for name, value in vars(self).items() if name != "source"} | {"_shannon": self._shannon}
 
     _writable = True
 
@@ -56,7 +66,9 @@ class Curve(Result, format="curve"):
         options: Mapping[str, Any] | None = None,
         cautions: Sequence[Caution] = (),
         solutions: Mapping[str, Solution] | None = None,
+        grid_effect: float = 0.0,
     ) -> None:
+        self.grid_effect = grid_effect
         self.points = tuple(sorted(points, key=lambda point: (math.isnan(point.distortion), point.distortion)))
         self.problem = dict(problem or {})
         self.options = dict(options or {})
@@ -148,7 +160,59 @@ class Curve(Result, format="curve"):
         return point_columns(self.points, self.problem, unit, per_coordinate)
 
     def remarks(self, unit: str = "bits") -> list[str]:
-        return caution_lines(self.cautions, unit)
+        return caution_lines(self.cautions, unit) + grid_note(self.grid_effect, unit)
+
+    @cached_property
+    def _shannon(self) -> np.ndarray | None:
+        """Rows of distortions and of the Shannon lower bound there, if the problem has one. Files keep them."""
+        if self.source is None or (self.status == FAILED).all():
+            return None
+        places = plots.places_across(self.band, _SHANNON_POINTS)
+        try:
+            bounds = self.source.shannon_lower_bound(places)
+        except InputError:
+            return None
+        return np.array([places, bounds])[:, np.isfinite(bounds)]
+
+    def plot_atoms(self, ax: Any = None, *, path: PathLike | None = None) -> Any:
+        """Draw how the atoms of the best reproduction split as the distortion falls.
+
+        The curve must come from ``sweep(..., keep_solutions=True)``. Of several coordinates, the first is drawn.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        path : path_like, optional
+            Write a ``.png``, ``.svg`` or ``.pdf`` file instead, and return None.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> from scipy import stats
+        >>> import largecommot as lc
+        >>> curve = lc.sweep(lc.Problem.from_distribution(stats.uniform()), points=5, keep_solutions=True)
+        >>> curve.plot_atoms(Figure().subplots()).get_title()
+        'Uniform source, squared error'
+        """
+        solutions = list(filter(None, self.solutions or ()))
+        if not solutions:
+            raise InputError(
+                "This curve has no solutions to take atoms from. Sweep with keep_solutions=True, and without a "
+                "checkpoint that holds the points already."
+            )
+        if path is not None:
+            return save_figure(path, lambda figure: plots.draw_atoms(figure.subplots(), solutions, self.problem))
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.figure(layout="constrained").subplots()
+        plots.draw_atoms(ax, solutions, self.problem)
+        return ax
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         plots.draw_curve(
@@ -158,6 +222,7 @@ class Curve(Result, format="curve"):
             problem=self.problem,
             unit=unit,
             per_coordinate=per_coordinate,
+            shannon=self._shannon,
         )
 
     def _content(self) -> dict[str, Any]:
@@ -166,13 +231,19 @@ class Curve(Result, format="curve"):
             "options": self.options,
             "cautions": [caution._asdict() for caution in self.cautions],
             "points": [point.to_record() for point in self.points],
+            "grid_effect_nats": self.grid_effect,
+            "shannon_lower_bound_nats": self._shannon,
         }
 
     @classmethod
     def _from_content(cls, content: Any) -> Self:
-        return cls(
+        curve = cls(
             points=map(Point.from_record, content["points"]),
             problem=description_from_json(content["problem"]),
             options=dict(content["options"]),
             cautions=cautions_from_json(content["cautions"]),
+            grid_effect=float(content.get("grid_effect_nats", 0.0)),
         )
+        if content.get("shannon_lower_bound_nats") is not None:
+            curve._shannon = np.array(content["shannon_lower_bound_nats"], float).reshape(2, -1)
+        return curve

@@ -22,7 +22,7 @@ def doctor(*, benchmark: bool = False) -> bool:
     Parameters
     ----------
     benchmark : bool
-        Also time each kernel and three solves on each device, and compare their answers with the CPU's.
+        Also time each kernel and five solves on each device, and compare their answers with the CPU's.
 
     Returns
     -------

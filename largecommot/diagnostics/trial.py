@@ -12,7 +12,7 @@ from largecommot.base.device import CPU, Device
 from largecommot.base.errors import LargecommotError
 from largecommot.kernels.budget import Budget
 from largecommot.problems.problem import Problem
-from largecommot.solvers.solve import solve
+from largecommot.questions.solve import solve
 from largecommot.structures.workspace import Workspace
 
 # The cells of a line: too many for a processor's cache, and few enough for any card.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.errors import InputError
+from largecommot.base.labels import Labelled
 from largecommot.base.resources import require_memory
 from largecommot.files.arrays import file_format
 from largecommot.files.dialect import TextOptions, looks_numeric
@@ -54,6 +55,16 @@ def joint_table(path: Path, selection: Selection, pairs: bool | None, text: Text
     if rows is not None:
         x_labels, y_labels = _labels_of_table(path, replace(text, expect="matrix"), x_labels, y_labels)
     return Joint(values, x_labels, y_labels, f"{matrix.report} It is taken as a joint table.")
+
+
+def labelled_matrix(path: Path, values: Any, text: TextOptions) -> Labelled:
+    """Return a matrix that was read from this file, with the labels that the file has."""
+    with readable(path):
+        if file_format(path) != "text":
+            return Labelled(values)
+    blank = [[""] * size for size in values.shape]
+    found = _labels_of_table(path, replace(text, expect="matrix"), *blank)
+    return Labelled(values, tuple(tuple(labels) if all(labels) else None for labels in found))
 
 
 def _labels_of_table(path: Path, text: TextOptions, rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:

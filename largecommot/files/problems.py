@@ -1,24 +1,29 @@
 """From a file or a named distribution to a `Problem`, as the commands go."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from largecommot.base.errors import InputError
+from largecommot.base.labels import Labelled
 from largecommot.base.log import NOTES
+from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.files.dialect import TextOptions, text_options
-from largecommot.files.inputs import Selection, parse_block, read_matrix, read_samples, read_weights
+from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
+from largecommot.files.joint import joint_table, labelled_matrix
 from largecommot.files.reading import Columns, column_text
 from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.geometry.differences import Quadratic
-from largecommot.geometry.naming import MetricLike
+from largecommot.geometry.naming import STORED_METRICS, MetricLike
 from largecommot.problems.dependence import find_dependence
-from largecommot.problems.problem import Problem
+from largecommot.problems.problem import Problem, with_limits
 
 # The rate at which the note on dependence gives its figure. Weights and pictures are often coded near it.
 _USUAL_RATE = 3 * NATS_PER_BIT
@@ -45,6 +50,11 @@ def read_problem(
     weights_column: str | None = None,
     flatten: bool = False,
     block: int | tuple[int, int] | str | None = None,
+    continuous: bool = False,
+    limits: Sequence[tuple[PathLike, float]] | None = None,
+    observation: bool = False,
+    side_information: str | None = None,
+    pairs: bool | None = None,
     **text: Any,
 ) -> Problem:
     """Return the problem that a command would solve for these flags.
@@ -63,6 +73,13 @@ def read_problem(
         The matrix holds rewards, and distortion is minus the reward.
     weights_column : str, optional
         The column of counts or probabilities.
+    continuous : bool
+        Take the source as `Problem.continuous` does.
+    limits : list of (str or path_like, float), optional
+        As in `solve`. Each is a metric, or a file with a matrix of the problem's shape or a row for each coordinate.
+    observation, side_information : bool; {"both", "decoder"}
+        The source is a joint table, read as by `read_joint` with `pairs`, for `Problem.from_observation` or
+        `Problem.with_side_information`. Without `matrix` the distortion is Hamming's.
     key, columns, flatten, block, **text
         As in `read`.
 
@@ -81,35 +98,103 @@ def read_problem(
         key=key, columns=column_text(columns), weights_column=weights_column, flatten=flatten, block=parse_block(block)
     )
     grid: dict[str, Any] = {"cells": cells, "bounds": bounds, "max_error": max_error}
-    if matrix is not None:
-        _refuse(
-            "with --matrix, which lists the distortions",
-            **grid,
-            metric=metric,
-            metric_matrix=metric_matrix,
-            outputs=outputs,
-            block=block,
-        )
-        return _from_matrix(Path(source), Path(matrix), selection, options, matrix_key=matrix_key, rewards=rewards)
-    _refuse("without --matrix", rewards=rewards, matrix_key=matrix_key)
-    grid["metric"] = metric.lower() or "squared" if isinstance(metric, str) else metric or "squared"
-    if metric_matrix is not None:
-        _refuse("with --metric-matrix, which is the metric", metric=None if grid["metric"] == "quadratic" else metric)
-        grid["metric"] = _quadratic(Path(metric_matrix), options)
-    grid["outputs"] = (outputs or "letters").lower()
-    if not names_a_file(os.fspath(source)):
-        distribution = parse_distribution(os.fspath(source))
-        reason = "for a named distribution"
-        _refuse(reason, key=key, columns=columns, weights_column=weights_column, flatten=flatten, block=block)
-        return Problem.from_distribution(distribution, **grid)
-    samples = read_samples(Path(source), selection, options)
-    problem = Problem.from_samples(samples.values, weights=samples.weights, **grid)
+    measures = {"metric": metric, "metric_matrix": metric_matrix, "outputs": outputs}
+    listed = _MatrixFile(None if matrix is None else Path(matrix), key=matrix_key, rewards=rewards)
+    if matrix is None:
+        _refuse("without --matrix", rewards=rewards, matrix_key=matrix_key)
+    if observation or side_information is not None:
+        _refuse("with a joint table", **grid, **measures, block=block, flatten=flatten, continuous=continuous)
+        _refuse("with --side-information", observation=observation and side_information is not None)
+        problem = _from_joint(Path(source), listed, selection, options, pairs=pairs, known_to=side_information)
+    elif pairs is not None:
+        raise InputError("--pairs and --table are for a joint table. Add --observation or --side-information.")
+    elif matrix is not None:
+        _refuse("with --matrix, which lists the distortions", **grid, **measures, block=block, continuous=continuous)
+        problem = _from_matrix(Path(source), listed, selection, options)
+    else:
+        if continuous:
+            _refuse("with --continuous, which picks its own grid", **grid, outputs=outputs)
+        settings = {} if continuous else grid | {"outputs": (outputs or "letters").lower()}
+        settings["metric"] = _metric(metric, metric_matrix, options)
+        problem = _from_source(os.fspath(source), selection, options, settings, continuous)
+    return with_limits(problem, [(_limit(os.fspath(other), problem, options), value) for other, value in limits or ()])
+
+
+class _MatrixFile(NamedTuple):
+    path: Path | None
+    key: str | None
+    rewards: bool
+
+    def read(self, key: str | None, text: TextOptions) -> Loaded:
+        assert self.path is not None
+        matrix = read_matrix(self.path, self.key or key, text)
+        return matrix._replace(values=-1.0 * matrix.values.astype(float)) if self.rewards else matrix
+
+
+def _metric(metric: MetricLike | None, matrix: PathLike | None, text: TextOptions) -> MetricLike:
+    named = metric.lower() or "squared" if isinstance(metric, str) else metric or "squared"
+    if matrix is None:
+        return named
+    _refuse("with --metric-matrix, which is the metric", metric=None if named == "quadratic" else metric)
+    return _quadratic(Path(matrix), text)
+
+
+def _from_source(
+    source: str, selection: Selection, text: TextOptions, settings: dict[str, Any], continuous: bool
+) -> Problem:
+    if not names_a_file(source):
+        distribution = parse_distribution(source)
+        flags = {name: getattr(selection, name) for name in ("key", "columns", "weights_column", "flatten", "block")}
+        _refuse("for a named distribution", **flags)
+        return (Problem.continuous if continuous else Problem.from_distribution)(distribution, **settings)
+    samples = read_samples(Path(source), selection, text)
+    problem = (Problem.continuous if continuous else Problem.from_samples)(
+        samples.values, weights=samples.weights, **settings
+    )
     NOTES.info("%s", samples.report)
     if problem.dimensions > 3 and problem.metric == "squared":
         NOTES.info(_MANY_COLUMNS)
     if samples.unflattened is not None and (saving := find_dependence(samples.unflattened, _USUAL_RATE).message()):
         NOTES.info("Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, %s.", saving)
     return _named(problem, f"{samples.name}, {problem.origin.name}")
+
+
+def _from_joint(
+    source: Path,
+    listed: _MatrixFile,
+    selection: Selection,
+    text: TextOptions,
+    *,
+    pairs: bool | None,
+    known_to: str | None,
+) -> Problem:
+    joint = joint_table(source, selection, pairs, text)
+    NOTES.info("%s", joint.report)
+    table = Labelled(joint.counts, (tuple(joint.x_labels), tuple(joint.y_labels)))
+    if listed.path is None:
+        require_memory(16.0 * len(joint.x_labels) ** 2, "The matrix of Hamming distortions", "Merge rare labels.")
+        costs = Labelled(1 - np.eye(len(joint.x_labels)), (table.labels[0], table.labels[0]))
+    else:
+        matrix = listed.read(None, text)
+        NOTES.info("%s", matrix.report)
+        costs = labelled_matrix(listed.path, matrix.values, text)
+        # Numbers that only count a table's rows are no labels to match.
+        if joint.x_labels == list(map(str, range(len(joint.x_labels)))):
+            table = Labelled(joint.counts, (None, table.labels[1]))
+    if known_to is None:
+        problem = Problem.from_observation(table, costs)
+        return _named(problem, f"{source.name}, {problem.origin.name}")
+    return _named(Problem.with_side_information(table, costs, known_to=known_to.lower()), source.name)
+
+
+def _limit(other: str, problem: Problem, text: TextOptions) -> Any:
+    """A word such as "absolute" is a metric, even if a file has that name."""
+    if other.partition(":")[0].strip().lower() in STORED_METRICS or not names_a_file(other):
+        return other
+    matrix = read_matrix(Path(other), None, text, key_flag="a file of its own")
+    NOTES.info("%s", matrix.report)
+    by_coordinate = matrix.values.shape == (problem.dimensions,) * 2 != problem.shape
+    return Quadratic(matrix.values) if by_coordinate and problem.metric != "matrix" else matrix.values
 
 
 def _refuse(reason: str, **given: Any) -> None:
@@ -125,15 +210,12 @@ def _quadratic(path: Path, text: TextOptions) -> Quadratic:
     return Quadratic(matrix.values.toarray() if sparse.issparse(matrix.values) else matrix.values)
 
 
-def _from_matrix(
-    source: Path, path: Path, selection: Selection, text: TextOptions, *, matrix_key: str | None, rewards: bool
-) -> Problem:
+def _from_matrix(source: Path, listed: _MatrixFile, selection: Selection, text: TextOptions) -> Problem:
     weights = read_weights(source, selection, text)
     # Unless both arrays come from one file, a lone --key serves whichever file needs it.
-    shared = source.resolve() == path.resolve()
-    lone_key = selection.key if not shared and not weights.name.endswith("]") else None
-    matrix = read_matrix(path, matrix_key or lone_key, text)
-    values = -1.0 * matrix.values.astype(float) if rewards else matrix.values
+    shared = listed.path is not None and source.resolve() == listed.path.resolve()
+    matrix = listed.read(selection.key if not shared and not weights.name.endswith("]") else None, text)
+    values = matrix.values
     is_sparse = sparse.issparse(values)
     problem = (Problem.from_sparse if is_sparse else Problem.from_matrix)(weights.values, values)
     NOTES.info("%s", weights.report)

@@ -317,7 +317,7 @@ def on_cells(axes: Sequence[np.ndarray], metric: ErrorMetric, rows: Chosen, colu
     return cells
 
 
-def _filled(values: np.ndarray, metric: ErrorMetric) -> np.ndarray:
+def filled_axis(values: np.ndarray, metric: ErrorMetric) -> np.ndarray:
     """Return an even axis that holds these sorted values, as whole numbers with some missing have, or else them."""
     places = metric.warped(values)
     steps = np.diff(places)
@@ -331,7 +331,7 @@ def _filled(values: np.ndarray, metric: ErrorMetric) -> np.ndarray:
 
 def cells_under_points(x: np.ndarray, y: np.ndarray, metric: ErrorMetric) -> Cells | None:
     """Return the points (n, k) as cells, if every letter is an output and a grid of modest size holds them."""
-    axes = [_filled(np.unique(values), metric) for values in y.T]
+    axes = [filled_axis(np.unique(values), metric) for values in y.T]
     lengths = list(map(len, axes))
     if len(axes) > 1 and math.prod(lengths) > min(MOST_CELLS, len(y) * max(4, _CELLS_PER_PAIR * len(y))):
         return None
@@ -347,13 +347,13 @@ def cells_under_points(x: np.ndarray, y: np.ndarray, metric: ErrorMetric) -> Cel
 def cells_of_grid(sources: Sequence[np.ndarray], outputs: Sequence[np.ndarray], metric: ErrorMetric) -> Cells | None:
     """Return a grid as cells, if each axis of its outputs holds that of its letters."""
     if all(x is y and ascending(y, strictly=True) for x, y in zip(sources, outputs, strict=True)):
-        axes = [_filled(axis, metric) for axis in outputs]
+        axes = [filled_axis(axis, metric) for axis in outputs]
         if all(len(axis) == len(own) for axis, own in zip(axes, outputs, strict=True)):
             return on_cells(outputs, metric, slice(None), slice(None))
     if not all(np.isin(x, y).all() for x, y in zip(sources, outputs, strict=True)):
         return None
     axes = [np.unique(axis) for axis in outputs]
-    if math.prod(map(len, filled := [_filled(axis, metric) for axis in axes])) <= MOST_CELLS:
+    if math.prod(map(len, filled := [filled_axis(axis, metric) for axis in axes])) <= MOST_CELLS:
         axes = filled
 
     def numbers(side: Sequence[np.ndarray]) -> np.ndarray:

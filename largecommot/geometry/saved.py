@@ -7,14 +7,15 @@ from scipy import sparse
 
 from largecommot.base.documents import array_from_json, from_json
 from largecommot.base.errors import InputError
-from largecommot.geometry.cells import Cells, cells_under_points
+from largecommot.geometry.building import point_geometry
+from largecommot.geometry.cells import Cells
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.differences import Difference, DifferenceMetric
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.grid import Grid
 from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import DenseMatrix, SparseMatrix, checked_dense, checked_sparse
-from largecommot.geometry.metrics import NAMED_METRICS, Metric, NamedMetric, OwnMetric
+from largecommot.geometry.metrics import NAMED_METRICS, OwnMetric
 from largecommot.geometry.naming import STORED_METRICS
 
 
@@ -90,15 +91,6 @@ def geometry_from_content(content: Any, x: Any, y: Any) -> Geometry:
     if "axes" in content:
         return Grid([Line(np.array(axis["x"], float), np.array(axis["y"], float), metric) for axis in content["axes"]])
     return point_geometry(x, x if np.array_equal(x, y) else y, metric)
-
-
-def point_geometry(x: np.ndarray, y: np.ndarray, metric: Metric) -> Geometry:
-    if isinstance(metric, DifferenceMetric) and (cells := cells_under_points(x, y, metric)):
-        return cells
-    if x.shape[1] > 1 or not isinstance(metric, NamedMetric):
-        return Cloud(x, y, metric)
-    sources = x.ravel()
-    return Line(sources, sources if y is x else y.ravel(), metric)
 
 
 def sparse_content(matrix: sparse.csr_array) -> dict[str, Any]:

@@ -70,7 +70,8 @@ def find_cautions(problem: Problem, points: Sequence[tuple[float, float]]) -> li
     """Return what may bias a curve with these distortions and rates."""
     least, rate = min(points, default=(math.inf, 0.0))
     bias, lonely = sample_bias(problem, least)
-    above = _above_gaussian(problem, points)
+    # Further limits can raise the rate above any Gaussian's.
+    above = [] if problem.question else _above_gaussian(problem, points)
     found = [*_grid(problem, least, above, lonely), *_bounds(problem), *_outputs(problem, points, above)]
     count = problem.origin.samples
     scattered = problem.dimensions > 3

@@ -1,7 +1,9 @@
 """Cell masses of `scipy.stats` distributions."""
 
+import contextlib
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,22 +34,28 @@ _WIDEST_RANGE = 2000
 
 
 def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
-    name = _name(distribution)
-    try:
-        # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
-        with np.errstate(all="ignore"):
-            if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
-                return _univariate(_Univariate(distribution, name), bounds, cells, max_error, metric)
-            if hasattr(distribution, "pdf") and hasattr(distribution, "rvs"):
-                return _multivariate(distribution, name, bounds, cells)
-            if hasattr(distribution, "pmf") and hasattr(distribution, "rvs"):
-                return _multivariate_counts(distribution, name, bounds, cells)
-    except TypeError as error:
-        raise InputError(f"{name} cannot be evaluated ({error}). Give its parameters, as in stats.t(df=3).") from None
+    name = distribution_name(distribution)
+    with evaluating(name):
+        if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
+            return _univariate(Univariate(distribution, name), bounds, cells, max_error, metric)
+        if hasattr(distribution, "pdf") and hasattr(distribution, "rvs"):
+            return _multivariate(distribution, name, bounds, cells)
+        if hasattr(distribution, "pmf") and hasattr(distribution, "rvs"):
+            return _multivariate_counts(distribution, name, bounds, cells)
     raise InputError(f"distribution is a {name}. Give a scipy.stats distribution, such as stats.norm().")
 
 
-def _name(distribution: Any) -> str:
+@contextlib.contextmanager
+def evaluating(name: str) -> Iterator[None]:
+    try:
+        # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
+        with np.errstate(all="ignore"):
+            yield
+    except TypeError as error:
+        raise InputError(f"{name} cannot be evaluated ({error}). Give its parameters, as in stats.t(df=3).") from None
+
+
+def distribution_name(distribution: Any) -> str:
     family = getattr(distribution, "dist", distribution)
     name = getattr(family, "name", None) or type(family).__name__.removesuffix("_frozen")
     arguments = [str(value) for value in getattr(distribution, "args", ())]
@@ -55,7 +63,7 @@ def _name(distribution: Any) -> str:
     return f"{name}({', '.join(arguments)})" if arguments else name
 
 
-class _Univariate:
+class Univariate:
     """One set of names for SciPy's frozen distributions and its newer random variables."""
 
     def __init__(self, distribution: Any, name: str) -> None:
@@ -112,7 +120,7 @@ def _require_mass(weights: np.ndarray, name: str) -> None:
         raise InputError(f"{name} has no mass that can be computed within the bounds. Choose bounds around its centre.")
 
 
-def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
+def _univariate(source: Univariate, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
     in_logs = isinstance(metric, ItakuraSaito) and not source.discrete
     if bounds is not None:
         low, high = checked_bounds(bounds, 1)[0]
@@ -120,8 +128,8 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any, me
         low, high = source.default_bounds_in_logs() if in_logs else source.default_bounds()
     width = 0.0
     if source.discrete:
-        values = _discrete_values(source, low, high)
-        weights = _letter_masses(source, values)
+        values = discrete_values(source, low, high)
+        weights = letter_masses(source, values)
         if cells is not None and high > low:
             (count,) = checked_cells(cells, 1)
             weights = np.histogram(values.clip(low, high), count, (low, high), weights=weights)[0]
@@ -147,7 +155,7 @@ def _univariate(source: _Univariate, bounds: Any, cells: Any, max_error: Any, me
     )
 
 
-def _letter_masses(source: _Univariate, values: np.ndarray) -> np.ndarray:
+def letter_masses(source: Univariate, values: np.ndarray) -> np.ndarray:
     """SciPy's pmf subtracts `loc` and wants exactly a letter. Where that rounds, the distribution function serves."""
     masses = source.distribution.pmf(values)
     if len(values) and (values != np.rint(values)).any() and not masses.all():
@@ -158,7 +166,7 @@ def _letter_masses(source: _Univariate, values: np.ndarray) -> np.ndarray:
     return masses
 
 
-def _discrete_values(source: _Univariate, low: float, high: float) -> np.ndarray:
+def discrete_values(source: Univariate, low: float, high: float) -> np.ndarray:
     # A bound that is a letter may be off by the rounding of `loc`.
     slack = 4 * math.ulp(max(abs(low), abs(high)))
     low = low - slack

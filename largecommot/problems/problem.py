@@ -15,21 +15,20 @@ from largecommot.base.backend import entropy, exact_dot
 from largecommot.base.checks import as_array, coordinates, normalised_weights
 from largecommot.base.documents import from_json, labels_from_json
 from largecommot.base.errors import InputError
-from largecommot.base.labels import Labelled, kept_labels, labelled, matched, same_labels
+from largecommot.base.labels import Labelled, kept_labels, labelled, matched
 from largecommot.base.tables import snr_db
 from largecommot.base.threads import blockwise
-from largecommot.geometry.cells import cells_of_grid
+from largecommot.geometry.building import grid_geometry, point_geometry
 from largecommot.geometry.cloud import Cloud
-from largecommot.geometry.differences import DifferenceMetric
 from largecommot.geometry.geometry import ROUNDING, Geometry, warn_of_many_pairs
-from largecommot.geometry.grid import Grid, grid_points
-from largecommot.geometry.line import Line
 from largecommot.geometry.matrices import checked_dense, checked_sparse
-from largecommot.geometry.metrics import NAMED_METRICS, NamedMetric
+from largecommot.geometry.metrics import NAMED_METRICS
 from largecommot.geometry.naming import MetricLike, checked_metric, parsed_metric
 from largecommot.geometry.pairs import weighted_rows
-from largecommot.geometry.saved import Unsaved, geometry_content, geometry_from_content, point_geometry
+from largecommot.geometry.saved import Unsaved, geometry_content, geometry_from_content
+from largecommot.problems.axes import checked_axes, in_order_of_axes
 from largecommot.problems.categories import category_labels, numbered_categories
+from largecommot.problems.continuous import Continuous, continuous_question
 from largecommot.problems.discretise import (
     Body,
     Origin,
@@ -41,10 +40,16 @@ from largecommot.problems.discretise import (
 )
 from largecommot.problems.distributions import tabulate_distribution
 from largecommot.problems.integers import recoded
+from largecommot.problems.limits import Limits, checked_limits
+from largecommot.problems.question import Question
 from largecommot.problems.samples import tabulate_samples
+from largecommot.problems.shannon import shannon_bound
+from largecommot.problems.side import KnownToBoth, KnownToDecoder, observed_parts, side_parts
+from largecommot.problems.titles import description_of, title_of
 
 _KNOWN = ("description", "fingerprint", "min_distortion", "best_output")
 _POINTS = ("source_points", "reproduction_points")
+_QUESTIONS: dict[str, Any] = {each.kind: each for each in (Continuous, Limits, KnownToBoth, KnownToDecoder)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,11 +65,14 @@ class Problem:
         The probabilities of the letters: the paper's p.
     geometry, origin
         The distortion, and how the problem was made from its source.
+    question
+        None, or what is asked beyond R(D) of these letters: a source itself, further limits, or side information.
     """
 
     weights: np.ndarray
     geometry: Geometry
     origin: Origin = field(default_factory=Origin)
+    question: Question | None = None
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = False
@@ -81,7 +89,7 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         # A problem from a file may know things that it cannot compute again.
         known = {name: vars(self)[name] for name in _KNOWN if name in vars(self)}
-        return _restore, (self.weights, self.geometry, self.origin), known
+        return _restore, (self.weights, self.geometry, self.origin, self.question), known
 
     @classmethod
     def from_matrix(cls, weights: ArrayLike, distortion: ArrayLike) -> "Problem":
@@ -223,9 +231,9 @@ class Problem:
         Problem(3 x 4 grid, squared error)
         """
         axes = list(axes) if np.iterable(axes) else axes
-        sources = _checked_axes("axes", axes)
-        weights = _in_order_of_axes(labelled("weights", weights), axes).values
-        outputs = sources if reproduction_axes is None else _checked_axes("reproduction_axes", reproduction_axes)
+        sources = checked_axes("axes", axes)
+        weights = in_order_of_axes(labelled("weights", weights), axes).values
+        outputs = sources if reproduction_axes is None else checked_axes("reproduction_axes", reproduction_axes)
         if len(sources) != len(outputs):
             raise InputError(f"There are {len(sources)} axes and {len(outputs)} reproduction_axes. Give one for each.")
         given = [
@@ -244,12 +252,7 @@ class Problem:
         require_cells(max(math.prod(lengths), math.prod(map(len, outputs))))
         mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
         measure = checked_metric(metric, max_error, len(sources), *sources, *outputs)
-        if isinstance(measure, DifferenceMetric) and (cells := cells_of_grid(sources, outputs, measure)):
-            return cls(mass, cells, origin)
-        if not isinstance(measure, NamedMetric):
-            return cls(mass, Cloud(grid_points(sources), grid_points(outputs), measure), origin)
-        lines = [Line(x, y, measure) for x, y in zip(sources, outputs, strict=True)]
-        return cls(mass, lines[0] if len(lines) == 1 else Grid(lines), origin)
+        return cls(mass, grid_geometry(sources, outputs, measure), origin)
 
     @classmethod
     def from_distribution(
@@ -329,15 +332,7 @@ class Problem:
         >>> lc.Problem.from_samples([3, 4, 4, 6]).weights
         array([0.25, 0.5 , 0.  , 0.25])
         """
-        if weights is not None:
-            weights = matched(
-                name="weights",
-                given=labelled("weights", weights),
-                axis=0,
-                other_name="samples",
-                other=labelled("samples", samples),
-                other_axis=0,
-            ).values
+        weights = _weights_in_order(weights, samples)
         samples, categories = numbered_categories(samples, metric)
         if categories and (cells is not None or bounds is not None or max_error is not None):
             raise InputError("Categories have no order, so cells, bounds and max_error mean nothing. Leave them out.")
@@ -347,6 +342,76 @@ class Problem:
             names = category_labels(points, categories)
             return replace(problem, origin=replace(problem.origin, letter_labels=names, output_labels=names))
         return problem
+
+    @classmethod
+    def continuous(cls, source: Any, *, metric: MetricLike = "squared", weights: ArrayLike | None = None) -> "Problem":
+        """Take a source as it is, with any real numbers as outputs. The bounds then hold for it, not for a grid.
+
+        Each solve picks the grid and the tails that `tol` needs, and its `Solution.problem` has that grid. The default
+        `tol` is 1e-6 on a line, 1e-3 in the plane and 0.1 in a cube. For absolute error it is 1e-4.
+
+        Parameters
+        ----------
+        source : distribution, or array_like of shape (n,) or (n, k)
+            From `scipy.stats`, in the old style or the new, or else samples, which are not binned.
+        metric : {"squared", "absolute"}
+            Absolute error needs a line.
+        weights : array_like, shape (n,), optional
+            A count or a probability for each sample.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> import largecommot as lc
+        >>> solution = lc.solve(lc.Problem.continuous(stats.laplace()), distortion=0.5)
+        >>> round(solution.lower, 5), round(solution.upper, 5)
+        (0.62329, 0.62329)
+        """
+        question, origin = continuous_question(source, metric, _weights_in_order(weights, source))
+        return cls(*question.letters(), origin, question)
+
+    @classmethod
+    def from_observation(cls, joint: ArrayLike, distortion: ArrayLike) -> "Problem":
+        """Take a hidden source, of which the encoder sees only a noisy copy. The letters are what it sees.
+
+        Parameters
+        ----------
+        joint : array_like, shape (hidden, observed)
+            Counts or probabilities.
+        distortion : array_like, shape (hidden, outputs)
+            As in `from_matrix`.
+
+        Examples
+        --------
+        >>> import largecommot as lc
+        >>> lc.Problem.from_observation([[3, 1], [1, 3]], [[0, 1], [1, 0]]).min_distortion
+        0.25
+        """
+        return cls(*observed_parts(joint, distortion))
+
+    @classmethod
+    def with_side_information(cls, joint: ArrayLike, distortion: ArrayLike, *, known_to: str) -> "Problem":
+        """Take a source and a second variable, which costs no rate.
+
+        Parameters
+        ----------
+        joint : array_like, shape (source, side)
+            Counts or probabilities.
+        distortion : array_like, shape (source, outputs)
+            As in `from_matrix`.
+        known_to : {"both", "decoder"}
+            "both" is conditional rate-distortion. Its letters are the pairs (source, side), and its outputs the pairs
+            (output, side). "decoder" is the Wyner-Ziv problem. Its outputs are the maps from side to output, and there
+            may be 65,536 of them.
+
+        Examples
+        --------
+        >>> import largecommot as lc
+        >>> bit = lc.Problem.with_side_information([[3, 1], [1, 3]], [[0, 1], [1, 0]], known_to="decoder")
+        >>> round(lc.solve(bit, distortion=0.05).rate_bits, 4)
+        0.5622
+        """
+        return cls(*side_parts(joint, distortion, known_to))
 
     @classmethod
     def _from_table(cls, table: Tabulation, metric: MetricLike, max_error: float | None, outputs: str) -> "Problem":
@@ -411,6 +476,8 @@ class Problem:
     @cached_property
     def variance(self) -> float | None:
         """The source's variance, summed over coordinates, or None where the distortions were listed."""
+        if isinstance(self.question, Continuous):
+            return self.question.variance
         points = self.geometry.source_points()
         if points is None:
             return None
@@ -420,7 +487,32 @@ class Problem:
     @cached_property
     def entropy(self) -> float:
         """The entropy of the weights, in nats. No point of R(D) is higher."""
-        return entropy(self.weights)
+        return self.question.entropy if isinstance(self.question, Continuous) else entropy(self.weights)
+
+    def shannon_lower_bound(self, distortion: ArrayLike) -> Any:
+        """Return the source's entropy less the most that an error with this mean distortion can have, or else 0.
+
+        R(D) is never below it, and meets it at high rates. It needs a density or evenly spaced letters under a
+        function of the error, or any letters under Hamming distortion.
+
+        Parameters
+        ----------
+        distortion : float or array_like
+            The mean distortion D.
+
+        Returns
+        -------
+        float or ndarray
+            In nats.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> import largecommot as lc
+        >>> round(lc.Problem.continuous(stats.laplace()).shannon_lower_bound(0.5), 4)
+        0.6208
+        """
+        return shannon_bound(self.weights, self.geometry, self.question, distortion)
 
     def snr_db(self, distortion: float) -> float:
         """Return the signal-to-noise ratio at a distortion under squared error, and NaN under any other.
@@ -441,7 +533,7 @@ class Problem:
     @property
     def max_distortion(self) -> float:
         """The least distortion with rate 0, or inf where no one output is allowed for all letters."""
-        return self.best_output[1]
+        return self.best_output[1] if self.question is None else self.question.max_distortion
 
     @cached_property
     def _best_column(self) -> tuple[int, float]:
@@ -492,7 +584,10 @@ class Problem:
     def fingerprint(self) -> str:
         """A SHA-256 hash of the weights and the distortion."""
         digest = hashlib.sha256()
-        for part in (self.weights, *self.geometry.identity()):
+        question = self.question
+        # A continuous source is the same on whichever grid it was solved.
+        parts = [] if isinstance(question, Continuous) else [self.weights, *self.geometry.identity()]
+        for part in parts if question is None else [*parts, question.kind, *question.identity()]:
             if isinstance(part, np.ndarray):
                 digest.update(repr(part.shape).encode())
                 digest.update(np.ascontiguousarray(part).data)
@@ -502,11 +597,13 @@ class Problem:
 
     @cached_property
     def description(self) -> str:
-        """What titles and files call the problem."""
-        parts = [self.origin.name, self.geometry.describe()]
-        if metric := self.geometry.metric:
-            parts += [metric.description, f"maximum error {metric.limit:g}" if metric.limited else ""]
-        return ", ".join(filter(None, [*parts, ("free outputs" if self.origin.free_outputs else "")]))
+        """What files and messages call the problem."""
+        return description_of(self.origin, self.geometry, self.question)
+
+    @property
+    def title(self) -> str:
+        """What plots call the problem: its source and its distortion, without the grid."""
+        return title_of(self.origin, self.geometry, self.question)
 
     def _content(self) -> dict[str, Any]:
         return {
@@ -514,6 +611,7 @@ class Problem:
             **problem_vectors(self),
             "geometry": geometry_content(self.geometry),
             "origin": vars(self.origin),
+            **({} if self.question is None else {"question": {"kind": self.question.kind} | self.question.content()}),
         }
 
     @classmethod
@@ -535,7 +633,9 @@ class Problem:
             vars(problem).update(min_distortion=about["min_distortion"], best_output=(0, about["max_distortion"]))
         else:
             problem = cls(weights, geometry_from_content(stored, x, y), Origin(**origin))
-        if stored is None or "origin" not in content:
+        if asked := content.get("question"):
+            vars(problem)["question"] = _QUESTIONS[asked["kind"]].from_content(asked, problem.geometry)
+        if stored is None or asked or "origin" not in content:
             vars(problem).update(description=about["description"], fingerprint=about["hash"])
         return problem
 
@@ -547,6 +647,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
     """Return what files and checkpoints say about a problem."""
     return {
         "description": problem.description,
+        "title": problem.title,
         "hash": problem.fingerprint,
         "shape": list(problem.shape),
         "metric": problem.metric,
@@ -583,33 +684,43 @@ def frame_labels(problem: Problem) -> list[Any]:
     ]
 
 
-def _restore(weights: np.ndarray, geometry: Geometry, origin: Origin) -> Problem:
+def _restore(weights: np.ndarray, geometry: Geometry, origin: Origin, question: Question | None = None) -> Problem:
     """Unpickle without the checks, which can cost a pass over all pairs."""
     problem = object.__new__(Problem)
     weights.flags.writeable = False
-    vars(problem).update(weights=weights, geometry=geometry, origin=origin)
+    vars(problem).update(weights=weights, geometry=geometry, origin=origin, question=question)
     return problem
 
 
-def _checked_axes(name: str, axes: Any) -> list[np.ndarray]:
-    if not np.iterable(axes) or len(axes := list(axes)) == 0 or not all(map(np.iterable, axes)):
-        raise InputError(f"{name} must be a sequence with one array per axis. For a line, write {name}=[x].")
-    checked = [as_array(f"{name}[{index}]", axis) for index, axis in enumerate(axes)]
-    for index, axis in enumerate(checked):
-        if axis.size != len(axis):
-            raise InputError(f"{name}[{index}] has shape {axis.shape}. Give each axis as a flat array, not a mesh.")
-    return [axis.ravel() for axis in checked]
+def without_question(problem: Problem) -> Problem:
+    """Return the plain problem of the same letters and outputs."""
+    return _restore(problem.weights, problem.geometry, problem.origin)
 
 
-def _in_order_of_axes(weights: Labelled, axes: Any) -> Labelled:
-    """Weights whose labels are the values of an axis are put in that axis's order. Other labels only name cells."""
-    if not weights.labels:
-        return weights
-    names = tuple(next(iter(labelled("axes", axis).dims), None) for axis in axes)
-    values = [as_array("axes", axis).ravel().tolist() for axis in axes]
-    wanted = Labelled(
-        None, tuple(own if same_labels(weights, at, own) else None for at, own in enumerate(values)), names
-    )
-    for axis in range(min(len(weights.labels), len(axes))):
-        weights = matched(name="weights", given=weights, axis=axis, other_name="axes", other=wanted, other_axis=axis)
-    return weights
+def with_limits(problem: Problem, limits: Any) -> Problem:
+    if limits is None or (isinstance(limits, Sequence) and not limits):
+        return problem
+    require_plain(problem, "A further limit")
+    question = checked_limits(limits, problem.geometry, problem.origin)
+    return _restore(problem.weights, problem.geometry, problem.origin, question)
+
+
+def require_plain(problem: Problem, what: str) -> None:
+    """Refuse a problem that asks more than R(D) of its own letters."""
+    if problem.question is not None:
+        on_grid = "Put it on a grid with Problem.from_distribution or from_samples, or leave out --continuous."
+        remedy = on_grid if isinstance(problem.question, Continuous) else "Use the problem without that."
+        raise InputError(f"{what} needs a plain problem, and this one is: {problem.question.words}. {remedy}")
+
+
+def problem_sketch(problem: Problem) -> list[float] | None:
+    return [*(problem.geometry.sketch() or ()), *(problem.question.sketch() if problem.question else ())] or None
+
+
+def _weights_in_order(weights: Any, samples: Any) -> Any:
+    if weights is None:
+        return None
+    given = labelled("weights", weights)
+    return matched(
+        "weights", given, axis=0, other_name="samples", other=labelled("samples", samples), other_axis=0
+    ).values

@@ -7,12 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from largecommot.base.bounds import CONVERGED, check_stored_bounds
+from largecommot.base.checks import real_array
 from largecommot.base.figures import label_axes, mark_misses
 from largecommot.base.labels import labelled_frame
 from largecommot.base.results import Result
 from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
-from largecommot.geometry.geometry import ROUNDING
+from largecommot.solvers.channel import dense_channels
 from largecommot.solvers.gradient import Gradient, centred, times_slope
+from largecommot.solvers.pullback import Pullback, checked_gradient, stacked_pullback
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,27 +70,6 @@ class Batch(Result, format="batch"):
         """Whether every problem's gap is within `tol`."""
         return bool((self.status == CONVERGED).all())
 
-    def _channel(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return w, and -log z for the unshifted distortions."""
-        minima = self.matrices.min(axis=2, keepdims=True)
-        minima = np.where(minima < np.inf, minima, 0)
-        excesses = self.matrices - minima
-        steep = (self.slope == np.inf)[:, None, None]
-        allowed = excesses < np.inf
-        slope = np.where(steep, 0, self.slope[:, None, None])
-        excesses = np.where(allowed, excesses, 0)
-        rounding = np.minimum(ROUNDING * np.abs(minima), 1e-9 * excesses.max(axis=(1, 2), keepdims=True))
-        nearest = allowed & (excesses <= rounding)
-        with np.errstate(divide="ignore", over="ignore"):
-            terms = np.where(
-                np.where(steep, nearest, allowed), np.log(self.marginal)[:, None] - slope * excesses, -np.inf
-            )
-            top = terms.max(axis=2, keepdims=True)
-            # A letter without weight may be forbidden every output in use. It goes to its nearest, if it has any.
-            channel = np.where(top > -np.inf, np.exp(terms - np.where(top > -np.inf, top, 0)), nearest)
-        total = np.maximum(channel.sum(axis=2, keepdims=True), 1)
-        return channel / total, (slope * minima - top - np.log(total))[:, :, 0]
-
     def channel(self) -> np.ndarray:
         """Return the channels, with shape (B, M, N).
 
@@ -99,7 +80,7 @@ class Batch(Result, format="batch"):
         >>> lc.solve_many([1, 1], 1 - np.eye(2), distortion=[0.1, 0.2]).channel()[:, 0, 1].round(3)
         array([0.1, 0.2])
         """
-        return self._channel()[0]
+        return dense_channels(self.matrices, self.marginal, self.slope)[0]
 
     def channel_frame(self) -> Any:
         """Return the channels as one pandas DataFrame, whose rows are indexed by problem and by letter.
@@ -151,9 +132,33 @@ class Batch(Result, format="batch"):
         >>> lc.solve_many([1, 1], 1 - np.eye(2), distortion=[0.1, 0.2]).gradient().distortion.shape
         (2, 2, 2)
         """
-        channel, log_phi = self._channel()
+        channel, log_phi = dense_channels(self.matrices, self.marginal, self.slope)
         joint = self.weights[:, :, None] * channel
         return Gradient(centred(log_phi, self.weights), times_slope(joint, self.slope[:, None, None]))
+
+    def pullback(self, channel_gradient: Any) -> Pullback:
+        """Take the derivative of any loss by `channel()` back to each problem, as `Solution.pullback` does.
+
+        Parameters
+        ----------
+        channel_gradient : array_like, shape (B, M, N)
+            The derivative of the loss by each entry of the channels.
+
+        Returns
+        -------
+        Pullback
+            With shapes (B, M), (B, M, N) and (B,). Sum over the first axis for what the problems share.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import largecommot as lc
+        >>> batch = lc.solve_many([1, 1], 1 - np.eye(2), slope=np.log([3, 9]), tol=1e-10)
+        >>> batch.pullback([np.eye(2)] * 2).slope.round(3)
+        array([0.375, 0.18 ])
+        """
+        gradient = real_array("channel_gradient", checked_gradient(channel_gradient, self.matrices.shape, self.labels))
+        return stacked_pullback(self.weights, self.matrices, self.marginal, self.slope, gradient=gradient)
 
     def __repr__(self) -> str:
         done = (self.status == CONVERGED).sum()

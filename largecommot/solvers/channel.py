@@ -79,3 +79,23 @@ def log_row_sums(geometry: Geometry, marginal: np.ndarray, slope: float, rows: n
         terms = np.log(marginal[support]) - (slope if slope < math.inf else 0) * np.where(allowed, block, 0)
         sums[part] = np.logaddexp.reduce(np.where(allowed, terms, -np.inf), axis=1)
     return sums
+
+
+def dense_channels(matrices: np.ndarray, marginal: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a stack of problems, return w, and -log z for the unshifted distortions."""
+    minima = matrices.min(axis=2, keepdims=True)
+    minima = np.where(minima < np.inf, minima, 0)
+    excesses = matrices - minima
+    steep = (slopes == np.inf)[:, None, None]
+    allowed = excesses < np.inf
+    slope = np.where(steep, 0, slopes[:, None, None])
+    excesses = np.where(allowed, excesses, 0)
+    rounding = np.minimum(ROUNDING * np.abs(minima), 1e-9 * excesses.max(axis=(1, 2), keepdims=True))
+    nearest = allowed & (excesses <= rounding)
+    with np.errstate(divide="ignore", over="ignore"):
+        terms = np.where(np.where(steep, nearest, allowed), np.log(marginal)[:, None] - slope * excesses, -np.inf)
+        top = terms.max(axis=2, keepdims=True)
+        # A letter without weight may be forbidden every output in use. It goes to its nearest, if it has any.
+        channel = np.where(top > -np.inf, np.exp(terms - np.where(top > -np.inf, top, 0)), nearest)
+    total = np.maximum(channel.sum(axis=2, keepdims=True), 1)
+    return channel / total, (slope * minima - top - np.log(total))[:, :, 0]

@@ -6,22 +6,22 @@ from dataclasses import replace
 from largecommot.base.bounds import STALLED, audited_bounds
 from largecommot.base.errors import InputError
 from largecommot.base.tables import NATS_PER_BIT
+from largecommot.problems.problem import Problem
 from largecommot.solvers.certificate import certify
 from largecommot.solvers.driver import Driver
 from largecommot.solvers.solution import Solution
 from largecommot.solvers.target import Target
 from largecommot.structures.guesses import excess_for_rate
 
+ABOVE_THE_MOST = "above the most that this problem can use, at its least distortion"
+BELOW_THE_LEAST = "below the least that the forbidden pairs allow"
+
 
 def at_distortion(driver: Driver, distortion: float) -> Solution:
     problem = driver.problem
     if distortion == math.inf:
         return at_slope(driver, 0.0)
-    if distortion < problem.min_distortion - problem.distortion_rounding:
-        raise InputError(
-            f"Distortion {distortion!r} is not achievable: the minimum for this problem, min_distortion, is "
-            f"{problem.min_distortion!r}. Ask for at least that, or add reproduction points."
-        )
+    require_reachable(problem, distortion)
     if max(distortion, problem.min_distortion) >= problem.max_distortion:
         return driver.rate_zero(distortion)
     excess = problem.excess(distortion) if distortion > problem.min_distortion else 0.0
@@ -32,6 +32,14 @@ def at_distortion(driver: Driver, distortion: float) -> Solution:
     if problem.max_distortion == math.inf and (flat := _flat_part(driver, excess)):
         return replace(flat, distortion=distortion)
     return replace(driver.iterate(Target(excess), excess), distortion=distortion)
+
+
+def require_reachable(problem: Problem, distortion: float) -> None:
+    if distortion < problem.min_distortion - problem.distortion_rounding:
+        raise InputError(
+            f"Distortion {distortion!r} is not achievable: the minimum for this problem, min_distortion, is "
+            f"{problem.min_distortion!r}. Ask for at least that, or add reproduction points."
+        )
 
 
 def _slope_overflows(driver: Driver, excess: float) -> bool:
@@ -81,30 +89,28 @@ def at_rate(driver: Driver, rate: float) -> Solution:
     else:
         flat = at_slope(driver, 0.0, tol / 8)
         if rate < flat.lower - tol:
-            raise _out_of_reach(
-                rate, "below the least that the forbidden pairs allow", flat, "Ask for more, or allow more pairs."
-            )
+            raise out_of_reach(rate, BELOW_THE_LEAST, flat, "Ask for more, or allow more pairs.")
         if rate <= flat.upper + tol / 2 or not flat.converged:
-            return _held_to_rate(flat, rate)
+            return held_to_rate(flat, rate)
         flat_excess = flat.distortion - problem.min_distortion
     workspace = driver.workspace
     if not workspace.structure.surely_reaches(workspace.weights, rate + tol):
         steep = driver.least_distortion()
         if rate > steep.upper + tol:
-            raise _out_of_reach(
+            raise out_of_reach(
                 rate,
-                "above the most that this problem can use, at its least distortion",
+                ABOVE_THE_MOST,
                 steep,
                 problem.origin.advice_on_rate(rate, steep.upper),
             )
         if rate >= steep.upper - tol / 2:
-            return _held_to_rate(steep, rate)
+            return held_to_rate(steep, rate)
         del steep
     guess = excess_for_rate(workspace.structure, workspace.weights, rate, flat_excess or driver.span)
-    return _held_to_rate(driver.iterate(Target(guess, rate=rate), guess), rate)
+    return held_to_rate(driver.iterate(Target(guess, rate=rate), guess), rate)
 
 
-def _held_to_rate(solution: Solution, rate: float) -> Solution:
+def held_to_rate(solution: Solution, rate: float) -> Solution:
     """A solution whose bounds meet has still not converged if its rate misses the target."""
     if not solution.converged:
         return solution
@@ -113,7 +119,7 @@ def _held_to_rate(solution: Solution, rate: float) -> Solution:
     return replace(solution, status=bounds.status)
 
 
-def _out_of_reach(rate: float, where: str, end: Solution, advice: str) -> InputError:
+def out_of_reach(rate: float, where: str, end: Solution, advice: str) -> InputError:
     return InputError(
         f"A rate of {rate:.7g} nats ({rate / NATS_PER_BIT:.7g} bits) is {where}: {end.rate:.7g} nats "
         f"({end.rate_bits:.7g} bits). {advice}"

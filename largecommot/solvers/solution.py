@@ -5,22 +5,32 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from largecommot.base.bounds import ITERATION_LIMIT
+from largecommot.base.errors import InputError
 from largecommot.base.labels import labelled_frame
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, nats_per
+from largecommot.geometry.blend import blended
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.merging import Atoms, merged_outputs
 from largecommot.geometry.pairs import entry_rows
 from largecommot.geometry.saved import Unsaved, sparse_content, sparse_from_content
 from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json, find_cautions
-from largecommot.problems.problem import Problem, frame_labels, problem_vectors
+from largecommot.problems.grid_effect import grid_effect, grid_note
+from largecommot.problems.limits import Limits
+from largecommot.problems.problem import Problem, frame_labels, problem_vectors, require_plain
+from largecommot.problems.side import KnownToDecoder
+from largecommot.solvers.blocklength import normal_approximation
 from largecommot.solvers.bounded import Interval
 from largecommot.solvers.channel import build_channel, checked_rows, log_row_sums
 from largecommot.solvers.exports import MOST_JSON_ENTRIES, channel_if_it_fits, save_arrays
 from largecommot.solvers.gradient import Gradient, centred, times_slope
 from largecommot.solvers.plots import draw_marginal
 from largecommot.solvers.point import Point, Request, point_columns
+from largecommot.solvers.pullback import Pullback, problem_pullback
 
 _SHARED_WITH_POINT = [each.name for each in fields(Point) if each.name not in ("request", "reason")]
 
@@ -56,6 +66,14 @@ class Progress(NamedTuple):
     objective: float | None = None
 
 
+class LimitFigures(NamedTuple):
+    """The channel has slopes of its own, the problem's first, fitted so that it keeps every limit."""
+
+    slopes: np.ndarray
+    distortions: np.ndarray
+    channel_slopes: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Interval, format="solution"):
     """One point of R(D), with ``lower <= R(distortion) <= upper`` whatever the status.
@@ -78,7 +96,7 @@ class Solution(Interval, format="solution"):
     iterations, method, device, seconds
         What ran. The device "cuda:0+cpu" means that the GPU certified what Newton's steps found on the host.
     problem : Problem
-        What was solved.
+        What was solved. For `Problem.continuous` it has the grid that was chosen, to which the vectors belong.
     """
 
     distortion: float
@@ -97,8 +115,11 @@ class Solution(Interval, format="solution"):
     # What was asked for, and the options, as the file records them.
     _request: Request | None = None
     _options: dict[str, Any] | None = None
-    # The channel and cautions of a solution whose file could not hold its distortion.
+    # The cautions, and a channel that cannot be built from the marginal: that of Wyner-Ziv, or one from a file.
     _stored: dict[str, Any] | None = None
+    _limits: LimitFigures | None = None
+    # What to do about a missed tolerance, where it is not the method's fault.
+    _remedy: str = ""
     _suffixes = (".npz", ".mat", ".json", ".csv")
     _writable = True
 
@@ -135,6 +156,109 @@ class Solution(Interval, format="solution"):
         low = self.distortion - self.gap / self.slope if 0 < self.slope < math.inf else least
         return max(least, min(low, most)), max(least, most)
 
+    @property
+    def limit_slopes(self) -> np.ndarray:
+        """For each further limit, the nats saved by a unit more of it. It is 0 for a limit that does not bind."""
+        return np.zeros(0) if self._limits is None else self._limits.slopes
+
+    @property
+    def limit_distortions(self) -> np.ndarray:
+        """For each further limit, the mean distortion that the channel has."""
+        return np.zeros(0) if self._limits is None else self._limits.distortions
+
+    @property
+    def dispersion(self) -> float:
+        """The variance of the tilted information, in nats squared. It is an estimate, good to about the gap's root."""
+        if isinstance(self.problem.question, KnownToDecoder):
+            raise InputError("The dispersion of the Wyner-Ziv problem is not known. That with known_to='both' is.")
+        weights = self.problem.weights
+        return float(weights @ centred(self.log_phi, weights) ** 2)
+
+    def blocklength_rate(self, n: ArrayLike, excess: ArrayLike) -> Any:
+        """Return the normal approximation to the rate that blocks of n letters need. It is not a bound.
+
+        It is ``rate + sqrt(dispersion / n) * Qinv(excess)`` (Kostina and Verdú, 2012), and leaves out a term of order
+        log(n) / n. It is never below 0.
+
+        Parameters
+        ----------
+        n : int or array_like
+            The block length.
+        excess : float or array_like
+            The probability that a block's mean distortion may exceed `distortion`.
+
+        Returns
+        -------
+        float or ndarray
+            In nats per letter.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import largecommot as lc
+        >>> coin = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
+        >>> round(lc.solve(coin, distortion=0.1).blocklength_rate(1000, 0.01), 3)
+        0.314
+        """
+        return normal_approximation(self.rate, self.dispersion, n, excess)
+
+    def atoms(self) -> Atoms:
+        """Return the best reproduction as a few points, with neighbouring cells merged.
+
+        Outputs that the kernel can hardly tell apart become one, at their mean. Where the best reproduction has a
+        density, as a Gaussian's does, the atoms are one of many sets that are as good.
+
+        Returns
+        -------
+        Atoms
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> import largecommot as lc
+        >>> uniform = lc.Problem.from_distribution(stats.uniform())
+        >>> lc.solve(uniform, distortion=0.01).atoms().points.ravel().round(2)
+        array([0.14, 0.39, 0.61, 0.86])
+        """
+        geometry, slope = self._kernel()
+        return merged_outputs(geometry, self.marginal, slope, max(self.gap, 1e-12))
+
+    def _kernel(self) -> tuple[Geometry, float]:
+        """Return the distortion and the slope from which the channel is built."""
+        question = self.problem.question
+        if self._limits is None or not isinstance(question, Limits):
+            return self.problem.geometry, self.slope
+        slopes = self._limits.channel_slopes
+        factors = slopes / slopes.max() if slopes.any() else np.eye(len(slopes))[0]
+        return blended([self.problem.geometry, *question.geometries], factors), float(slopes.max())
+
+    def pullback(self, channel_gradient: Any) -> Pullback:
+        """Take the derivative of any loss by `channel()` back to the problem, with the slope held as a parameter.
+
+        That is right for a solve at a fixed `slope`, and not for one at a fixed distortion or rate. Outputs that are
+        not in use stay so, and their entries of `channel_gradient` do not count. Use a `tol` of 1e-9 or so.
+
+        Parameters
+        ----------
+        channel_gradient : array_like or sparse array, shape (M, N)
+            The derivative of the loss by each entry of the channel.
+
+        Returns
+        -------
+        Pullback
+            Its `distortion` is dense for a problem from `Problem.from_matrix`, and else a sparse array.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import largecommot as lc
+        >>> coin = lc.Problem.from_matrix([0.5, 0.5], 1 - np.eye(2))
+        >>> round(lc.solve(coin, slope=np.log(3), tol=1e-10).pullback(np.eye(2)).slope, 3)
+        0.375
+        """
+        require_plain(self.problem, "A derivative")
+        return problem_pullback(self.problem, self.marginal, self.slope, channel_gradient)
+
     def gradient(self) -> Gradient:
         """Return the derivatives of R at fixed D, by the weights and by the distortions.
 
@@ -152,6 +276,7 @@ class Solution(Interval, format="solution"):
         array([-0.254,  0.593])
         """
         problem = self.problem
+        require_plain(problem, "A derivative")
         log_phi = self.log_phi.copy()
         unused = np.flatnonzero(problem.weights == 0)
         log_phi[unused] = -log_row_sums(problem.geometry, self.marginal, self.slope, unused)
@@ -183,9 +308,10 @@ class Solution(Interval, format="solution"):
                [0.25, 0.75]])
         """
         chosen = checked_rows(rows, self.problem.shape[0])
-        if isinstance(self.problem.geometry, Unsaved) and self._stored and "channel" in self._stored:
+        if not _builds_channels(self.problem) and self._stored and "channel" in self._stored:
             return self._stored["channel"][chosen]
-        return build_channel(self.problem.geometry, self.marginal, self.slope, chosen)
+        geometry, slope = self._kernel()
+        return build_channel(geometry, self.marginal, slope, chosen)
 
     def channel_frame(self) -> Any:
         """Return the channel as a dense pandas DataFrame, with a row for each letter and a column for each output.
@@ -211,7 +337,9 @@ class Solution(Interval, format="solution"):
     def _explain(self, unit: str) -> str:
         if self.converged:
             return ""
-        if self.status == ITERATION_LIMIT:
+        if self._remedy:
+            remedy = self._remedy
+        elif self.status == ITERATION_LIMIT:
             remedy = "Raise max_iter or tol" + ("." if self.method == "newton" else ", or try method 'newton'.")
         elif self.method == "blahut-arimoto":
             remedy = "No slope gives this distortion, so the curve is probably straight here. Use another method."
@@ -231,14 +359,19 @@ class Solution(Interval, format="solution"):
     def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
         # The fingerprint, which the full description has, would cost a pass over the problem.
         about = {name: getattr(self.problem, name) for name in ("metric", "dimensions", "variance", "max_distortion")}
-        return point_columns([point_of(self, unit=unit)], about, unit, per_coordinate)
+        columns = point_columns([point_of(self, unit=unit)], about, unit, per_coordinate)
+        for number, (mean, slope) in enumerate(zip(self.limit_distortions, self.limit_slopes, strict=True), 1):
+            columns[f"limit_{number}_distortion"] = np.array([mean])
+            columns[f"limit_{number}_slope_{unit}"] = np.array([slope / nats_per(unit)])
+        return columns
 
     def remarks(self, unit: str = "bits") -> list[str]:
-        return caution_lines(self.cautions, unit)
+        effect = grid_effect(self.problem, [(self.distortion, self.slope, self.tol)])
+        return caution_lines(self.cautions, unit) + grid_note(effect, unit)
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         row = self.table(unit, per_coordinate)
-        title = f"R({row['distortion'][0]:.4g}) ≤ {row[f'rate_{unit}'][0]:.4f} {unit}: {self.problem.description}"
+        title = f"R({row['distortion'][0]:.4g}) ≤ {row[f'rate_{unit}'][0]:.4f} {unit}: {self.problem.title}"
         draw_marginal(ax, self.problem, self.marginal, title)
 
     def _arrays(self) -> dict[str, Any]:
@@ -252,7 +385,10 @@ class Solution(Interval, format="solution"):
         save_arrays(path, suffix, self._arrays() | problem_vectors(self.problem), channel)
 
     def _content(self) -> dict[str, Any]:
-        channel = channel_if_it_fits(self.channel, self.problem.shape[0], MOST_JSON_ENTRIES)
+        # Wyner-Ziv's channel is the only proof of its upper bound.
+        most = math.inf if isinstance(self.problem.question, KnownToDecoder) else MOST_JSON_ENTRIES
+        channel = channel_if_it_fits(self.channel, self.problem.shape[0], most)
+        extras = {"limits": self._limits and self._limits._asdict(), "remedy": not self.converged and self._remedy}
         return {
             "options": self._options or {},
             "cautions": [caution._asdict() for caution in self.cautions],
@@ -260,6 +396,7 @@ class Solution(Interval, format="solution"):
             **self._arrays(),
             **self.problem._content(),
             "channel": None if channel is None else sparse_content(channel),
+            **{name: value for name, value in extras.items() if value},
         }
 
     @classmethod
@@ -270,8 +407,9 @@ class Solution(Interval, format="solution"):
         if tuple(vector.shape for vector in vectors.values()) != tuple((size,) for size in problem.shape):
             raise ValueError("its vectors do not have the problem's shape")
         stored: dict[str, Any] = {"cautions": cautions_from_json(content["cautions"])}
-        if content["channel"] is not None and isinstance(problem.geometry, Unsaved):
+        if content["channel"] is not None and not _builds_channels(problem):
             stored["channel"] = sparse_from_content(content["channel"])
+        limits = {name: np.array(values, float) for name, values in content.get("limits", {}).items()}
         return cls(
             **{name: getattr(point, name) for name in _SHARED_WITH_POINT},
             **vectors,
@@ -279,6 +417,8 @@ class Solution(Interval, format="solution"):
             _request=point.request,
             _options=dict(content["options"]),
             _stored=stored,
+            _limits=LimitFigures(**limits) if limits else None,
+            _remedy=str(content.get("remedy", "")),
         )
 
     def __repr__(self) -> str:
@@ -287,6 +427,13 @@ class Solution(Interval, format="solution"):
             f"gap={self.gap:.1e}, slope={self.slope:.5g}, {self.status} after {self.iterations} iterations of "
             f"{self.method} on {self.device} in {self.seconds:.2g} s)"
         )
+
+
+def _builds_channels(problem: Problem) -> bool:
+    """Say whether a marginal and the slopes are enough to make a channel of this problem."""
+    question = problem.question
+    geometries = [problem.geometry, *(question.geometries if isinstance(question, Limits) else ())]
+    return not isinstance(question, KnownToDecoder) and not any(isinstance(each, Unsaved) for each in geometries)
 
 
 def point_of(solution: Solution, request: Request | None = None, unit: str = "nats") -> Point:

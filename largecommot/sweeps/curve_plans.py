@@ -11,10 +11,13 @@ from largecommot.base.checks import finite_array, real_array, whole_number
 from largecommot.base.errors import InputError
 from largecommot.curves.envelope import interval_widths
 from largecommot.problems.bias import near_bias
+from largecommot.problems.continuous import Continuous
+from largecommot.problems.limits import Limits
 from largecommot.problems.problem import Problem
+from largecommot.questions.limits import Conflict
+from largecommot.questions.solve import solve_point
 from largecommot.solvers.options import Options
 from largecommot.solvers.point import Point, Request
-from largecommot.solvers.solve import solve_target
 from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.plan import Plan
 
@@ -45,10 +48,19 @@ def point_count(points: int | None, default: int, remedy: str = "Ask for fewer."
     return count
 
 
-def _flat_from(problem: Problem) -> float:
+def _distortion_at(problem: Problem, slope: float) -> float:
     # Rounded, so that a resumed sweep asks for the same points.
-    end = solve_target(Workspace(problem), "slope", 0.0, Options(device="cpu")).distortion
+    end = solve_point(Workspace(problem), "slope", slope, Options(device="cpu")).distortion
     return problem.min_distortion + float(f"{end - problem.min_distortion:.6g}")
+
+
+def _source_range(question: Continuous) -> tuple[float, float]:
+    """Return about the first 4 bits, or 2 for each of several coordinates. The default gap allows those."""
+    count = question.source.axis_count
+    power = question.metric.power
+    high = question.max_distortion
+    high = high if high < math.inf else float(f"{count * (2 * question.source.scale) ** power:.2g}")
+    return high / (16 if count == 1 else 4) ** power, high
 
 
 def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | None) -> list[float]:
@@ -58,20 +70,34 @@ def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | N
     fine = power > 0 and (any(problem.origin.cell_widths) or np.count_nonzero(problem.weights) > _SMALL_ALPHABET)
     if limits is not None:
         low, high = _checked_range(problem, limits)
+    elif isinstance(problem.question, Continuous):
+        low, high = _source_range(problem.question)
     else:
         low = floor
-        high = problem.max_distortion if problem.max_distortion < math.inf else _flat_from(problem)
+        high = problem.max_distortion if problem.max_distortion < math.inf else _distortion_at(problem, 0.0)
         if fine:
             excess = (high - floor) / _ERROR_SIZES**power
             while excess < (high - floor) / 4 and near_bias(problem, floor + excess):
                 excess *= 1.5
             low = floor + excess
+        if isinstance(problem.question, Limits) and high > low:
+            low = _within_limits(problem, low, high)
     if high <= low or count == 1:
         return [(low + high) / 2]
     spread = np.linspace(low, high, count)
     if power > 0 and low > floor and high - floor > (10 if limits else 2) * (low - floor):
         spread[1:-1] = floor + np.geomspace(low - floor, high - floor, count)[1:-1]
     return spread.tolist()
+
+
+def _within_limits(problem: Problem, low: float, high: float) -> float:
+    """Return `low`, or else a distortion just above the least that the limits leave."""
+    try:
+        solve_point(Workspace(problem), "distortion", low, Options(device="cpu", tol=0.01))
+    except Conflict:
+        least = _distortion_at(problem, math.inf)
+        return least + float(f"{1e-3 * (high - least):.2g}")
+    return low
 
 
 def _checked_range(problem: Problem, limits: Sequence[float]) -> tuple[float, float]:

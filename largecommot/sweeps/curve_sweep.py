@@ -14,14 +14,15 @@ from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike
 from largecommot.curves.curve import Curve
 from largecommot.problems.cautions import find_cautions
+from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import BYTES_PER_CELL
-from largecommot.problems.problem import Problem, describe_problem
-from largecommot.solvers.methods import choose_methods
+from largecommot.problems.grid_effect import grid_effect
+from largecommot.problems.problem import Problem, describe_problem, problem_sketch, with_limits
+from largecommot.questions.solve import default_tol
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Point, Request
 from largecommot.solvers.solution import Solution
 from largecommot.solvers.solve import checked_target
-from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.curve_plans import AccuracyPlan, listed_targets, point_count, spread_distortions
 from largecommot.sweeps.plan import Plan
 from largecommot.sweeps.point_solver import PointSolver, curve_picture
@@ -34,6 +35,8 @@ _DEFAULT_POINTS = 25
 _FIRST_POINTS = 9
 # The band narrows with the square of the number of points, so this already needs tens of thousands.
 _FINEST_ACCURACY = 1e-8
+# A continuous source's steepest points have about so many cells.
+_CELLS_OF_A_SOURCE = 1 << 22
 _FEWER = "Ask for fewer, or for an accuracy."
 
 
@@ -50,6 +53,7 @@ def sweep(
     progress: bool | str = False,
     distortion_range: Sequence[float] | None = None,
     keep_solutions: bool = False,
+    limits: Sequence[tuple[Any, float]] | None = None,
     **solve_options: Any,
 ) -> Curve:
     """Compute many points of R(D), in this process or on a Dask cluster.
@@ -77,6 +81,8 @@ def sweep(
         The range for `points` and `accuracy`. By default it is where the problem stands for its source.
     keep_solutions : bool
         Also return the vectors of the points solved in this call, as `Curve.solutions`.
+    limits : list of (metric or matrix, float), optional
+        As in `solve`. They are the same at every point.
     **solve_options
         Those of `solve`. A point that misses `tol` or fails keeps its row, whatever `strict` says.
 
@@ -93,6 +99,7 @@ def sweep(
     array([0.881, 0.412, 0.159, 0.   ])
     """
     require_problem(problem)
+    problem = with_limits(problem, limits)
     options = _checked_options(solve_options)
     if accuracy is not None:
         accuracy = positive_number("accuracy", accuracy)
@@ -109,20 +116,24 @@ def sweep(
         row=Point,
         subject=partial(describe_problem, problem),
         options=options.stored(),
-        sketch=problem.geometry.sketch,
+        sketch=partial(problem_sketch, problem),
         picture=curve_picture,
         device=options.device,
-        worker_bytes=2 * BYTES_PER_CELL * max(problem.shape),
+        worker_bytes=2
+        * BYTES_PER_CELL
+        * (_CELLS_OF_A_SOURCE if isinstance(problem.question, Continuous) else max(problem.shape)),
     )
 
     def finish(solutions: dict[str, Solution]) -> Curve:
         rows = plan.rows()
-        solutions = {key: replace(solution, problem=problem) for key, solution in solutions.items()}
+        solved = [row for row in rows if row.status != FAILED]
+        solutions = {key: replace(solution, problem=solution.problem or problem) for key, solution in solutions.items()}
         curve = Curve(
             points=rows,
             problem=task.subject(),
             options=task.options | {"device": options.device, "accuracy": accuracy},
-            cautions=find_cautions(problem, [(row.distortion, row.rate) for row in rows if row.status != FAILED]),
+            cautions=find_cautions(problem, [(row.distortion, row.rate) for row in solved]),
+            grid_effect=grid_effect(problem, [(row.distortion, row.slope, row.tol) for row in solved]),
             solutions=solutions if keep_solutions else None,
         )
         curve.source = problem
@@ -153,8 +164,7 @@ def _tight_enough(problem: Problem, options: Options, accuracy: float) -> Option
             f"Ask for {_FINEST_ACCURACY:g} nats or more."
         )
     if options.tol is None:
-        workspace = Workspace(problem)
-        tighter = accuracy / 4 < choose_methods(workspace.structure, workspace.weights, options.method, None)[-1].tol
+        tighter = accuracy / 4 < default_tol(problem, options.method)
         return replace(options, tol=accuracy / 4) if tighter else options
     if options.tol >= accuracy:
         raise InputError(
@@ -169,13 +179,13 @@ def _requests(
     listed: dict[str, Any],
     points: int | None,
     default: int,
-    limits: Sequence[float] | None,
+    ends: Sequence[float] | None,
 ) -> list[Request]:
     given = {kind: values for kind, values in listed.items() if values is not None}
-    if len(given) + (points is not None or limits is not None) > 1:
+    if len(given) + (points is not None or ends is not None) > 1:
         raise InputError("Give only one of distortions, rates, slopes, and points with their range.")
     if given:
         ((kind, values),) = given.items()
         return [Request(kind, checked_target(kind, value)) for value in listed_targets(f"{kind}s", values, _FEWER)]
     count = point_count(points, default, _FEWER)
-    return [Request("distortion", value) for value in spread_distortions(problem, count, limits)]
+    return [Request("distortion", value) for value in spread_distortions(problem, count, ends)]

@@ -11,11 +11,12 @@ import numpy as np
 from largecommot.base.bounds import FAILED
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.curves.envelope import Envelope
+from largecommot.problems.continuous import Continuous
 from largecommot.problems.problem import Problem
+from largecommot.questions.solve import solve_point
 from largecommot.solvers.options import Options
 from largecommot.solvers.point import Point, Request
 from largecommot.solvers.solution import Solution, point_of
-from largecommot.solvers.solve import solve_target
 from largecommot.structures.workspace import Workspace
 
 # The dashboard has room for about so many points.
@@ -39,11 +40,17 @@ class PointSolver:
 
     def __call__(self, request: Request) -> tuple[Point, Solution | None]:
         options = self.options if self._last is None else replace(self.options, start=self._last)
-        solution = solve_target(self._workspace, *request, options)
+        solution = solve_point(self._workspace, *request, options)
         # A start needs only the marginal.
-        self._last = replace(solution, log_phi=solution.log_phi[:0].copy()) if solution.converged else None
-        # The caller has the problem already.
-        return point_of(solution), replace(solution, problem=None) if self.keep_solutions else None  # type: ignore[arg-type]
+        own_grid = isinstance(self.problem.question, Continuous)
+        self._last = (
+            replace(solution, log_phi=solution.log_phi[:0].copy()) if solution.converged and not own_grid else None
+        )
+        point = point_of(solution)
+        if not self.keep_solutions:
+            return point, None
+        # The caller has the problem already, though not the grid of a continuous one.
+        return point, solution if own_grid else replace(solution, problem=None)  # type: ignore[arg-type]
 
 
 def curve_picture(results: Sequence[Point]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import largecommot as lc
-from largecommot.cli.flags import FILES, OUTPUT, TARGETS, Key, flag, number_list
+from largecommot.cli.flags import FILES, OUTPUT, TARGETS, Key, Pairs, flag, number_list
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
 from largecommot.cli.problem_flags import TextFlags
@@ -24,9 +24,7 @@ def bottleneck(
     relevances: Annotated[str | None, flag(TARGETS, "Values of I(T;Y), with commas between.")] = None,
     rates: Annotated[str | None, flag(TARGETS, "Values of I(X;T), with commas between.")] = None,
     slopes: Annotated[str | None, flag(TARGETS, "Values of beta, with commas between.")] = None,
-    pairs: Annotated[
-        bool | None, flag(FILES, "For an ambiguous file: paired labels, or a table?", "--pairs/--table")
-    ] = None,
+    pairs: Pairs = None,
     key: Key = None,
     columns: Annotated[
         str | None, flag(FILES, "The columns of paired labels, as X,Y: names, or numbers from 0.")

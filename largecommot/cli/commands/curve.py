@@ -1,5 +1,6 @@
 """`largecommot curve`."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,15 +9,15 @@ import largecommot as lc
 from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag, number_list, scaled
 from largecommot.cli.output import Output, Writers
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import ProblemFlags, TextFlags
+from largecommot.cli.problem_flags import QuestionFlags, TextFlags
 from largecommot.cli.solver_flags import SolverFlags
 
 
 def curve(
-    source: ProblemFlags,
+    source: QuestionFlags,
     *,
     points: Annotated[int | None, flag(TARGETS, "How many distortions to spread over the range. Default: 25.")] = None,
-    limits: Annotated[
+    ends: Annotated[
         tuple[float, float] | None, flag(TARGETS, "The range of distortions.", "--range", metavar="LOW HIGH")
     ] = None,
     distortions: Annotated[str | None, flag(TARGETS, "Distortions, with commas between.")] = None,
@@ -29,10 +30,17 @@ def curve(
     out: Annotated[Path | None, flag(OUTPUT, "Write the curve to a .csv or .json file.")] = None,
     per_coordinate: PerCoordinate = False,
     codebooks: Annotated[bool, flag(OUTPUT, "Draw the best scalar codebooks beside the bound.", "--codebooks")] = False,
+    atoms: Annotated[
+        Path | None, flag(OUTPUT, "Draw how the reproduction's atoms split, to a .png, .svg or .pdf file.")
+    ] = None,
     output: Output,
 ) -> int:
     """Compute many points of R(D)."""
-    output.check(lc.Curve, out, source.source, source.matrix, source.metric_matrix)
+    output.check(lc.Curve, out, *source.files)
+    if atoms is not None:
+        replace(output, plot=atoms).check(lc.Curve, None, *source.files)
+        if placement.checkpoint is not None or atoms == output.plot:
+            raise lc.InputError("--atoms needs a file of its own, and no --checkpoint, which keeps no marginals.")
     if codebooks and output.plot is None:
         raise lc.InputError(
             "--codebooks adds to the plot. Add --plot curve.png, or use `largecommot codebook` for figures."
@@ -53,7 +61,17 @@ def curve(
         # A sweep that was cut short must be written at once.
         if codebooks and whole and (result.status != "failed").any():
             writers[output.plot] = lambda path: lc.codebook_gaps(result).save(path, unit=output.unit)
+        if atoms is not None and whole and (result.status != "failed").any():
+            writers[atoms] = lambda path: result.plot_atoms(path=path)
         return output.publish(result, out, per_coordinate=per_coordinate, writers=writers)
 
-    call = partial(lc.sweep, problem, points=points, distortion_range=limits, **targets, **solver.options(output.scale))
+    call = partial(
+        lc.sweep,
+        problem,
+        points=points,
+        distortion_range=ends,
+        keep_solutions=atoms is not None,
+        **targets,
+        **solver.options(output.scale),
+    )
     return output.run(call, placement, out, deliver=deliver)

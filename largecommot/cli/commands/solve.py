@@ -8,13 +8,13 @@ import largecommot as lc
 from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag, scaled
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import ProblemFlags, TextFlags
+from largecommot.cli.problem_flags import QuestionFlags, TextFlags
 from largecommot.cli.signals import uninterrupted
 from largecommot.cli.solver_flags import SolverFlags
 
 
 def solve(
-    source: ProblemFlags,
+    source: QuestionFlags,
     *,
     distortion: Annotated[float | None, flag(TARGETS, "The mean distortion.")] = None,
     rate: Annotated[float | None, flag(TARGETS, "The rate.")] = None,
@@ -29,7 +29,7 @@ def solve(
     output: Output,
 ) -> int:
     """Compute one point of R(D), and the channel that achieves it."""
-    output.check(lc.Solution, out, source.source, source.matrix, source.metric_matrix)
+    output.check(lc.Solution, out, *source.files)
     given = {"distortion": distortion, "rate": scaled(rate, output.scale), "slope": scaled(slope, output.scale)}
     target: dict[str, Any] = {kind: value for kind, value in given.items() if value is not None}
     if not target and source.max_error is not None:

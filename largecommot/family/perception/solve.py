@@ -17,7 +17,7 @@ from largecommot.base.threads import serial_blas
 from largecommot.family.perception.certificate import Channel, Letters
 from largecommot.family.perception.limits import LIMITS, Limit, TotalVariation, Wasserstein
 from largecommot.family.perception.search import MOST_ROUTED, STORED_PAIRS, Search, tie_distortions
-from largecommot.problems.problem import Problem, frame_labels
+from largecommot.problems.problem import Problem, frame_labels, require_plain
 from largecommot.solvers.bounded import Bounded, delivered
 from largecommot.solvers.channel import build_channel, checked_rows
 from largecommot.solvers.methods import choose_methods
@@ -109,7 +109,7 @@ class Perception(Bounded, format="perception-point"):
         rate = (
             f"R({self.distortion:.4g}, {self.divergence} ≤ {self.limit:g}) ≤ {self.upper / nats_per(unit):.4f} {unit}"
         )
-        draw_marginal(ax, self.problem, self.marginal, f"{rate}: {self.problem.description}")
+        draw_marginal(ax, self.problem, self.marginal, f"{rate}: {self.problem.title}")
 
 
 def perception(
@@ -200,6 +200,7 @@ def perception(
 
 def check_problem(problem: Problem, divergence: str) -> None:
     require_problem(problem)
+    require_plain(problem, "A limit on perception")
     if not isinstance(divergence, str) or divergence not in LIMITS:
         raise InputError(f"divergence is {divergence!r}. Use one of: {', '.join(LIMITS)}.")
     geometry = problem.geometry

@@ -1,0 +1,176 @@
+"""The question of a source itself, with any real numbers as outputs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.checks import as_array, coordinates, normalised_weights
+from largecommot.base.documents import from_json
+from largecommot.base.errors import InputError
+from largecommot.geometry.building import point_geometry
+from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.grid import grid_points
+from largecommot.geometry.metrics import NAMED_METRICS, Absolute, Metric, NamedMetric, Squared
+from largecommot.geometry.naming import checked_metric, parsed_metric, simplest
+from largecommot.problems.discretise import Origin
+from largecommot.problems.distributions import (
+    Univariate,
+    discrete_values,
+    distribution_name,
+    evaluating,
+    letter_masses,
+    tabulate_distribution,
+)
+from largecommot.problems.integers import recoded
+from largecommot.problems.question import Question
+from largecommot.problems.sources.ellipse import Ellipse
+from largecommot.problems.sources.fitting import fitted_panels
+from largecommot.problems.sources.panels import Panels
+from largecommot.problems.sources.points import Points
+from largecommot.problems.sources.source import UNSEEN, Source
+
+# A stated limit. The gap falls only as the cells to the power -2 / k.
+MOST_COORDINATES = 3
+# A discrete distribution is listed up to so many values, and the rest is tail.
+_MOST_VALUES = 1 << 22
+# The cells of the rough lattice that a problem shows until it is solved.
+_SKETCH_CELLS = 4096
+_SOURCES: dict[str, Any] = {each.kind: each for each in (Points, Panels, Ellipse)}
+
+
+class Continuous(Question):
+    """`centre` is the best single output."""
+
+    kind = "continuous"
+
+    def __init__(self, source: Source, metric: NamedMetric) -> None:
+        self.source = source
+        self.metric = metric
+        self.centre, self.max_distortion = source.centre(metric.power)
+        self.variance = self.max_distortion if metric.power == 2 else source.centre(2)[1]
+
+    @property
+    def words(self) -> str:
+        return "not binned" if isinstance(self.source, Points) else "continuous"
+
+    @property
+    def entropy(self) -> float:
+        """An upper bound, if some values were not listed."""
+        return self.source.tail_cost(0, 1.0) if isinstance(self.source, Points) else math.inf
+
+    def identity(self) -> list[Any]:
+        return [self.metric.name, self.source.kind, *self.source.identity()]
+
+    def content(self) -> dict[str, Any]:
+        return {"metric": self.metric.name, "form": self.source.kind, "source": self.source.content()}
+
+    @classmethod
+    def from_content(cls, content: Any, geometry: Geometry) -> "Continuous":
+        arguments = {
+            name: value if name == "digest" else np.array(value, float) if isinstance(value, list) else from_json(value)
+            for name, value in content["source"].items()
+        }
+        return cls(_SOURCES[content["form"]](**arguments), NAMED_METRICS[content["metric"]]())
+
+    def letters(self) -> tuple[np.ndarray, Geometry]:
+        """Return the source's own points, or else a rough lattice."""
+        source = self.source
+        if isinstance(source, Points):
+            return source.masses / source.masses.sum(), point_geometry(source.lows, source.lows, self.metric)
+        kept = source.fewest_pieces(source.scale, 0.1)
+        chosen = source.chosen(kept)
+        extents = source.highs[chosen].max(axis=0) - source.lows[chosen].min(axis=0)
+        steps = extents / _SKETCH_CELLS ** (1 / len(extents))
+        spread = source.spread(kept, [source.runs(kept, axis, step).nodes() for axis, step in enumerate(steps)])
+        return spread.masses / spread.masses.sum(), source.geometry(spread.axes, self.metric)
+
+
+def has_proof(metric: Metric | None, dimensions: int) -> bool:
+    return (metric == Squared() and dimensions <= MOST_COORDINATES) or (metric == Absolute() and dimensions == 1)
+
+
+def continuous_question(given: Any, metric: Any, weights: Any = None) -> tuple[Continuous, Origin]:
+    """Take a distribution, or samples that may have weights."""
+    parsed = parsed_metric(metric)
+    if any(hasattr(given, name) for name in ("rvs", "icdf")):
+        name = distribution_name(given)
+        with evaluating(name):
+            source = _of_distribution(given, name)
+        origin = Origin(name, free_outputs=True)
+    else:
+        source, origin = _of_samples(given, weights)
+    dimensions = len(source.mean) if isinstance(source, Ellipse) else source.axis_count
+    if dimensions > MOST_COORDINATES:
+        raise InputError(
+            f"The source has {dimensions} coordinates, and the bounds for a source itself need at most "
+            f"{MOST_COORDINATES}. Use `estimate`, or take each entry as a sample (--flatten)."
+        )
+    if not has_proof(simplest(parsed, dimensions), dimensions):
+        raise InputError(
+            f"The bounds for a source itself are proved for squared error, and for absolute error on a line, but not "
+            f"for {parsed.description}{' in several coordinates' * (parsed == Absolute())}. Leave out --continuous, or "
+            "use Problem.from_distribution or from_samples: their bounds hold on a grid."
+        )
+    checked = checked_metric(parsed, None, dimensions, source.lows.clip(-1, 1), source.highs.clip(-1, 1))
+    assert isinstance(checked, NamedMetric)
+    return Continuous(source, checked), origin
+
+
+def _of_samples(samples: Any, weights: Any) -> tuple[Source, Origin]:
+    (array,), _, note = recoded("source", [as_array("source", samples)], "squared", None)
+    points = coordinates("source", array)
+    count = len(points)
+    distinct, which = np.unique(points, axis=0 if points.shape[1] > 1 else None, return_inverse=True)
+    masses: np.ndarray = np.bincount(which.ravel()) / count
+    effective = count
+    if weights is not None:
+        masses = np.bincount(which.ravel(), normalised_weights(weights, (count,), f"there are {count} samples"))
+        effective = int(np.sum(weights)) if (np.mod(weights, 1) == 0).all() else 0
+    name = ", ".join(filter(None, [f"{count:,} samples", note]))
+    source = Points(distinct.reshape(len(distinct), -1)[masses > 0], masses[masses > 0])
+    return source, Origin(name, samples=effective, free_outputs=True)
+
+
+def _of_distribution(distribution: Any, name: str) -> Source:
+    if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
+        law = Univariate(distribution, name)
+        return _listed(law) if law.discrete else fitted_panels(law)
+    if hasattr(distribution, "cov_object"):
+        return _elliptical(distribution.mean, distribution.cov, math.inf)
+    if hasattr(distribution, "df") and hasattr(distribution, "shape") and hasattr(distribution, "loc"):
+        return _elliptical(distribution.loc, distribution.shape, float(distribution.df))
+    if hasattr(distribution, "pmf"):
+        table = tabulate_distribution(distribution, None, None, None, Squared())
+        possible = np.flatnonzero(table.weights)
+        return Points(grid_points(table.axes, possible), table.weights.ravel()[possible])
+    raise InputError(
+        f"SciPy gives {name} no distribution function, on which the bounds would rest. In several coordinates use "
+        "multivariate_normal or multivariate_t with their parameters, or give samples of the source."
+    )
+
+
+def _elliptical(mean: Any, matrix: Any, freedom: float) -> Source:
+    from scipy import stats
+
+    mean = np.array(mean, float)
+    matrix = np.array(matrix, float)
+    if not matrix.any():
+        return Points(mean[None], np.ones(1))
+    if len(mean) == 1:
+        return fitted_panels(Univariate(stats.t(freedom, mean[0], math.sqrt(matrix[0, 0])), "the source"))
+    return Ellipse(mean, matrix, freedom)
+
+
+def _listed(law: Univariate) -> Points:
+    low, high = map(float, law.distribution.support())
+    reach = 64.0 if not hasattr(getattr(law.distribution, "dist", law.distribution), "xk") else math.inf
+    while True:
+        values = discrete_values(law, max(low, law.median - reach), min(high, law.median + reach))
+        beyond = float(law.cdf(values[0] - 0.5)) * (values[0] > low) + float(law.sf(values[-1] + 0.5))
+        if beyond <= UNSEEN or 2 * len(values) > _MOST_VALUES or reach == math.inf:
+            break
+        reach *= 4
+    masses = letter_masses(law, values)
+    beyond = max(beyond, 0.0) if reach < math.inf else 0.0
+    return Points(values[masses > 0, None], masses[masses > 0], beyond, float(law.variance()))

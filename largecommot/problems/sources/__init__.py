@@ -1,0 +1,1 @@
+"""Sources as they are, before any grid: distributions and raw samples."""

@@ -1,0 +1,94 @@
+"""Which lattice a continuous source needs for a tolerance: how fine, and how far into the tails."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largecommot.base.errors import TooLargeError
+from largecommot.problems.continuous import Continuous
+from largecommot.problems.sources.points import Points
+from largecommot.problems.sources.source import Runs
+
+# The shares of the tolerance for the cells' width, for the tails, and for the solve on the lattice.
+_CELL_SHARE = 0.45
+_TAIL_SHARE = 0.25
+SOLVE_SHARE = 0.25
+# A stated limit. A solve on so many cells takes about 2 GB.
+MOST_CELLS = 1 << 24
+# A heavy tail has an atom every few sizes of the error, and is followed for at most so many. They take some seconds.
+_MOST_ERROR_SIZES = 1 << 16
+# Up to this many times its scale a source is body, not tail.
+_BODY = 100
+# Where those limits would miss the tolerance by far, more than this share of them is not worth its time.
+_SHARE_IN_VAIN = 1 / 8
+# Across an empty stretch of so many times slope ** -0.5, the kernel falls below 1e-18. It needs no outputs.
+_GAP = 6.5
+# Uneven cells are about this many times slower, so stretches are left out only if that saves more.
+_UNEVEN_COST = 8
+
+
+class Scale(NamedTuple):
+    """About where on the curve the answer lies."""
+
+    distortion: float
+    slope: float
+
+
+class Layout(NamedTuple):
+    """Nodes for the `kept` foremost pieces, which should give a gap of about `tol`."""
+
+    kept: int
+    axes: list[Runs]
+    tol: float
+
+    @property
+    def cells(self) -> float:
+        return math.prod(axis.size for axis in self.axes)
+
+
+def quantiser_step(question: Continuous, distortion: float) -> float:
+    """Return the step of a plain quantiser whose every error is within this distortion."""
+    return 2 * max(distortion / question.source.axis_count, 1e-300) ** (1 / question.metric.power)
+
+
+def layout_for(question: Continuous, scale: Scale, tol: float) -> Layout:
+    """Return the lattice for `tol`, or else the best that is not too large."""
+    source = question.source
+    if isinstance(source, Points) and question.metric.power == 1:
+        # Under absolute error the values themselves are the best outputs.
+        kept = source.fewest_pieces(quantiser_step(question, scale.distortion), _TAIL_SHARE * tol)
+        return Layout(kept, [Runs(0.0, source.lows[source.chosen(kept), 0], np.array([kept]))], tol)
+    layout = _loosened(question, scale, tol, 1.0)
+    return layout if layout.tol <= 8 * tol else _loosened(question, scale, layout.tol, _SHARE_IN_VAIN)
+
+
+def _loosened(question: Continuous, scale: Scale, tol: float, share: float) -> Layout:
+    most = share * MOST_CELLS
+    source = question.source
+    count = source.axis_count
+    squared = question.metric.power == 2
+    reach = quantiser_step(question, scale.distortion)
+    gap = _GAP / math.sqrt(scale.slope) if squared else 0.0
+    # Whatever the tolerance, the cells must leave most of the distortion to the solve.
+    widest = reach / 4
+    while True:
+        # See docs/methods/continuous.md for what a cell costs: 3 L h^2 / 4 along each axis, or about (L h)^2 / 3.
+        step = math.sqrt(_CELL_SHARE * tol / (0.75 * count * scale.slope if squared else 0.4))
+        steps = np.minimum(min(step if squared else step / scale.slope, widest), source.widest_steps())
+        kept = source.fewest_pieces(reach, _TAIL_SHARE * tol)
+        layout = Layout(kept, [source.runs(kept, axis, own) for axis, own in enumerate(steps)], tol)
+        if layout.cells > 4096:
+            broken = layout._replace(axes=[source.runs(kept, axis, own, gap) for axis, own in enumerate(steps)])
+            layout = broken if layout.cells > min(most, _UNEVEN_COST * broken.cells) else layout
+        length = layout.axes[0].size * layout.axes[0].step
+        size = scale.slope ** (-1 / question.metric.power)
+        too_long = length / (share * _MOST_ERROR_SIZES * size) if tol < 1 else 0
+        over = max(layout.cells / most, too_long if too_long > 1 and length > _BODY * source.scale else 0)
+        if over <= 1:
+            return layout
+        growth = min(max(math.sqrt(over), 1.2), 1e3)
+        tol *= growth
+        widest *= growth if tol > 1 else 1
+        if tol > 1e200:
+            raise TooLargeError("No lattice of a fair size fits this source. Use samples of it, or put it on a grid.")

@@ -1,0 +1,37 @@
+"""Meet a rate with a solver that takes only distortions and slopes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from largecommot.solvers.ends import ABOVE_THE_MOST, held_to_rate, out_of_reach
+from largecommot.solvers.solution import Solution
+
+# A safeguard: Newton's steps usually take under ten.
+_MOST_STEPS = 60
+
+
+def through_distortions(solve: Callable[[str, float], Solution], rate: float, tol: float) -> Solution:
+    """Take Newton's steps along the curve, between its two ends. `solve` must leave at most half of `tol`."""
+    flat = solve("slope", 0.0)
+    if rate < flat.lower - tol:
+        raise out_of_reach(rate, "below the least that this problem needs at any distortion", flat, "Ask for more.")
+    found = flat if rate <= flat.upper + tol / 2 else solve("slope", math.inf)
+    if rate > found.upper + tol:
+        raise out_of_reach(rate, ABOVE_THE_MOST, found, "Ask for less.")
+    steep = found
+    iterations = flat.iterations + steep.iterations * (steep is not flat)
+    for _ in range(_MOST_STEPS):
+        if abs(found.upper - rate) <= tol or not flat.upper < rate < steep.upper:
+            break
+        # The curve is convex, so the answer lies between each end's tangent and the chord.
+        share = (steep.upper - rate) / (steep.upper - flat.upper)
+        chord = steep.distortion + share * (flat.distortion - steep.distortion)
+        tangents = [
+            end.distortion + (end.upper - rate) / end.slope for end in (steep, flat) if 0 < end.slope < math.inf
+        ]
+        best = max(tangents, default=chord)
+        found = solve("distortion", best if steep.distortion < best < chord else (steep.distortion + chord) / 2)
+        iterations += found.iterations
+        steep, flat = (found, flat) if found.upper > rate else (steep, found)
+    return held_to_rate(replace(found, tol=tol, iterations=iterations), rate)
