@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import typer
-from scipy import sparse
+from scipy import sparse, stats
 
 import largecommot as lc
 from largecommot.cli.main import app, run
@@ -249,6 +249,38 @@ def record_distortions(folder):
     (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
 
 
+def questions():
+    """A problem of each kind that asks more than R(D) of its letters, with its further limits."""
+    joint = [[3, 1], [1, 3]]
+    errors = 1 - np.eye(2)
+    plane = stats.multivariate_t([0, 1], [[0.2, 0.1], [0.1, 0.2]], df=30)
+    return {
+        "panels": (lc.Problem.continuous(stats.uniform(0, 3)), None),
+        "points": (lc.Problem.continuous([0.1, 0.5, 2], metric="absolute"), None),
+        "limits": (lc.Problem.from_points([1, 2, 3], [0, 1, 2]), [("absolute", 0.3), (1 - np.eye(3), 0.1)]),
+        "both": (lc.Problem.with_side_information(joint, errors, known_to="both"), None),
+        "decoder": (lc.Problem.with_side_information(joint, errors, known_to="decoder"), None),
+    }, lc.Problem.continuous(plane)
+
+
+def sweep_question(problem, limits, **options):
+    return lc.sweep(problem, distortions=[0.2], limits=limits, tol=0.01, **options)
+
+
+def record_questions(folder):
+    folder.mkdir()
+    solutions = {}
+    swept, plane = questions()
+    for name, case in swept.items():
+        solutions[name] = sweep_question(*case, checkpoint=folder / name, keep_solutions=True).solutions[0]
+        (folder / name / "lock").unlink(missing_ok=True)
+    # At rate 0 a plane's file holds only its rough lattice.
+    solutions["ellipse"] = lc.solve(plane, rate=0)
+    for name, solution in solutions.items():
+        solution.save(folder / f"{name}.json")
+    (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
+
+
 def record(folder):
     folder.mkdir()
     kept = {}
@@ -268,6 +300,7 @@ def record(folder):
     (folder / "objects.pickle").write_bytes(pickle.dumps(kept, protocol=4))
     record_additions(folder / "additions")
     record_distortions(folder / "distortions")
+    record_questions(folder / "questions")
     record_exports(folder / "exports")
     record_results(folder / "results")
     listed = interface()

@@ -113,6 +113,19 @@ def test_what_was_stored_under_a_difference_distortion_is_the_same_problem(folde
         assert lc.sweep(problem, slopes=[2], checkpoint=tmp_path / name).points[0].seconds == pickled[name].seconds
 
 
+@pytest.mark.parametrize("folder", sorted(released.DATA.glob("release-*/questions")), ids=lambda path: path.parent.name)
+def test_what_was_stored_with_a_question_is_the_same_problem(folder, tmp_path):
+    pickled = pickle.loads((folder / "solutions.pickle").read_bytes())
+    for name, stored in pickled.items():
+        for solution in (stored, lc.load(folder / f"{name}.json")):
+            again = lc.solve(solution.problem, distortion=solution.distortion, tol=0.01)
+            assert max(again.lower, solution.lower) <= min(again.upper, solution.upper) + 1e-11
+            np.testing.assert_allclose(solution.channel().sum(axis=1), 1)
+    for name, case in released.questions()[0].items():
+        shutil.copytree(folder / name, tmp_path / name)
+        assert released.sweep_question(*case, checkpoint=tmp_path / name).points[0].seconds == pickled[name].seconds
+
+
 EXPORTS = pytest.mark.parametrize(
     "folder", sorted(released.DATA.glob("release-*/exports")), ids=lambda path: path.parent.name
 )
@@ -130,7 +143,9 @@ def assert_holds(now, then, where=""):
     elif isinstance(then, list):
         for new, old in zip(now, then, strict=True):
             assert_holds(new, old, where)
-    elif where in (".problem.variance", ".snr_db", ".channel.data") and isinstance(then, float):
+    elif where in (".problem.variance", ".problem.max_distortion", ".snr_db", ".channel.data") and isinstance(
+        then, float
+    ):
         # These are computed again from what was stored, and processors round sums and exponentials differently.
         assert now == pytest.approx(then, rel=1e-13, abs=0), where
     else:

@@ -71,6 +71,7 @@ def with_joined_limits(arguments: Sequence[str]) -> Iterator[str]:
         name, joined, first = argument.partition("=")
         if name == "--limit" and arguments[0] in ("solve", "curve"):
             argument = f"--limit={first if joined else next(rest, '')} {next(rest, '')}"
+            limit_pair(argument)
         yield argument
 
 

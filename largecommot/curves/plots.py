@@ -50,12 +50,12 @@ def draw_curve(
     ax.plot(places[~missed], rates[~missed], "o", markersize=3.5 if len(places) < 60 else 1.5, **style)
     if missed.any():
         ax.plot(places[missed], rates[missed], "x", color="tab:red", label="missed the tolerance")
+    if shannon is not None and shannon[1].any():
+        ax.plot(shannon[0] / count, shannon[1] / scale, ":", color="black", linewidth=1.4, label="Shannon lower bound")
     if problem.get("metric") == "squared" and 0 < (problem.get("variance") or 0) < math.inf:
         positive = at[at > 0]
         gaussian = 0.5 * dimensions * np.log(np.maximum(problem["variance"] / positive, 1)) / scale
         ax.plot(positive / count, gaussian, "--", color="0.4", linewidth=1, label="Gaussian of the same variance")
-    if shannon is not None and shannon[1].any():
-        ax.plot(shannon[0] / count, shannon[1] / scale, ":", color="black", linewidth=1.4, label="Shannon lower bound")
     ax.set_xscale("log" if _is_wide(at[0], at[-1]) else "linear")
     label_distortion_axes(ax, problem, unit, per_coordinate)
 
@@ -80,10 +80,12 @@ def draw_atoms(ax: Any, solutions: Sequence[Solution], problem: Mapping[str, Any
     for solution in solutions:
         points, probabilities = solution.atoms()
         shares = probabilities / probabilities.max()
-        dots.append(np.c_[np.full(len(shares), solution.distortion), points[:, 0], shares][shares > _FAINTEST])
-    distortions, places, shares = np.concatenate(dots).T
-    size = min(max(600 / max(len(solutions), *map(len, dots)), 3), 30)
-    ax.scatter(distortions, places, size * np.maximum(shares, 0.05), linewidths=0, label="atom (area: probability)")
+        shown = shares > _FAINTEST
+        # In square points. Crowded dots are smaller.
+        largest = np.clip(1200 / max(len(solutions), int(shown.sum())), 6, 36)
+        dots.append(np.c_[np.full(len(shares), solution.distortion), points[:, 0], largest * shares][shown])
+    distortions, places, areas = np.concatenate(dots).T
+    ax.scatter(distortions, places, np.maximum(areas, 1), linewidths=0, label="atom (area: probability)")
     ax.set_xscale("log" if distortions.max() > 10 * distortions.min() > 0 else "linear")
     listed = solutions[0].problem.geometry.metric is None
     if listed:

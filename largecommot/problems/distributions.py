@@ -112,7 +112,10 @@ def _in_blocks(function: Any, values: np.ndarray) -> np.ndarray:
 
 
 def _heavy_tails(name: str) -> InputError:
-    return InputError(f"The tails of {name} are too heavy to choose a range for it. Give bounds (--bounds LOW HIGH).")
+    return InputError(
+        f"The tails of {name} are too heavy to choose a range for it. Give bounds (--bounds LOW HIGH), or "
+        "take the source as it is (--continuous)."
+    )
 
 
 def _require_mass(weights: np.ndarray, name: str) -> None:

@@ -710,7 +710,7 @@ def require_plain(problem: Problem, what: str) -> None:
     if problem.question is not None:
         on_grid = "Put it on a grid with Problem.from_distribution or from_samples, or leave out --continuous."
         remedy = on_grid if isinstance(problem.question, Continuous) else "Use the problem without that."
-        raise InputError(f"{what} needs a plain problem, and this one is: {problem.question.words}. {remedy}")
+        raise InputError(f"{what} needs a plain problem, and not this one: {problem.description}. {remedy}")
 
 
 def problem_sketch(problem: Problem) -> list[float] | None:

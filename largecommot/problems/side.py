@@ -18,7 +18,7 @@ from largecommot.geometry.pairs import require_pairs
 from largecommot.problems.discretise import Origin
 from largecommot.problems.question import Question
 
-# Stated limits for Wyner-Ziv, at which a solve takes about a minute. There are outputs ** sides strategies.
+# Stated limits for Wyner-Ziv, at which a solve takes a few minutes. There are outputs ** sides strategies.
 MOST_STRATEGIES = 1 << 16
 # The same for strategies times letters times sides.
 MOST_ENTRIES = 1 << 23

@@ -13,6 +13,7 @@ from largecommot.base.backend import entropy
 from largecommot.base.bounds import CONVERGED
 from largecommot.problems.problem import Problem, without_question
 from largecommot.problems.side import KnownToBoth
+from largecommot.questions.rates import rate_zero_at
 from largecommot.solvers.ends import ABOVE_THE_MOST, out_of_reach
 from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.solution import Solution
@@ -32,9 +33,8 @@ def solve_conditional(problem: Problem, kind: str, value: float, options: Option
         upper = max(found.upper - known, 0.0)
         return replace(found, lower=min(found.lower - known, upper), upper=upper, log_phi=log_phi, problem=problem)
 
-    most = question.max_distortion
-    if most < math.inf and (value >= most if kind == "distortion" else value == 0):
-        return _rate_zero(problem, question, value if kind == "distortion" and value < math.inf else most, options)
+    if (distortion := rate_zero_at(problem, kind, value)) is not None:
+        return _rate_zero(problem, question, distortion, options)
     if kind == "rate":
         # The plain problem's messages would quote rates with the side information in them.
         steep = conditional(solve_target(workspace, "slope", math.inf, options))

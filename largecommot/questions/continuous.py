@@ -13,6 +13,7 @@ from largecommot.base.backend import entropy
 from largecommot.base.bounds import ITERATION_LIMIT, STALLED, audited_bounds, stop_status
 from largecommot.base.errors import InputError
 from largecommot.base.log import LOG
+from largecommot.base.tables import NATS_PER_BIT
 from largecommot.geometry.building import point_geometry
 from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import require_cells
@@ -37,6 +38,7 @@ _FEW_CELLS = 1 << 17
 _ROUGH_TOL = 0.02
 # A safeguard: one rough and one true solve nearly always do.
 _MOST_ATTEMPTS = 10
+_HEAVY = "The source's tails are too heavy for that. The bounds are true. Raise tol."
 
 
 def default_tol(question: Continuous) -> float:
@@ -87,10 +89,6 @@ def _lossless(problem: Problem, question: Continuous, kind: str, value: float, o
     return replace(found, **bounds._asdict(), problem=problem, _remedy=_HEAVY)
 
 
-_HEAVY = "The source's tails are too heavy for that. The bounds are true. Raise tol."
-_LARGE = "The tails are too heavy, or the rate too high, for a grid of a fair size. The bounds are true. Raise tol."
-
-
 def _scale_at(question: Continuous, distortion: float) -> Scale:
     """The Shannon lower bound's slope is the steepest that a source can have at a distortion."""
     distortion = min(max(distortion, 1e-290), 1e290)
@@ -113,10 +111,8 @@ def _refined(problem: Problem, question: Continuous, kind: str, value: float, op
     rough = tol < rough_tol / 8 and (kind == "rate" or (kind == "distortion" and _is_large(question, scale, tol)))
     least = math.inf
     iterations = 0
-    tightening = 1.0
     for number in range(1, _MOST_ATTEMPTS + 1):
-        aim = rough_tol if rough else tol * tightening
-        layout = layout_for(question, scale, aim)
+        layout = layout_for(question, scale, rough_tol if rough else tol)
         found = _on_lattice(problem, question, layout, Request(kind, value), options)
         iterations += found.iterations
         shortfall = max(found.gap, _miss(kind, value, found.upper))
@@ -126,13 +122,15 @@ def _refined(problem: Problem, question: Continuous, kind: str, value: float, op
             least = shortfall
         if best.converged or (found.status == ITERATION_LIMIT and not rough):
             break
-        last, scale = scale, _next_scale(question, scale, found, Request(kind, value))
+        last = scale
+        scale = _next_scale(question, last, found, Request(kind, value))._replace(fineness=last.fineness)
         settled = all(1 / 1.5 < new / old < 1.5 for new, old in zip(scale, last, strict=True))
         if settled and not rough:
-            if layout.tol > aim or (tightening < 1 and not gained) or _tails_forbid(question, tol):
+            if layout.tol > tol or (scale.fineness < 1 and not gained) or _tails_forbid(question, tol):
                 break
-            # Beside a point mass, absolute error's gap falls only as the root of what the lattice aims at.
-            tightening *= max(0.7 * tol / shortfall, 0.02) ** (2 / question.metric.power)
+            # Beside a point mass or a pole, absolute error's gap falls only as fast as the step.
+            finer = max(0.6 * tol / shortfall, 0.01) ** (1 / question.metric.power)
+            scale = scale._replace(fineness=scale.fineness * finer)
         rough = rough and kind == "rate" and not settled and number < _MOST_ATTEMPTS / 2
     return replace(best, iterations=iterations)
 
@@ -228,7 +226,11 @@ def _remedy(question: Continuous, layout: Layout, found: Solution, tol: float) -
     if not found.converged:
         return ""
     if layout.tol > tol:
-        return _LARGE
+        enough = 1.3 * (layout.least_tol or layout.tol)
+        return (
+            "The tails are too heavy, or the rate too high, for a grid of a fair size. The bounds are true. Raise tol "
+            f"to about {enough:.2g} nats ({enough / NATS_PER_BIT:.2g} bits)."
+        )
     return (
         _HEAVY if _tails_forbid(question, tol) else "The distribution function has too few digits for that. Raise tol."
     )

@@ -29,18 +29,23 @@ _UNEVEN_COST = 8
 
 
 class Scale(NamedTuple):
-    """About where on the curve the answer lies."""
+    """About where on the curve the answer lies, and the share of the usual step that has proved necessary there."""
 
     distortion: float
     slope: float
+    fineness: float = 1.0
 
 
 class Layout(NamedTuple):
-    """Nodes for the `kept` foremost pieces, which should give a gap of about `tol`."""
+    """Nodes for the `kept` foremost pieces, which should give a gap of about `tol`.
+
+    `least_tol` is what the largest lattice would give, if this one is smaller because even that would not do.
+    """
 
     kept: int
     axes: list[Runs]
     tol: float
+    least_tol: float | None = None
 
     @property
     def cells(self) -> float:
@@ -60,7 +65,9 @@ def layout_for(question: Continuous, scale: Scale, tol: float) -> Layout:
         kept = source.fewest_pieces(quantiser_step(question, scale.distortion), _TAIL_SHARE * tol)
         return Layout(kept, [Runs(0.0, source.lows[source.chosen(kept), 0], np.array([kept]))], tol)
     layout = _loosened(question, scale, tol, 1.0)
-    return layout if layout.tol <= 8 * tol else _loosened(question, scale, layout.tol, _SHARE_IN_VAIN)
+    if layout.tol <= 8 * tol:
+        return layout
+    return _loosened(question, scale, layout.tol, _SHARE_IN_VAIN)._replace(least_tol=layout.tol)
 
 
 def _loosened(question: Continuous, scale: Scale, tol: float, share: float) -> Layout:
@@ -75,7 +82,8 @@ def _loosened(question: Continuous, scale: Scale, tol: float, share: float) -> L
     while True:
         # See docs/methods/continuous.md for what a cell costs: 3 L h^2 / 4 along each axis, or about (L h)^2 / 3.
         step = math.sqrt(_CELL_SHARE * tol / (0.75 * count * scale.slope if squared else 0.4))
-        steps = np.minimum(min(step if squared else step / scale.slope, widest), source.widest_steps())
+        step *= scale.fineness if squared else scale.fineness / scale.slope
+        steps = np.minimum(min(step, widest), source.widest_steps())
         kept = source.fewest_pieces(reach, _TAIL_SHARE * tol)
         layout = Layout(kept, [source.runs(kept, axis, own) for axis, own in enumerate(steps)], tol)
         if layout.cells > 4096:
@@ -83,7 +91,7 @@ def _loosened(question: Continuous, scale: Scale, tol: float, share: float) -> L
             layout = broken if layout.cells > min(most, _UNEVEN_COST * broken.cells) else layout
         length = layout.axes[0].size * layout.axes[0].step
         size = scale.slope ** (-1 / question.metric.power)
-        too_long = length / (share * _MOST_ERROR_SIZES * size) if tol < 1 else 0
+        too_long = length / (math.sqrt(share) * _MOST_ERROR_SIZES * size) if tol < 1 else 0
         over = max(layout.cells / most, too_long if too_long > 1 and length > _BODY * source.scale else 0)
         if over <= 1:
             return layout

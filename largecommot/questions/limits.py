@@ -138,6 +138,8 @@ class _Search:
         self.first = np.eye(len(held))[0] * (1.0 if kind == "distortion" else value * self.units[0])
         self.trials: list[_Trial] = []
         self.kept: Kept | None = None
+        self.last: Solution | None = None
+        self.mixture: np.ndarray | None = None
         self.iterations = 0
         self.exhausted = False
         self.method = "newton"
@@ -161,7 +163,7 @@ class _Search:
                 self._by_plain_solves(guess * self.units, 0.0)
             else:
                 self._by_plain_solves(self.proof.slopes if self.trials else self.first, _ROUGH_TOL)
-        if self.kept is None:
+        if self.gap > self.tol:
             self._keep_any()
         return self._solution()
 
@@ -235,7 +237,7 @@ class _Search:
         """Solve under one weighted sum. Return also its means as a function of the slopes, and its gap."""
         held = self.goals.held
         blend, factors = self._blend(slopes)
-        options = replace(self.options, tol=tol, start=None)
+        options = replace(self.options, tol=tol, start=self.last)
         allowed = float(factors @ np.where(held, self.floors, self.limits))
         if (slopes * held).any() or not slopes.any():
             self._require_possible(slopes * ~held)
@@ -245,6 +247,7 @@ class _Search:
             # On the edge of what is possible the slope would be infinite, and tell nothing about the weights.
             inside = blend.min_distortion + 4 * blend.distortion_rounding + 0.1 * ROUNDING_OVER * factors @ self.units
             found = solve_target(Workspace(blend), "distortion", max(allowed, inside), options)
+        self.last = found
         self.iterations += found.iterations
         self.exhausted = found.status == ITERATION_LIMIT
         self.method = found.method
@@ -277,6 +280,9 @@ class _Search:
         if kept is not None and (kept.slopes * SLOPE_RANGE < slopes * (1 - 1e-9)).any():
             # The measure left out pairs that were too dear at the slopes it was made for.
             kept = self._fitted(kept.marginal, kept.slopes)
+        self._offer(kept)
+
+    def _offer(self, kept: Kept | None) -> None:
         if kept is not None and (self.kept is None or kept.value < self.kept.value):
             self.kept = kept
 
@@ -299,18 +305,27 @@ class _Search:
         over = most * np.maximum(shares @ misses, 0).max()
         slopes = self.first * ~free
         slopes[free] = best
+        mixed = [share * trial.marginal for share, trial in zip(shares, self.trials, strict=True) if share]
+        self.mixture = marginal = np.sum(mixed, axis=0)
         if shares @ values + over - self.proof.bound < 2 * self.tol:
-            mixed = [(share, trial) for share, trial in zip(shares, self.trials, strict=True) if share]
-            marginal = np.sum([share * trial.marginal for share, trial in mixed], axis=0)
             measure = self._measure(marginal, self.proof.slopes)
             self._keep(measure, self.proof.slopes, measure(self.proof.slopes))
-        return slopes
+        # Alone, the method can creep up on the answer from one side. So every other step goes only half way.
+        if len(self.trials) % 2 or not (slopes.any() and self.proof.slopes.any()):
+            return slopes
+        # Without a held slope only the direction counts.
+        size = 1.0 if (self.first * ~free).any() else self.proof.slopes.sum() / slopes.sum()
+        return (size * slopes + self.proof.slopes) / 2
 
     def _keep_any(self) -> None:
         """Without the tolerance there must still be a true upper bound, from a marginal that offers every output."""
         proof = self.proof
-        self.kept = self._fitted(0.99 * proof.marginal + 0.01 / self.problem.shape[1], proof.slopes)
-        if self.kept is None:
+        marginal = proof.marginal if self.mixture is None else self.mixture
+        for floor in (min(self.tol / 10, 1e-4), 1e-2):
+            self._offer(self._fitted((1 - floor) * marginal + floor / len(marginal), proof.slopes))
+            if self.kept is not None:
+                break
+        else:
             raise Conflict(
                 f"No channel was found that meets {' and '.join(self.names)} together. They are on or beyond the edge "
                 "of what is possible. Raise one of them."

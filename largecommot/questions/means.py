@@ -87,8 +87,12 @@ class _Listed:
         self.marginal = marginal
         rows = np.flatnonzero(several.weights)
         support = np.flatnonzero(marginal > _LIGHTEST)
-        logs = np.log(marginal[support])
         used = blend.select(rows, support)
+        if used.row_minima.max() == np.inf:
+            # Some letter is allowed only outputs that have next to no weight.
+            support = np.flatnonzero(marginal)
+            used = blend.select(rows, support)
+        logs = np.log(marginal[support])
         allowance = SLOPE_RANGE * (CUT + np.ptp(logs)) / slope if slope else math.inf
         pairs = used.within(used.row_minima + allowance)
         pairs = csr_from_counts(np.diff(pairs.indptr), support[pairs.indices], pairs.data, len(marginal))
@@ -175,8 +179,9 @@ class _Convolved:
         lost = float(self.weights @ ~sure)
         spans = np.array([cells.span for cells in self.cells]) / self.units
         uneven = max(spacing.slack / spacing.step for spacing in self.cells[0].spacings if spacing.step)
+        orders = np.array([max(cells.metric.order, 1) for cells in self.cells])
         values = by_row @ weights
-        errors = 2 * (noises * dual.sum() + noise * by_row @ dual) + lost * spans + uneven * values
+        errors = 2 * (noises * dual.sum() + noise * by_row @ dual) + lost * spans + uneven * orders * values
         if self.steered_at is None or not np.allclose(slopes, self.steered_at, rtol=0.1, atol=0.02):
             # The covariance takes a convolution for each pair of distortions, and changes slowly.
             self.steered_at = slopes

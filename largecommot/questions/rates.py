@@ -1,14 +1,25 @@
-"""Meet a rate with a solver that takes only distortions and slopes."""
+"""Rates for solvers that take only distortions and slopes: where the rate is 0, and how to meet any other."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from largecommot.problems.problem import Problem
 from largecommot.solvers.ends import ABOVE_THE_MOST, held_to_rate, out_of_reach
 from largecommot.solvers.solution import Solution
 
 # A safeguard: Newton's steps usually take under ten.
 _MOST_STEPS = 60
+
+
+def rate_zero_at(problem: Problem, kind: str, value: float) -> float | None:
+    """Return the distortion to report, if the target needs no rate beyond rounding."""
+    most = problem.max_distortion
+    if most == math.inf or (kind != "distortion" and value > 0):
+        return None
+    if kind != "distortion" or value == math.inf:
+        return most
+    return value if value >= most - 1e-14 * (most - problem.min_distortion) else None
 
 
 def through_distortions(solve: Callable[[str, float], Solution], rate: float, tol: float) -> Solution:

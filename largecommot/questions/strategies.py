@@ -147,9 +147,15 @@ class StrategyPath(PrimalDual[_Direction]):
         return self._towards(barrier * self.shares, barrier * 0.1)
 
     def move(self, direction: _Direction) -> None:
-        length = min(0.9 * self._length(direction), 1)
-        self.channel = self.channel * (1 + length * direction.channel)
-        self.slack = self.slack * (1 + length * direction.slack)
+        """Each strategy goes as far as it can. Among thousands, some nearly dead one would always block the rest."""
+        blocks = -np.minimum(direction.channel, direction.slack).min(axis=1)
+        own = 0.9 / np.maximum(blocks, 0.9)
+        length = min(
+            float(own @ (self.channel @ self.table.weights)), 0.9 / max(-direction.slope, -direction.unused, 0.9)
+        )
+        lengths = np.minimum(own, length)[:, None]
+        self.channel = self.channel * (1 + lengths * direction.channel)
+        self.slack = self.slack * (1 + lengths * direction.slack)
         self.prices = self.prices + length * direction.prices
         self.slope *= 1 + length * direction.slope
         self.unused *= 1 + length * direction.unused

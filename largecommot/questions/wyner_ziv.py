@@ -15,7 +15,7 @@ from largecommot.base.progress import report_progress
 from largecommot.geometry.geometry import ROUNDING
 from largecommot.problems.problem import Problem, without_question
 from largecommot.problems.side import KnownToDecoder
-from largecommot.questions.rates import through_distortions
+from largecommot.questions.rates import rate_zero_at, through_distortions
 from largecommot.questions.strategies import Strategies, StrategyPath
 from largecommot.solvers.ends import require_reachable
 from largecommot.solvers.options import DEFAULT_TOL, Options
@@ -35,10 +35,9 @@ def solve_wyner_ziv(problem: Problem, kind: str, value: float, options: Options)
         return through_distortions(partial(solve_wyner_ziv, problem, options=replace(options, tol=tol / 2)), value, tol)
     if kind == "distortion":
         require_reachable(problem, value)
-    most = problem.max_distortion
-    if most < math.inf and (value >= most if kind == "distortion" else value == 0):
+    if (distortion := rate_zero_at(problem, kind, value)) is not None:
         found = solve_target(Workspace(without_question(problem)), "slope", 0.0, replace(options, tol=tol))
-        return replace(found, problem=problem, distortion=value if kind == "distortion" and value < math.inf else most)
+        return replace(found, problem=problem, distortion=distortion)
     if kind == "distortion" and value == math.inf:
         kind, value = "slope", 0.0
     return _solved(problem, kind, value, replace(options, tol=tol))

@@ -7,6 +7,9 @@ import numpy as np
 from largecommot.base.figures import draw_distribution, label_axes, label_ticks
 from largecommot.problems.problem import Problem
 
+# More names than these would not all be shown.
+_MOST_NAMES = 30
+
 
 def draw_marginal(ax: Any, problem: Problem, marginal: np.ndarray, title: str) -> None:
     letters = problem.geometry.source_points()
@@ -22,6 +25,11 @@ def draw_marginal(ax: Any, problem: Problem, marginal: np.ndarray, title: str) -
     if on_line or (problem.shape[0] == problem.shape[1] and problem.origin.letter_labels == names):
         places = letters[:, 0] if letters is not None and on_line else np.arange(problem.shape[0])
         draw_distribution(ax, places, masses=problem.weights, label="source", style="C0o")
+    elif names is not None and len(names) > _MOST_NAMES:
+        # Of many named outputs, such as Wyner-Ziv's strategies, few are in use.
+        used = np.flatnonzero(marginal > 1e-4 * marginal.max())
+        marginal = marginal[used]
+        names = tuple(names[column] for column in used)
     places = outputs[:, 0] if outputs is not None and on_line else np.arange(len(marginal))
     draw_distribution(ax, places, masses=marginal, label="reproduction", style="C1D")
     if not on_line:

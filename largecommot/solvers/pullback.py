@@ -14,6 +14,7 @@ from largecommot.base.checks import as_array, real_array
 from largecommot.base.errors import InputError
 from largecommot.base.labels import Labelled, labelled, matched
 from largecommot.base.resources import require_memory
+from largecommot.geometry.pairs import csr_from_counts
 from largecommot.problems.problem import Problem
 from largecommot.solvers.channel import dense_channels
 from largecommot.solvers.gradient import centred
@@ -68,8 +69,10 @@ def problem_pullback(problem: Problem, marginal: np.ndarray, slope: float, given
         by_entry: Any = np.zeros(problem.shape)
         by_entry[:, support] = found.distortion[0]
     else:
-        used = sparse.csr_array(found.distortion[0])
-        by_entry = sparse.csr_array((used.data, support[used.indices], used.indptr), shape=(rows, columns))
+        by_entry = csr_from_counts(
+            np.full(rows, len(support)), np.tile(support, rows), found.distortion.ravel(), columns
+        )
+        by_entry.eliminate_zeros()
     return Pullback(found.weights[0], by_entry, float(found.slope[0]))
 
 

@@ -218,7 +218,7 @@ class Solution(Interval, format="solution"):
         >>> import largecommot as lc
         >>> uniform = lc.Problem.from_distribution(stats.uniform())
         >>> lc.solve(uniform, distortion=0.01).atoms().points.ravel().round(2)
-        array([0.14, 0.39, 0.61, 0.86])
+        array([0.15, 0.4 , 0.6 , 0.85])
         """
         geometry, slope = self._kernel()
         return merged_outputs(geometry, self.marginal, slope, max(self.gap, 1e-12))

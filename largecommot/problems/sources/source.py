@@ -171,7 +171,9 @@ class Source(ABC):
         chosen = self.chosen(kept)
         lows = self.lows[chosen, axis]
         highs = self.highs[chosen, axis]
-        step = _exact_step(step, max(-lows.min(), highs.max()))
+        reach = max(-lows.min(), highs.max())
+        # Cells that hold a density must all be equally wide, however far from zero they are.
+        step = _exact_step(max(step, 4 * math.ulp(reach) * bool((highs > lows).any())), reach)
         if gap == math.inf:
             starts = lows.min(keepdims=True)
             ends = highs.max(keepdims=True)
