@@ -15,8 +15,11 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Bound your samples: how-to/samples.md
+      - Bound the source itself: how-to/continuous.md
       - Choose a distortion: how-to/distortions.md
       - Work with a distortion matrix: how-to/matrices.md
+      - Fit a model to confusions: how-to/fitting.md
+      - Add limits, noise or side information: how-to/questions.md
       - Compare a codec with the bound: how-to/codecs.md
       - Design codebooks and budget a model: how-to/models.md
       - Estimate in many dimensions: how-to/estimate.md
@@ -36,6 +39,8 @@ nav:
   - Methods:
       - R(D) and its bounds: methods/rate-distortion.md
       - Kernels: methods/kernels.md
+      - Continuous sources: methods/continuous.md
+      - Limits, side information and derivatives: methods/questions.md
       - Codebooks and allocation: methods/coding.md
       - The estimate: methods/estimate.md
       - Perception, bottleneck and capacity: methods/family.md

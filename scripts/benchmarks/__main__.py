@@ -4,7 +4,7 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, dimensions, distortions, family, speed, suites, sweeps
+from benchmarks import coding, dimensions, distortions, family, questions, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
@@ -21,6 +21,10 @@ SUITES = {
     "paper": suites.paper,
     "workers": lambda options: sweeps.worker_rows(),
     "starts": lambda options: sweeps.warm_start_rows(),
+    "continuous": questions.continuous,
+    "limits": questions.limits,
+    "pullback": questions.pullback,
+    "wyner-ziv": questions.wyner_ziv,
     "codebooks": coding.codebooks,
     "model": coding.model,
     "gaussians": dimensions.gaussians,
