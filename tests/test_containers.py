@@ -14,14 +14,14 @@ from safetensors.numpy import save_file
 from scipy import io as matlab
 
 import largecommot as lc
-from largecommot.files.dialect import TextOptions
 from largecommot.files.inputs import Selection, read_samples
+from largecommot.files.options import FileOptions
 
 VALUES = np.array([[1.5, -2.0], [0.25, 3.0], [4.0, 0.5]])
 
 
 def read(path, key=None, **selection):
-    return read_samples(path, Selection(key, **selection), TextOptions()).values.astype(float).tolist()
+    return read_samples(path, Selection(key, **selection), FileOptions()).values.astype(float).tolist()
 
 
 def refusal(path, key=None):
@@ -146,7 +146,7 @@ def test_a_large_file_is_counted_in_blocks(name, tmp_path, rng):
     values = rng.standard_normal((4000, 1000), np.float32).astype(np.float16)
     np.save(tmp_path / name, values) if name == "a.npy" else save_file({"w": values}, tmp_path / name)
     tracemalloc.start()
-    samples = read_samples(tmp_path / name, Selection(flatten=True), TextOptions()).values
+    samples = read_samples(tmp_path / name, Selection(flatten=True), FileOptions()).values
     problem = lc.Problem.from_samples(samples, cells=999, bounds=(-3, 3))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -15,8 +15,8 @@ from scipy import io as matlab
 from scipy import sparse, stats
 
 import largecommot as lc
-from largecommot.files.dialect import TextOptions
 from largecommot.files.inputs import Selection, read_matrix, read_samples, read_weights
+from largecommot.files.options import FileOptions
 from largecommot.files.sources import parse_distribution
 
 PAIRS = [[1.5, -2.0], [0.25, 3.0], [1000.0, 0.5]]
@@ -29,7 +29,7 @@ shared_folder = settings(max_examples=400, suppress_health_check=[HealthCheck.fu
 def samples(tmp_path):
     def read(content, selection=None, name="data.CSV", **options):
         (path := tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_samples(path, selection or Selection(), TextOptions(**options)).values.tolist()
+        return read_samples(path, selection or Selection(), FileOptions(**options)).values.tolist()
 
     return read
 
@@ -142,13 +142,13 @@ def test_the_flags_settle_the_doubt(samples):
 )
 def test_labels_on_a_matrix(text, tmp_path):
     (path := tmp_path / "d.csv").write_text(text)
-    assert read_matrix(path, None, TextOptions()).values.tolist() == [[0, 1], [2, np.inf]]
+    assert read_matrix(path, None, FileOptions()).values.tolist() == [[0, 1], [2, np.inf]]
 
 
 @pytest.mark.parametrize("text", ["0,25\n0,75\n", "0.25,0.75", "letter,p\na,0.25\nb,0.75\n"])
 def test_weights(text, tmp_path):
     (path := tmp_path / "p.csv").write_text(text)
-    assert read_weights(path, Selection(), TextOptions()).values.tolist() == [0.25, 0.75]
+    assert read_weights(path, Selection(), FileOptions()).values.tolist() == [0.25, 0.75]
 
 
 @shared_folder
@@ -221,13 +221,13 @@ def save_mat_73(path, arrays):
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_containers_list_their_arrays(name, save, tmp_path):
     save(path := tmp_path / name, {"weights": np.array(PAIRS), "bias": np.ones((1, 4))})
-    assert read_samples(path, Selection("Weights"), TextOptions()).values.tolist() == PAIRS
-    assert read_samples(path, Selection("bias"), TextOptions()).values.shape == (4, 1)
+    assert read_samples(path, Selection("Weights"), FileOptions()).values.tolist() == PAIRS
+    assert read_samples(path, Selection("bias"), FileOptions()).values.shape == (4, 1)
     with pytest.raises(lc.InputError, match=r"several arrays.*--key.*weights \(3, 2\)"):
-        read_samples(path, Selection(), TextOptions())
+        read_samples(path, Selection(), FileOptions())
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(lc.InputError, match="damaged|no array named"):
-        read_samples(path, Selection("bias"), TextOptions())
+        read_samples(path, Selection("bias"), FileOptions())
 
 
 def npy_claiming(shape):
@@ -252,11 +252,11 @@ def test_claimed_sizes_and_pickles_are_refused(samples, tmp_path):
 def test_sparse_files_keep_their_zeros_and_are_checked(tmp_path):
     matrix = sparse.csr_array(([0.0, 2.0], [0, 1], [0, 1, 2]))
     sparse.save_npz(path := tmp_path / "d.npz", matrix)
-    assert read_matrix(path, None, TextOptions()).values.data.tolist() == [0, 2]
+    assert read_matrix(path, None, FileOptions()).values.data.tolist() == [0, 2]
     matrix.indices[1] = 10**6
     sparse.save_npz(path, matrix)
     with pytest.raises(lc.InputError, match="damaged"):
-        read_matrix(path, None, TextOptions())
+        read_matrix(path, None, FileOptions())
 
 
 def test_a_closing_total_is_not_a_sample(samples):

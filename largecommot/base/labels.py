@@ -48,6 +48,19 @@ class Labelled:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
+    def if_named_as(self, other: "Labelled") -> "Labelled":
+        """Return this vector with its labels if the other's rows have just the same, and else without.
+
+        Two files often name their rows in different words, and are then matched by position.
+
+        Examples
+        --------
+        >>> import largecommot as lc
+        >>> lc.Labelled([1, 2], (["a", "b"],)).if_named_as(lc.Labelled([3, 4], (["x", "y"],))).labels
+        ()
+        """
+        return self if same_labels(self, 0, kept_labels((other, 0)) or ()) else Labelled(self.values)
+
 
 def labelled(name: str, given: Any) -> Labelled:
     """Part the labels from the values. The libraries are known by their methods, so none has to be imported."""

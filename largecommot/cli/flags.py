@@ -56,7 +56,7 @@ PerCoordinate = Annotated[
 ]
 
 
-Key = Annotated[str | None, flag(FILES, "The array to use, in a file that holds several.")]
+Key = Annotated[str | None, flag(FILES, "The array or sheet to use, in a file that holds several.")]
 Columns = Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")]
 Flatten = Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")]
 Pairs = Annotated[bool | None, flag(FILES, "For an ambiguous file: paired labels, or a table?", "--pairs/--table")]

@@ -12,13 +12,28 @@ from largecommot.terminal import heartbeat
 
 
 @dataclass(frozen=True)
-class TextFlags:
+class FileFlags:
     delimiter: Annotated[str | None, flag(FILES, "For ambiguous text: comma, semicolon, tab or space.")] = None
     decimal: Annotated[str | None, flag(FILES, "For ambiguous text: point or comma.")] = None
     header: Annotated[
         bool | None, flag(FILES, "For ambiguous text: is the first row a header?", "--header/--no-header")
     ] = None
     skip_rows: Annotated[int, flag(FILES, "Lines to ignore at the top of a text file.")] = 0
+    row_labels: Annotated[
+        bool | None,
+        flag(FILES, "For an ambiguous table: does the first column label the rows?", "--row-labels/--no-row-labels"),
+    ] = None
+    hash_labels: Annotated[
+        bool | None,
+        flag(FILES, "For ambiguous text: do labels start with #, or only comments?", "--hash-labels/--hash-comments"),
+    ] = None
+    skip_missing: Annotated[
+        bool, flag(FILES, "Leave out samples with NaN or a fill value, and count them.", "--skip-missing")
+    ] = False
+    dtype: Annotated[str | None, flag(FILES, "For raw numbers with no header: their type, such as float32.")] = None
+    shape: Annotated[str | None, flag(FILES, "For raw numbers: their lengths, slowest first, such as 100,500,500.")] = (
+        None
+    )
 
 
 _SOURCE = "A file of samples, or a scipy.stats name such as gaussian or t:df=3. With --matrix, a file of weights."
@@ -58,7 +73,7 @@ class ProblemFlags:
     def _keywords(self) -> dict[str, Any]:
         return asdict(self)
 
-    def read(self, text: TextFlags, quiet: bool) -> "lc.Problem":
+    def read(self, text: FileFlags, quiet: bool) -> "lc.Problem":
         with heartbeat(lambda: "" if quiet else "reading the source and setting up"):
             return lc.read_problem(**self._keywords(), **asdict(text))
 

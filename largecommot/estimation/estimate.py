@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from largecommot.base.checks import (
     as_array,
     finite_array,
+    positive_number,
     real_number,
     require_at_most_one,
     require_points,
@@ -64,6 +65,7 @@ def estimate(
     progress: bool | str = False,
     name: str = "",
     strict: bool = True,
+    pixels: float | None = None,
 ) -> Estimate:
     """Estimate rates that are achievable for the source behind samples of many dimensions, under squared error.
 
@@ -95,6 +97,8 @@ def estimate(
         What titles and files call the samples.
     strict : bool
         Raise if every point fails.
+    pixels : float, optional
+        How many pixels a sample is. It is saved, so that `compare_files` can convert bits per pixel.
 
     Returns
     -------
@@ -109,6 +113,7 @@ def estimate(
     array([4.])
     """
     parse_device(device)
+    about = {} if pixels is None else {"pixels": positive_number("pixels", pixels)}
     if not real_number("seed", seed, least=0).is_integer():
         raise InputError(f"seed must be a whole number, not {seed:g}.")
     with CPU.active():
@@ -140,7 +145,9 @@ def estimate(
     plan = Plan(runs_of(*_targets(variances, distortions, rates, points), revised=split.is_revised))
 
     def finish(_: object) -> Estimate:
-        return _assembled(plan.rows(), fitter, variances, task.options)
+        assembled = _assembled(plan.rows(), fitter, variances, task.options)
+        assembled.problem.update(about)
+        return assembled
 
     result = run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress)
     if strict and all(result.reason):

@@ -1,41 +1,69 @@
 """Arrays in binary files. Sizes are checked before anything is allocated, and nothing is ever unpickled."""
 
-import contextlib
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
 
-from largecommot.base.errors import InputError, LargecommotError
+from largecommot.base.errors import InputError
 from largecommot.files.decoding import json_document
-from largecommot.files.entries import SAVE_AGAIN, Entry, empty, require_room, unusable
-from largecommot.files.matlab import is_hdf5, list_hdf5, list_mat
-from largecommot.files.media import media_format, pictures_in
+from largecommot.files.entries import SAVE_AGAIN, Entry, chosen_name, damage_named, empty, require_room, unusable
+from largecommot.files.hdf5 import is_hdf5, list_hdf5
+from largecommot.files.matlab import list_mat
+from largecommot.files.options import FileOptions
+from largecommot.files.pictures import is_picture, pictures_in
+from largecommot.files.raw import RAW_SUFFIXES
+from largecommot.files.sound import is_sound
+from largecommot.files.stores import is_zarr, list_netcdf, list_zarr
 from largecommot.files.tensors import holds_tensors, list_safetensors
 
 # Deflate cannot compress by more than about 1,030 to 1.
 _MOST_COMPRESSION = 1100
-# So many names still make a message that can be read.
-_MOST_LISTED = 40
 # NumPy's own limit on a header is passed by a few hundred named columns.
 _LONGEST_HEADER = 1 << 20
 _PICKLE = "a pickle, which could run code and is never opened"
 _FOREIGN = {
     **{b"\x80" + bytes([protocol]): _PICKLE for protocol in range(2, 6)},
     b"\x1f\x8b": "compressed with gzip",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the kind before .xlsx, or one with a password",
+    b"CDF\x05": "a netCDF file in the CDF-5 format, which `nccopy -k nc4` converts",
     b"GGUF\x03\0": "a GGUF model",
 }
-_FOREIGN_MEMBERS = {"data.pkl": f"a PyTorch checkpoint: {_PICKLE}", "workbook.xml": "an Excel workbook"}
+_BY_MAGIC = {
+    b"\x93NUMPY": "npy",
+    b"PAR1\x15": "parquet",
+    b"ARROW1\0\0": "arrow",
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+}
+# With these endings a file is never raw, so that --dtype can serve one of a command's two files.
+_NEVER_RAW = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".json",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".h5",
+    ".nc",
+    ".safetensors",
+    ".parquet",
+    ".xlsx",
+)
 
 
-def file_format(path: Path) -> str:
-    """Tell the format from the content, whatever the name: "text", "json", "picture", "sound" or an array's."""
+def file_format(path: Path, options: FileOptions | None = None) -> str:
+    """Return "text", "json", "picture", "sound", or the format of a table or an array.
+
+    The content tells it, whatever the name, unless the format has no mark of its own.
+    """
+    if is_zarr(path):
+        return "zarr"
     if path.is_dir():
         return "picture" if pictures_in(path) and not holds_tensors(path) else "safetensors"
     with path.open("rb") as stream:
@@ -43,12 +71,20 @@ def file_format(path: Path) -> str:
     suffix = path.suffix.lower()
     if not head:
         raise InputError(f"{path} is empty. Check that it was written in full.")
-    if media := media_format(head):
-        return media
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
-        return "npz"
+    if suffix in RAW_SUFFIXES or (options is not None and options.dtype is not None and suffix not in _NEVER_RAW):
+        return "raw"
+    if is_sound(head):
+        return "sound"
+    if is_picture(head, suffix):
+        return "picture"
+    for magic, kind in _BY_MAGIC.items():
+        if head.startswith(magic):
+            return kind
+    if suffix in (".arrow", ".arrows") and head.startswith(b"\xff\xff\xff\xff"):
+        return "arrow"
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with damage_named(path), zipfile.ZipFile(path) as archive:
+            return "workbook" if "xl/workbook.xml" in archive.namelist() else "npz"
     if head.startswith(b"MATLAB 7.3") or is_hdf5(path):
         return "hdf5"
     if (head.startswith(b"MATLAB ") and head[7:8].isdigit()) or (suffix == ".mat" and b"\0" in head[:4]):
@@ -74,13 +110,18 @@ def read_array(path: Path, kind: str, key: str | None, flag: str) -> tuple[Any, 
     Where the format allows it the array is mapped, and read only as it is used.
     """
     entries = list_arrays(path, kind)
-    name = _chosen(path, entries, key, flag)
+    name = chosen_name(path, entries, key, flag)
     return load_entry(path, entries[name]), name
 
 
 def list_arrays(path: Path, kind: str) -> dict[str, Entry]:
     if kind not in _LISTERS:
-        raise InputError(f"{path} is a {kind}, from which only samples are read. {SAVE_AGAIN}")
+        cause = (
+            f"a {kind}, from which only samples are read"
+            if kind in ("picture", "sound")
+            else f"a {kind} file, with no named arrays"
+        )
+        raise InputError(f"{path} is {cause}. {SAVE_AGAIN}")
     with damage_named(path):
         return _LISTERS[kind](path)
 
@@ -88,35 +129,6 @@ def list_arrays(path: Path, kind: str) -> dict[str, Entry]:
 def load_entry(path: Path, entry: Entry) -> Any:
     with damage_named(path):
         return entry.load()
-
-
-@contextlib.contextmanager
-def damage_named(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (LargecommotError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        # Each library has its own exceptions for this. What is sound but unusable has been named while listing.
-        raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
-
-
-def _chosen(path: Path, entries: dict[str, Entry], key: str | None, flag: str) -> str:
-    usable = {name: entry for name, entry in entries.items() if not entry.refusal}
-    if "" in entries or (key is None and len(usable or entries) == 1):
-        return next(iter(usable or entries))
-    if key is not None:
-        spelt = key.replace("/", ".").lstrip(".").lower()
-        alike = [key] if key in entries else [name for name in entries if name.lower() in (key.lower(), spelt)]
-        if len(alike) == 1:
-            return alike[0]
-    if not usable:
-        first = next((entry.refusal for entry in entries.values()), SAVE_AGAIN)
-        raise InputError(f"{path} holds no array of numbers. {first}")
-    listing = ", ".join(f"{name} {entry.shape}" for name, entry in list(usable.items())[:_MOST_LISTED])
-    more = f" and {len(usable) - _MOST_LISTED} more" if len(usable) > _MOST_LISTED else ""
-    cause = "holds several arrays" if key is None else f"has no array named {key!r}"
-    raise InputError(f"{path} {cause}. Choose one with {flag}: {listing}{more}.")
 
 
 def _npy_entry(path: Path, name: str, opener: Callable[[], IO[bytes]], stored_bytes: float) -> Entry:
@@ -161,9 +173,8 @@ def _list_npy(path: Path) -> dict[str, Entry]:
 
 def _list_npz(path: Path) -> dict[str, Entry]:
     archive = zipfile.ZipFile(path)
-    for name in archive.namelist():
-        if what := _FOREIGN_MEMBERS.get(name.rpartition("/")[2]):
-            raise InputError(f"{path} is {what}. {SAVE_AGAIN}")
+    if any(name.rpartition("/")[2] == "data.pkl" for name in archive.namelist()):
+        raise InputError(f"{path} is a PyTorch checkpoint: {_PICKLE}. {SAVE_AGAIN}")
 
     def entry(member: zipfile.ZipInfo) -> Entry:
         most = min(member.file_size, _MOST_COMPRESSION * path.stat().st_size)
@@ -186,4 +197,12 @@ def _list_npz(path: Path) -> dict[str, Entry]:
     return {"": Entry((), load_sparse)}
 
 
-_LISTERS = {"npy": _list_npy, "npz": _list_npz, "mat": list_mat, "hdf5": list_hdf5, "safetensors": list_safetensors}
+_LISTERS = {
+    "npy": _list_npy,
+    "npz": _list_npz,
+    "mat": list_mat,
+    "hdf5": list_hdf5,
+    "safetensors": list_safetensors,
+    "netcdf": list_netcdf,
+    "zarr": list_zarr,
+}

@@ -1,6 +1,5 @@
 """From a text file's bytes to its meaningful lines."""
 
-import codecs
 import json
 import re
 from pathlib import Path
@@ -8,16 +7,14 @@ from typing import Any, NamedTuple
 
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
+from largecommot.files.entries import SAVE_AGAIN
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What people save tables in. Digits are the same in every code page, so the last takes all that is left.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 # These start with '#' but are a spreadsheet's missing values. Taking them for comments would drop their rows.
 SHEET_ERRORS = r"#(?:N/?A|NV|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|WERT!|ZAHL!|####+[,;\t])"
 _COMMENT = re.compile(rf'\s*"?(?!{SHEET_ERRORS}(?![A-Z]))#')
+_OPEN_VECTOR = re.compile(r'"\[[^]"]*$')
 _OPEN_QUOTE = re.compile(r'^(?:[^"]*[,;\t])?"[^"]*$')
 # Each short field becomes a Python string of 50 bytes or more.
 _BYTES_PER_CHARACTER = 30
@@ -30,23 +27,31 @@ class TextLine(NamedTuple):
     text: str
 
 
-def _decode(path: Path) -> str:
+def encoding_of(content: bytes) -> str:
+    import charset_normalizer
+
+    # A table of numbers is no prose, so none is too garbled to be text.
+    found = charset_normalizer.from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False
+    ).best()
+    return "latin_1" if found is None else found.encoding
+
+
+def file_text(path: Path) -> str:
     require_memory(_BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {path} as text", "Save the data as .npy.")
     content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and content[:400].count(0) > len(content[:400]) / 4:
-        encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Older spreadsheets write a Windows code page. Digits are the same in all of them.
-        text = content.decode("cp1252", errors="replace") if encoding == "utf-8-sig" else "\0"
-    if re.search(r"[\x00-\x08]", text):
+    return plain_text(path, content.decode(encoding_of(content), errors="replace"))
+
+
+def plain_text(path: Path, text: str) -> str:
+    """Return the text with plain signs and line endings."""
+    # Any bytes can pass for UTF-16, but not for a table in it.
+    if re.search(r"[\x00-\x08]", text) or not (text.isascii() or re.search(r"[\n\r\d]", text[:4096])):
         raise InputError(
-            f"{path} is not text, or is cut short, and is no .npy, .npz, .mat, .h5 or .safetensors file. "
-            "Save the data in one of those formats, or as CSV."
+            f"{path} is not text, or is cut short, and is in no format that is read. For raw numbers give --dtype and "
+            f"--shape. {SAVE_AGAIN}"
         )
-    text = text.rstrip("\x1a")
+    text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     return text if text.isascii() else text.replace("\ufeff", "").translate(_PLAIN_SIGNS)
 
 
@@ -58,7 +63,7 @@ def json_document(path: Path) -> Any:
         return None
     named = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
     try:
-        text = _decode(path).lstrip()
+        text = file_text(path).lstrip()
         document, end = json.JSONDecoder().raw_decode(text)
     except (ValueError, RecursionError) as error:
         if named:
@@ -68,19 +73,18 @@ def json_document(path: Path) -> Any:
     return document if named or isinstance(document, dict) or not text[end:].strip() else None
 
 
-def read_lines(path: Path, skip: int) -> tuple[list[TextLine], TextLine | None]:
-    """Return the lines that are neither empty nor comments, and the last comment before them, which may be a header."""
+def split_lines(text: str, skip: int) -> tuple[list[TextLine], list[TextLine]]:
+    """Return the lines that are neither empty nor start with #, and those that do."""
     lines: list[TextLine] = []
-    comment = None
-    for number, text in enumerate(_decode(path).replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
-        if number <= skip:
-            continue
-        if lines and '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(lines[-1].text):
-            # A quoted name can hold a line break.
-            lines[-1] = TextLine(lines[-1].number, f"{lines[-1].text} {text}")
-        elif "#" in text and _COMMENT.match(text):
-            comment = comment if lines else TextLine(number, text.lstrip(" \t#"))
+    hashed: list[TextLine] = []
+    for number, line in enumerate(text.split("\n")[skip:], skip + 1):
+        before = lines[-1].text if lines else ""
+        if '"' in before and (_OPEN_VECTOR.search(before) or (line.count('"') % 2 and _OPEN_QUOTE.search(before))):
+            # A quoted name or vector can hold a line break.
+            lines[-1] = TextLine(lines[-1].number, f"{before} {line}")
+        elif "#" in line and _COMMENT.match(line):
+            hashed.append(TextLine(number, line))
         # A lone "" is how pandas writes a missing value in a single column.
-        elif text.strip(' \t,;|"\xa0\f') or text == '""':
-            lines.append(TextLine(number, text))
-    return lines, comment
+        elif line.strip(' \t,;|"\xa0\f') or line == '""':
+            lines.append(TextLine(number, line))
+    return lines, hashed

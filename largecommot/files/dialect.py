@@ -2,17 +2,15 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from largecommot.base.errors import InputError
 from largecommot.files.decoding import SHEET_ERRORS, TextLine
+from largecommot.files.options import FileOptions
 
-DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
 _QUOTED = re.compile(r'"[^"]*"')
 _TRAILING_COMMENT = re.compile(rf'(?<=[\d."])\s*(?!{SHEET_ERRORS})#[^"]*$')
 _COMMA_NUMBER = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
@@ -25,42 +23,27 @@ _GROUPED = {
 _SPACED = re.compile("[-+]?[1-9]\\d{0,2}(?:[ '\u2019\xa0\u2009\u202f]\\d{3})+(?:[.,]\\d*)?")
 # Any space parts two fields, except a no-break one between thousands.
 _SPACES = re.compile("(?:[^\\S\xa0\u2009\u202f]|(?<!\\d)\\s|\\s(?!\\d{3}(?!\\d)))+")
+# A leading zero or a year would make it a date.
+_FRACTION = re.compile(r"([-+]?(?:0|[1-9]\d*)) ?/ ?(?!(?:19|20)\d[1-9]|20[123]0)([1-9]\d{0,14})")
+_ENTRY = r"[-+]?(?:[\d.]++(?:[eE][-+]?\d+)?|nan|inf)"
+_VECTOR = re.compile(rf"[\[{{]\s*{_ENTRY}(?:[,\s]+{_ENTRY})++\s*[\]}}]|\({_ENTRY}(?:, {_ENTRY})++\)", re.IGNORECASE)
 _MARKUP = re.compile(r"&#?\w+;|<[a-zA-Z/][^<>]*>")
 # So many lines, spread over the file, settle its delimiter.
 _SAMPLED_LINES = 2000
-
-
-@dataclass(frozen=True)
-class TextOptions:
-    """What the user has settled. `expect` is "matrix", "vector", "columns" (several) or "" and breaks ties.
-
-    `flags` are those that advice may name, because the command has them and they apply to this file.
-    """
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    skip_rows: int = 0
-    expect: str = ""
-    flags: tuple[str, ...] = ("--columns", "--decimal", "--skip-rows")
-
-    def __post_init__(self) -> None:
-        delimiter = DELIMITERS.get((self.delimiter or "").lower(), self.delimiter)
-        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise InputError(f"--delimiter is {delimiter!r}. Give one character, or comma, semicolon, tab or space.")
-        decimal = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
-        if decimal not in (None, ".", ","):
-            raise InputError(f"--decimal is {decimal!r}. Give 'point' or 'comma'.")
-        object.__setattr__(self, "delimiter", delimiter)
-        object.__setattr__(self, "decimal", decimal)
 
 
 def without_comment(text: str) -> str:
     return _TRAILING_COMMENT.sub("", text) if "#" in text else text
 
 
-def split_fields(path: Path, line: TextLine, delimiter: str) -> list[str]:
+def _bare(line: TextLine) -> str:
+    """Return a line without its comment, and with quotes around each vector."""
     text = without_comment(line.text)
+    return _VECTOR.sub(r'"\g<0>"', text) if '"' not in text and ("[" in text or "(" in text or "{" in text) else text
+
+
+def split_fields(path: Path, line: TextLine, delimiter: str) -> list[str]:
+    text = _bare(line)
     if '"' not in text:
         if delimiter != " ":
             return [field.strip() for field in text.split(delimiter)]
@@ -72,7 +55,7 @@ def split_fields(path: Path, line: TextLine, delimiter: str) -> list[str]:
         raise InputError(f"{path}, line {line.number}: {error}. Check its quotes.") from None
 
 
-def find_delimiter(path: Path, lines: list[TextLine], options: TextOptions) -> str:
+def find_delimiter(path: Path, lines: list[TextLine], options: FileOptions) -> str:
     if options.delimiter:
         return options.delimiter
     sample = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
@@ -80,10 +63,10 @@ def find_delimiter(path: Path, lines: list[TextLine], options: TextOptions) -> s
     voters = [
         line
         for line in sample
-        if re.search(r"(?:^|[\s,;|\"])[-+]?[\d.]+(?:[eE][-+]?\d+)?[\s,;|\"]*$", without_comment(line.text))
+        if re.search(r"(?:^|[\s,;|\"/])[-+]?[\d.]+(?:[eE][-+]?\d+)?[\s,;|\"]*$", without_comment(line.text))
     ]
     voters = (voters or sample)[len(voters) > 1 :]
-    bare = [_MARKUP.sub("x", _QUOTED.sub("0.0", without_comment(line.text))).strip(" ") for line in voters]
+    bare = [_MARKUP.sub("x", _QUOTED.sub("0.0", _bare(line))).strip(" ") for line in voters]
     for delimiter in ";\t|":
         if 2 * sum(delimiter in text for text in bare) > len(bare) and not _only_pads(bare, delimiter):
             return delimiter
@@ -110,7 +93,7 @@ def _only_pads(texts: list[str], delimiter: str) -> bool:
     )
 
 
-def _two_columns(path: Path, lines: list[TextLine], options: TextOptions) -> bool:
+def _two_columns(path: Path, lines: list[TextLine], options: FileOptions) -> bool:
     """Decide whether lines such as 12,5 hold two whole numbers or one decimal."""
     data = [line for line in lines if re.fullmatch(_COMMA_NUMBER, without_comment(line.text).strip())]
     texts = [without_comment(line.text).strip() for line in data]
@@ -118,7 +101,7 @@ def _two_columns(path: Path, lines: list[TextLine], options: TextOptions) -> boo
     fractions = [text.partition(",")[2] for text in texts]
     # One decimal in ten starts with a zero, and no whole number does.
     decimal = any(re.match(r"-0,|.*,0\d|.*,\d+[eE]", text) for text in texts)
-    if options.expect in ("matrix", "columns") or (len(texts) == 1 and options.expect == "vector"):
+    if options.expect in ("matrix", "joint", "columns", "pairs") or (len(texts) == 1 and options.expect == "vector"):
         return True
     if heading is not None and _QUOTED.sub("", heading).count(",") == 1:
         # Two names, unless the numbers say that the comma is only part of a title.
@@ -139,11 +122,16 @@ def looks_numeric(field: str) -> bool:
     try:
         float(field.replace(",", ""))
     except ValueError:
-        return bool(_GROUPED["."].fullmatch(field) or _SPACED.fullmatch(field))
+        return any(form.fullmatch(field) for form in (_GROUPED["."], _SPACED, _FRACTION, _VECTOR))
     return "_" not in field
 
 
-def _meaning(field: str) -> str:
+def vector_entries(field: str) -> list[str] | None:
+    """Take a field such as [0.1, 0.2] apart."""
+    return field[1:-1].replace(",", " ").split() if _VECTOR.fullmatch(field) else None
+
+
+def mark_proved(field: str) -> str:
     """Return the decimal mark that a number proves, or "?" after it if that mark could part thousands instead."""
     for grouping, decimal in (",.", ".,"):
         if _GROUPED[grouping].fullmatch(field):
@@ -151,21 +139,28 @@ def _meaning(field: str) -> str:
     return "" if not looks_numeric(field) else "," if "," in field else "."
 
 
-def find_decimal(path: Path, columns: list[Iterator[tuple[int, str]]], options: TextOptions) -> str:
+def find_decimal(path: Path, columns: list[Iterator[tuple[int, str]]], options: FileOptions) -> str:
     """Return the one decimal mark with which all these numbers, each with its line, can be read."""
     if options.decimal:
         return options.decimal
     first: dict[str, tuple[int, str]] = {}
     mixed = None
     thousands = False
+    among_counts = False
     for column in columns:
+        counts = 0
         own: dict[str, tuple[int, str]] = {}
         grouped = False
         for number, field in column:
             if "," in field or ("." in field and ("." not in own or field.count(".") > 1 or field[-4:-3] == ".")):
-                meaning = _meaning(field)
+                meaning = mark_proved(field)
                 own.setdefault(meaning, (number, field))
+                counts -= 1
                 grouped |= len(meaning) == 1 and bool(_GROUPED["," if meaning == "." else "."].fullmatch(field))
+            elif "." not in own:
+                counts += len(field) < 4 and field.isdigit()
+        # Among small whole numbers, 1.200 is as likely a larger one.
+        among_counts |= ".?" in own and counts > 0 and options.found_delimiter != ","
         # Beside 1.5 in one column, 1,234 may be a slip and no thousand, unless another number has both marks.
         for doubtful, sure in ((",?", "."), (".?", ",")):
             mixed = mixed or (doubtful in own and sure in own and not grouped and (own[doubtful], own[sure])) or None
@@ -175,9 +170,9 @@ def find_decimal(path: Path, columns: list[Iterator[tuple[int, str]]], options: 
         mixed = first[","], first["."]
     elif ".?" in first and "," in first and not thousands:
         mixed = first[".?"], first[","]
-    if mixed or (",?" in first and "," not in first and "." not in first):
-        doubt = mixed[0] if mixed else first[",?"]
-        cause = f"line {mixed[1][0]} has {mixed[1][1]!r}" if mixed else "its comma may mark decimals or thousands"
+    if mixed or ((",?" in first or among_counts) and "," not in first and "." not in first):
+        doubt = mixed[0] if mixed else first.get(",?") or first[".?"]
+        cause = f"line {mixed[1][0]} has {mixed[1][1]!r}" if mixed else "its mark may stand for decimals or thousands"
         raise InputError(
             f"{path}, line {doubt[0]}: {doubt[1]!r} is ambiguous: {cause}. Add --decimal comma or --decimal point."
         )
@@ -202,6 +197,8 @@ def parse_numbers(fields: list[str], decimal: str) -> np.ndarray:
         try:
             return float(_plain_number(field, decimal))
         except ValueError:
+            if fraction := _FRACTION.fullmatch(field):
+                return float(fraction[1]) / float(fraction[2])
             return float(spelt(field) or "nan") if _SPACED.fullmatch(field) else np.nan
 
     values = np.fromiter(map(parse, fields), np.float64, len(fields))
@@ -210,11 +207,3 @@ def parse_numbers(fields: list[str], decimal: str) -> np.ndarray:
         if all(whole):
             return np.array([int(match[1]) for match in whole if match], dtype=object)
     return values
-
-
-def text_options(given: Mapping[str, Any]) -> TextOptions:
-    """Take the keywords that the public readers pass on."""
-    known = "delimiter", "decimal", "header", "skip_rows"
-    for name in given.keys() - set(known):
-        raise InputError(f"There is no option {name!r}. Those for text files are: {', '.join(known)}.")
-    return TextOptions(**given)

@@ -1,14 +1,18 @@
 """What a binary file lists, before any of it is loaded."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from largecommot.base.errors import InputError
+from largecommot.base.errors import InputError, LargecommotError
 from largecommot.base.resources import require_memory
 
-SAVE_AGAIN = "Save the numbers as .npy, .npz, .mat, .h5, .safetensors or CSV."
+SAVE_AGAIN = "Save the numbers as .npy, .npz, .mat, .h5, .safetensors, .parquet or CSV."
+# So many names still make a message that can be read.
+_MOST_LISTED = 40
 
 
 class Entry(NamedTuple):
@@ -19,6 +23,8 @@ class Entry(NamedTuple):
     refusal: str = ""
     # False where the file says, before the array is loaded, that it holds something else.
     floating: bool = True
+    # The axis of other arrays, such as a netCDF file's latitudes.
+    is_coordinate: bool = False
 
 
 def unusable(path: Path, name: str, what: str, remedy: str) -> Entry:
@@ -38,3 +44,44 @@ def require_room(path: Path, shape: tuple[int, ...], item_bytes: int = 8) -> Non
     """For an array that cannot be mapped. Decompressing it can take as much again."""
     size = 2 * math.prod(map(float, shape)) * item_bytes
     require_memory(size, f"The array of shape {shape} in {path}", "Use a part of the data, or more memory.")
+
+
+def optional(module: str, path: Path) -> Any:
+    """Import a reader that a plain install leaves out."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"Reading {path} needs {module.partition('.')[0]}, which is not installed. Add the extra: "
+            'pip install "largecommot[formats]".'
+        ) from None
+
+
+@contextlib.contextmanager
+def damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (LargecommotError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        # Each library has its own exceptions for this. What is sound but unusable has been named while listing.
+        raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
+
+
+def chosen_name(path: Path, entries: dict[str, Entry], key: str | None, flag: str, what: str = "array") -> str:
+    usable = {name: entry for name, entry in entries.items() if not entry.refusal}
+    likely = [name for name, entry in usable.items() if not entry.is_coordinate] or list(usable or entries)
+    if "" in entries or (key is None and len(likely) == 1):
+        return likely[0]
+    if key is not None:
+        spelt = key.replace("/", ".").lstrip(".").lower()
+        alike = [key] if key in entries else [name for name in entries if name.lower() in (key.lower(), spelt)]
+        if len(alike) == 1:
+            return alike[0]
+    if not usable:
+        first = next((entry.refusal for entry in entries.values()), SAVE_AGAIN)
+        raise InputError(f"{path} holds no {what} of numbers. {first}")
+    listing = ", ".join(f"{name} {entry.shape}" for name, entry in list(usable.items())[:_MOST_LISTED])
+    more = f" and {len(usable) - _MOST_LISTED} more" if len(usable) > _MOST_LISTED else ""
+    cause = f"holds several {what}s" if key is None else f"has no {what} named {key!r}"
+    raise InputError(f"{path} {cause}. Choose one with {flag}: {listing}{more}.")

@@ -1,6 +1,7 @@
 """Samples, weights and matrices, from whichever format they were saved in."""
 
 import contextlib
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -13,11 +14,18 @@ from scipy import sparse
 
 from largecommot.base.checks import first_index, holds_reals
 from largecommot.base.errors import InputError
+from largecommot.base.labels import Labelled
+from largecommot.base.resources import require_memory
 from largecommot.files.arrays import file_format, read_array
-from largecommot.files.dialect import TextOptions
 from largecommot.files.entries import SAVE_AGAIN
-from largecommot.files.media import read_pictures, read_sound
-from largecommot.files.text import TextTable, read_text
+from largecommot.files.layout import Rows, margins
+from largecommot.files.options import FileOptions
+from largecommot.files.pictures import read_pictures
+from largecommot.files.raw import read_raw
+from largecommot.files.sheets import arrow_table, sheet_rows
+from largecommot.files.sound import read_sound
+from largecommot.files.table import Table, cells_of, side_by_side, table_of_rows
+from largecommot.files.text import read_text, text_rows
 from largecommot.geometry.pairs import row_blocks
 from largecommot.problems.blocks import cut_blocks, joined
 
@@ -34,6 +42,7 @@ class Loaded(NamedTuple):
     """`report` says what was read, for standard error. `name` is the file's, with that of the array in it.
 
     `unflattened` is the array that --flatten took apart. `groups` numbers the regions of samples that are neighbours.
+    `labels` are those of each axis, where the file has any. `pixels` is how many of a picture's make a sample.
     """
 
     values: Any
@@ -42,6 +51,12 @@ class Loaded(NamedTuple):
     weights: np.ndarray | None = None
     unflattened: np.ndarray | None = None
     groups: np.ndarray | None = None
+    labels: tuple[Any, ...] = ()
+    pixels: float | None = None
+
+    @property
+    def labelled(self) -> Labelled:
+        return Labelled(self.values, self.labels)
 
 
 class Selection(NamedTuple):
@@ -76,19 +91,51 @@ def readable(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def _open(path: Path, selection: Selection, options: TextOptions) -> tuple[Any, str]:
-    """Return a text table or an array, and its name within the file, in brackets, if it has one."""
+def open_file(path: Path, selection: Selection, options: FileOptions) -> tuple[Any, str]:
+    """Return a table or an array, and its name within the file, in brackets, if it has one."""
+
+    def wanted(names: list[str]) -> list[int]:
+        return [column for part in choose_columns(str(path), names, len(names), selection) for column in part]
+
+    name = ""
     with readable(path):
-        kind = file_format(path)
+        kind = file_format(path, options)
         if kind == "json":
             raise InputError(f"{path} is JSON, from which no samples, weights or matrices are read. {SAVE_AGAIN}")
+        if options.shape and kind != "raw" and options.dtype is None:
+            raise InputError("--shape is for raw numbers. Give their type with --dtype too, or leave it out.")
         if kind == "text":
-            return read_text(path, options), ""
-        array, name = read_array(path, kind, selection.key, selection.key_flag)
-    if not array.dtype.names and not holds_reals(array.dtype):
+            found: Any = read_text(path, options)
+        elif kind == "workbook":
+            rows, name = sheet_rows(path, selection.key, selection.key_flag, options)
+            found = table_of_rows(rows)
+        elif kind in ("parquet", "arrow"):
+            found = arrow_table(
+                path, kind, options, None if selection.columns is None or options.expect == "vector" else wanted
+            )
+        elif kind == "raw":
+            found = read_raw(path, options)
+        else:
+            found, name = read_array(path, kind, selection.key, selection.key_flag)
+    if not isinstance(found, Table) and not found.dtype.names and not holds_reals(found.dtype):
         remedy = {"c": "Split complex numbers into two columns.", "M": "Save times with .astype('int64')."}
-        raise InputError(f"{path} holds {array.dtype} values. {remedy.get(array.dtype.kind, 'Save real numbers.')}")
-    return array, f" [{name}]" if name else ""
+        raise InputError(f"{path} holds {found.dtype} values. {remedy.get(found.dtype.kind, 'Save real numbers.')}")
+    return found, f" [{name}]" if name else ""
+
+
+def read_rows(path: Path, selection: Selection, options: FileOptions) -> Rows | None:
+    """Return the cells of a table whose fields may all be words, or None if the file holds an array."""
+    with readable(path):
+        kind = file_format(path, options)
+        if kind == "text":
+            return text_rows(path, options)
+        if kind == "workbook":
+            return sheet_rows(path, selection.key, selection.key_flag, options)[0]
+        if kind not in ("parquet", "arrow"):
+            return None
+        table = arrow_table(path, kind, options)
+    fields = [table.names, *map(list, zip(*map(cells_of, table.columns), strict=True))]
+    return Rows(path, replace(options, header=True, decimal="."), fields, list(range(len(fields))))
 
 
 def _column_number(origin: str, names: list[str], count: int, wanted: str) -> int:
@@ -119,8 +166,10 @@ def _short(path: Path) -> str:
 
 def extent(values: np.ndarray) -> tuple[float, float]:
     """Return the least and the largest value, or NaN. A mapped array is read once, and never copied whole."""
-    flat = values.ravel(order="K")
-    blocks = (flat[part].astype(np.float64) for part in row_blocks(len(flat), 1, 1 << 16))
+    rows = values.ravel(order="K") if values.flags.forc else values
+    blocks = (
+        rows[part].astype(np.float64, copy=False) for part in row_blocks(len(rows), rows.size // len(rows), 1 << 16)
+    )
     ends = np.array([(block.min(), block.max()) for block in blocks])
     return ends[:, 0].min(), ends[:, 1].max()
 
@@ -134,36 +183,43 @@ def report(origin: str, values: Any, notes: list[str], ends: tuple[float, float]
     return f"Read {origin}: {'; '.join([size + span, *notes])}."
 
 
-def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
-    """Stack columns. Their common type would be a float, which cannot hold every integer."""
-    large = any(part.dtype.kind in "iu" and max(map(abs, extent(part))) >= 2**53 for part in parts)
-    return np.stack([part.astype(object) for part in parts] if large else parts, axis=1)
+class _Columns(NamedTuple):
+    """`name` is the array's within the file."""
+
+    values: Any
+    name: str
+    notes: list[str]
+    weights: np.ndarray | None = None
+    labels: tuple[Any, ...] = ()
 
 
-def _columns(
-    path: Path, selection: Selection, options: TextOptions, *, labels: bool
-) -> tuple[Any, Any, str, list[str]]:
-    """Return the values, the weights or None, their name in the file, and notes. `labels` may fill column 0."""
-    source, name = _open(path, selection, options)
+def _columns(path: Path, selection: Selection, options: FileOptions) -> _Columns:
+    source, name = open_file(path, selection, options)
     origin = f"{path}{name}"
     picking = selection.columns is not None or selection.weights_column is not None
-    if isinstance(source, TextTable):
+    labels: tuple[Any, ...] = ()
+    if isinstance(source, Table):
         names = source.names
         notes = source.notes
         chosen, weights = choose_columns(origin, names, len(source.columns), selection)
+        # Weights and matrices may have labels that look like values, such as 18-25.
+        labelled = not options.of_samples
+        first = labelled and len(source.columns[0]) > 0 and not source.has_numbers(0)
         if selection.columns is None and any(map(source.has_numbers, chosen)):
-            first = labels and not source.has_numbers(chosen[0])
-            texts = [column for column in chosen if source.is_text(column) or (first and column == chosen[0])]
+            texts = [column for column in chosen if source.is_text(column) or (first and column == 0)]
             # In a matrix an empty column is an output whose distortions are missing.
-            blanks = [column for column in chosen if source.is_blank(column) and options.expect != "matrix"]
+            blanks = [column for column in chosen if source.is_blank(column) and not options.is_matrix]
             notes += [
                 f"left out the {'empty' if column in blanks else 'text'} column {source.label(column)}"
                 for column in sorted({*texts, *blanks})
             ]
             chosen = [column for column in chosen if column not in texts + blanks]
-        table = source.numbers(chosen + weights, infinite=options.expect == "matrix")
+        table = source.numbers(chosen + weights, infinite=options.is_matrix)
+        if labelled:
+            headings = tuple(names[column] for column in chosen) if names and len(chosen) == table.shape[1] else None
+            labels = _row_labels(source, first), headings
     elif sparse.issparse(source) or not (picking or source.dtype.names):
-        return source, None, name, []
+        return _Columns(source, name, [])
     else:
         names = list(source.dtype.names or ())
         notes = []
@@ -179,40 +235,71 @@ def _columns(
                 else "Save the numbers alone."
             )
             raise InputError(f"{origin} has fields that are not numbers. {remedy}")
-        table = _side_by_side(parts)
+        table = side_by_side(parts)
     if names and len(chosen) <= 6:
         notes.insert(0, "used " + ", ".join(repr(names[column]) for column in chosen + weights))
-    return table[:, : len(chosen)], table[:, -1] if weights else None, name, notes
+    values = table[:, : table.shape[1] - len(weights)]
+    return _Columns(values, name, notes, weights=table[:, -1] if weights else None, labels=labels)
 
 
-def read_samples(path: Path, selection: Selection, options: TextOptions) -> Loaded:
+def _row_labels(table: Table, in_first_column: bool) -> tuple[str, ...] | None:
+    if in_first_column and all(table.texts(0)):
+        return tuple(table.texts(0))
+    return tuple(table.index) if table.index and all(table.index) else None
+
+
+def _without_missing(origin: str, loaded: Loaded, notes: list[str], options: FileOptions) -> Loaded:
+    """Leave out the samples that have NaN, if that was asked for, and write the report."""
+    values = loaded.values
+    ends = extent(values)
+    unweighed = loaded.weights is not None and loaded.weights.dtype.kind == "f" and np.isnan(loaded.weights).any()
+    if (np.isnan(ends).any() or unweighed) and options.skip_missing:
+        require_memory(1.2 * values.nbytes, f"Leaving out the missing values of {origin}", "Use a part of the data.")
+        kept = (values == values).all(axis=1) & (True if loaded.weights is None else loaded.weights == loaded.weights)
+        if not kept.any():
+            raise InputError(f"{origin}: every sample has a missing value. Choose other columns, or a smaller block.")
+        notes = [
+            *notes,
+            f"left out {len(kept) - np.count_nonzero(kept):,} of {len(kept):,} samples with missing values",
+        ]
+        weights, groups = (None if each is None else each[kept] for each in (loaded.weights, loaded.groups))
+        loaded = loaded._replace(values=values[kept], weights=weights, groups=groups, unflattened=None)
+        ends = extent(loaded.values)
+    if not np.isfinite(ends).all():
+        shown = loaded.values if loaded.unflattened is None else loaded.unflattened
+        bad = ~np.isfinite(shown.astype(float) if shown.dtype == object else shown)
+        value = shown[bad][0]
+        cause = (
+            "missing (NaN or a fill value). Remove it, or add --skip-missing"
+            if value != value
+            else f"{value} (infinite). Remove it"
+        )
+        raise InputError(f"{origin}: the value at [{first_index(bad)}] is {cause}.")
+    return loaded._replace(report=report(origin, loaded.values, notes, ends))
+
+
+def read_samples(path: Path, selection: Selection, options: FileOptions) -> Loaded:
     """Return samples (n, k)."""
     if selection.block is not None and (selection.flatten or selection.weights_column is not None):
         raise InputError("--block makes vectors of neighbouring entries. Leave out --flatten and --weights-column.")
-    with readable(path):
-        kind = file_format(path)
-        if kind in ("picture", "sound"):
-            return _read_media(path, kind, selection)
     several = selection.weights_column is not None or selection.columns not in (None, "0")
-    values, weights, name, notes = _columns(
-        path, selection, replace(options, expect=("columns" if several else "")), labels=False
-    )
+    options = replace(options, expect="columns" if several else "", flags=(*options.flags, "--skip-missing"))
+    with readable(path):
+        kind = file_format(path, options)
+        if kind in ("picture", "sound"):
+            return _read_media(path, kind, selection, options)
+    values, name, notes, weights, _ = _columns(path, selection, options)
     origin = f"{path}{name}"
     if sparse.issparse(values):
         raise InputError(f"{origin} is a sparse matrix. Pass it with --matrix, after a file of weights.")
     if values.size == 0:
         raise InputError(f"{origin} has no column of samples beside the weights. Leave out --weights-column.")
-    ends = extent(values)
-    if not np.isfinite(ends).all():
-        bad = ~np.isfinite(values)
-        raise InputError(
-            f"{origin}: the value at [{first_index(bad)}] is {values[bad][0]} (NaN or infinite). Remove it."
-        )
     if selection.block is not None:
         blocks = cut_blocks(values, selection.block)
         notes += _block_notes(values.size, blocks.samples, selection.block)
-        return Loaded(
-            blocks.samples, report(origin, blocks.samples, notes, ends), _short(path) + name, groups=blocks.groups
+        pixels = math.prod(selection.block) if isinstance(selection.block, tuple) else None
+        return _without_missing(
+            origin, Loaded(blocks.samples, "", _short(path) + name, groups=blocks.groups, pixels=pixels), notes, options
         )
     # MATLAB and many scripts save a vector as one row.
     is_vector = values.size == max(values.shape, default=1) and weights is None and selection.columns is None
@@ -231,13 +318,8 @@ def read_samples(path: Path, selection: Selection, options: TextOptions) -> Load
         notes.append(
             f"each row is one point with {values.shape[1]} coordinates (--flatten takes each entry as a sample)"
         )
-    return Loaded(
-        values,
-        report=report(origin, values, notes, ends),
-        name=_short(path) + name,
-        weights=weights,
-        unflattened=unflattened,
-    )
+    loaded = Loaded(values, "", _short(path) + name, weights=weights, unflattened=unflattened)
+    return _without_missing(origin, loaded, notes, options)
 
 
 def _block_notes(entries: int, samples: np.ndarray, block: int | tuple[int, int]) -> list[str]:
@@ -246,7 +328,7 @@ def _block_notes(entries: int, samples: np.ndarray, block: int | tuple[int, int]
     return [f"cut into blocks of {size}", *([f"left out {left} entries at the edges"] if left else [])]
 
 
-def _read_media(path: Path, kind: str, selection: Selection) -> Loaded:
+def _read_media(path: Path, kind: str, selection: Selection, options: FileOptions) -> Loaded:
     """Without a block, a pixel or a frame is a sample, and its channels are the columns."""
     if selection.key is not None or selection.weights_column is not None:
         raise InputError(f"{path} is a {kind}, for which --key and --weights-column have no meaning. Leave them out.")
@@ -264,35 +346,40 @@ def _read_media(path: Path, kind: str, selection: Selection) -> Loaded:
     samples, groups = joined(
         [picture[None] for picture in pictures], *((1, block) if isinstance(block, int) else block)
     )
-    ends = extent(samples)
-    if not np.isfinite(ends).all():
-        raise InputError(f"{path} holds NaN or infinite values. Replace them, or crop them away.")
     notes += _block_notes(sum(picture.size for picture in pictures), samples, block) if selection.block else []
     if selection.flatten:
         groups = np.repeat(groups, samples.shape[1])
         samples = samples.reshape(-1, 1)
-    return Loaded(samples, report(str(path), samples, notes, ends), _short(path), groups=groups)
+    pixels = samples.shape[1] / pictures[0].shape[2] if kind == "picture" else None
+    return _without_missing(str(path), Loaded(samples, "", _short(path), groups=groups, pixels=pixels), notes, options)
 
 
-def read_weights(path: Path, selection: Selection, options: TextOptions, needed: str = _WEIGHTS_NEEDED) -> Loaded:
+def read_weights(path: Path, selection: Selection, options: FileOptions, needed: str = _WEIGHTS_NEEDED) -> Loaded:
     chosen = selection._replace(columns=selection.weights_column or selection.columns, weights_column=None)
     expect = "vector" if chosen.columns in (None, "0") else "columns"
-    values, _, name, notes = _columns(path, chosen, replace(options, expect=expect), labels=True)
+    values, name, notes, _, labels = _columns(path, chosen, replace(options, expect=expect))
     origin = f"{path}{name}"
-    if sparse.issparse(values) or (math.prod(values.shape) != max(values.shape, default=1) and not selection.flatten):
+    is_vector = not sparse.issparse(values) and math.prod(values.shape) == max(values.shape, default=1)
+    if sparse.issparse(values) or not (is_vector or selection.flatten):
         raise InputError(f"{origin} has shape {values.shape}, and {needed}")
-    return Loaded(values.ravel(), report(origin, values.ravel(), notes), _short(path) + name)
+    own = (labels[len(values) == 1 < values.size],) if labels and is_vector else ()
+    return Loaded(values.ravel(), report(origin, values.ravel(), notes), _short(path) + name, labels=own)
 
 
 def read_matrix(
-    path: Path, key: str | None, options: TextOptions, needed: str = _MATRIX_NEEDED, key_flag: str = "--matrix-key"
+    path: Path, key: str | None, options: FileOptions, needed: str = _MATRIX_NEEDED, key_flag: str = "--matrix-key"
 ) -> Loaded:
-    selection = Selection(key, key_flag=key_flag)
-    values, _, name, notes = _columns(path, selection, replace(options, expect="matrix", flags=NO_COLUMNS), labels=True)
+    options = replace(options, expect=options.expect if options.is_matrix else "matrix", flags=NO_COLUMNS)
+    values, name, notes, _, labels = _columns(path, Selection(key, key_flag=key_flag), options)
     origin = f"{path}{name}"
     if values.ndim != 2:
         raise InputError(f"{origin} has shape {values.shape}. {needed}")
     values = values.tocoo() if sparse.issparse(values) and values.format == "bsr" else values
-    return Loaded(
-        values, report(origin, values, [note for note in notes if not note.startswith("used")]), _short(path) + name
-    )
+    notes = [note for note in notes if not note.startswith("used")]
+    if labels:
+        last_row, last_column = (own[-1] if own else "" for own in labels)
+        extra = margins(values.astype(float), last_row, last_column, options.expect == "joint")
+        values = values[: len(values) - extra[0], : values.shape[1] - extra[1]]
+        labels = tuple(own and own[:size] for own, size in zip(labels, values.shape, strict=True))
+        notes += [f"left out the {side} of totals" for side in itertools.compress(("row", "column"), extra)]
+    return Loaded(values, report(origin, values, notes), _short(path) + name, labels=labels)

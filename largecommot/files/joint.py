@@ -1,7 +1,8 @@
 """A joint table of two variables, or the pairs of labels that it counts."""
 
+import itertools
 import unicodedata
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.base.labels import Labelled
 from largecommot.base.resources import require_memory
-from largecommot.files.arrays import file_format
-from largecommot.files.dialect import TextOptions, looks_numeric
-from largecommot.files.inputs import Selection, choose_columns, read_matrix, readable
-from largecommot.files.labels import Rows, read_fields
-from largecommot.files.text import filled_width, read_text
+from largecommot.files.dialect import looks_numeric
+from largecommot.files.inputs import Selection, choose_columns, read_matrix, read_rows
+from largecommot.files.layout import Rows, filled_width, has_header_of_words
+from largecommot.files.options import FileOptions
+from largecommot.files.table import Table
 
 
 class Joint(NamedTuple):
@@ -26,10 +26,9 @@ class Joint(NamedTuple):
     report: str
 
 
-def joint_table(path: Path, selection: Selection, pairs: bool | None, text: TextOptions) -> Joint:
+def joint_table(path: Path, selection: Selection, pairs: bool | None, text: FileOptions) -> Joint:
     """`pairs` says whether the rows are observations. By default the file must show it."""
-    with readable(path):
-        rows = read_fields(path, replace(text, expect="columns")) if file_format(path) == "text" else None
+    rows = read_rows(path, selection, replace(text, expect="pairs"))
     picked = selection.columns is not None or selection.weights_column is not None
     if picked and pairs is False:
         raise InputError("--columns and --weights-column choose among paired labels. Leave them out with --table.")
@@ -40,7 +39,7 @@ def joint_table(path: Path, selection: Selection, pairs: bool | None, text: Text
     matrix = read_matrix(
         path,
         selection.key,
-        options=text,
+        options=replace(text, expect="joint"),
         needed="A joint table needs a row for each x and a column for each y.",
         key_flag="--key",
     )
@@ -50,34 +49,11 @@ def joint_table(path: Path, selection: Selection, pairs: bool | None, text: Text
         fields = [[_plain(repr(float(value))) for value in row] for row in values]
         if pairs or picked or _holds_pairs(path, fields):
             return _counted(Rows(path, replace(text, header=False), fields, list(range(1, height + 1))), selection)
-    x_labels = list(map(str, range(height)))
-    y_labels = list(map(str, range(width)))
-    if rows is not None:
-        x_labels, y_labels = _labels_of_table(path, replace(text, expect="matrix"), x_labels, y_labels)
+    x_labels, y_labels = (
+        list(own or map(str, range(size)))
+        for own, size in zip(matrix.labels or (None, None), (height, width), strict=True)
+    )
     return Joint(values, x_labels, y_labels, f"{matrix.report} It is taken as a joint table.")
-
-
-def labelled_matrix(path: Path, values: Any, text: TextOptions) -> Labelled:
-    """Return a matrix that was read from this file, with the labels that the file has."""
-    with readable(path):
-        if file_format(path) != "text":
-            return Labelled(values)
-    blank = [[""] * size for size in values.shape]
-    found = _labels_of_table(path, replace(text, expect="matrix"), *blank)
-    return Labelled(values, tuple(tuple(labels) if all(labels) else None for labels in found))
-
-
-def _labels_of_table(path: Path, text: TextOptions, rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
-    """Return the labels that the file has, in place of these."""
-    table = read_text(path, text)
-    numeric = [column for column in range(len(table.columns)) if table.has_numbers(column)]
-    if table.names and len(numeric) == len(columns):
-        columns = [table.names[column] for column in numeric]
-    if numeric[0] > 0 and all(table.columns[0]):
-        rows = table.columns[0]
-    elif table.index:
-        rows = [next(filter(None, row)) for row in zip(table.index, *table.columns, strict=True)]
-    return rows, columns
 
 
 def _filled(row: list[str]) -> list[str]:
@@ -119,27 +95,11 @@ def _holds_pairs(path: Path, fields: list[list[str]]) -> bool:
     )
 
 
-def _has_header(rows: Rows) -> bool:
-    """A name occurs nowhere else in its column, and a label nearly always does."""
-    seen = Counter(cell for row in rows.fields for cell in enumerate(row))
-    lonely = [all(seen[cell] == 1 or not cell[1] for cell in enumerate(row)) for row in rows.fields]
-    if not lonely[0] or all(map(looks_numeric, _filled(rows.fields[0]))):
-        return False
-    # Above a column of numbers, a word can only be a name.
-    above_numbers = len(lonely) > 1 and any(map(looks_numeric, rows.fields[1]))
-    if not above_numbers and (lonely[1:2] != [False] or sum(lonely[1:]) > len(lonely) / 5):
-        raise InputError(
-            f"{rows.path}, line {rows.line_numbers[0]} may be a title, a header or a pair of rare labels. "
-            "Add --skip-rows N, --header or --no-header."
-        )
-    return True
-
-
 def _counted(rows: Rows, selection: Selection) -> Joint:
     path = rows.path
     first = rows.fields[0]
     width = max(map(filled_width, rows.fields))
-    header = _has_header(rows) if rows.options.header is None else rows.options.header
+    header = has_header_of_words(rows)
     chosen, weighing = choose_columns(str(path), first if header else [], width, selection)
     if len(chosen) != 2:
         raise InputError(
@@ -147,17 +107,20 @@ def _counted(rows: Rows, selection: Selection) -> Joint:
         )
     body = rows.fields[header:]
     lines = rows.line_numbers[header:]
-    for row, line in zip(body, lines, strict=True):
-        if any(place >= len(row) or not row[place] for place in chosen + weighing):
-            raise InputError(f"{path}, line {line}: a value is missing. Fill it in, or delete the line.")
-    amounts: list[Any] = (
-        [[1.0]] * len(body)
-        if not weighing
-        else Rows(path, rows.options, [["", row[weighing[0]]] for row in body], lines).numbers()
-    )
-    counts: Counter[tuple[str, str]] = Counter()
-    for row, (amount,), line in zip(body, amounts, lines, strict=True):
-        if amount is None or not 0 <= amount < np.inf:
+    whole = [all(place < len(row) and row[place] for place in chosen + weighing) for row in body]
+    if not all(whole) and not (rows.options.skip_missing and any(whole)):
+        raise InputError(
+            f"{path}, line {lines[whole.index(False)]}: a value is missing. Fill it in, delete the line, or add "
+            "--skip-missing."
+        )
+    body = list(itertools.compress(body, whole))
+    lines = list(itertools.compress(lines, whole))
+    amounts = np.ones(len(body))
+    if weighing:
+        amounts = Table(path, rows.options, [], [[row[weighing[0]] for row in body]], lines, []).numbers([0])[:, 0]
+    counts: dict[tuple[str, str], float] = defaultdict(float)
+    for row, amount, line in zip(body, amounts, lines, strict=True):
+        if amount < 0:
             raise InputError(f"{path}, line {line}: {row[weighing[0]]!r} is not a count. Give a number from 0 up.")
         counts[_plain(row[chosen[0]]), _plain(row[chosen[1]])] += amount
     x_places, y_places = (
@@ -171,6 +134,7 @@ def _counted(rows: Rows, selection: Selection) -> Joint:
     report = (
         f"Read {path}: {len(body):,} pairs of labels, with {len(x_places)} values of X and {len(y_places)} of Y{named}."
     )
+    report += f" Left out {whole.count(False):,} with a missing value." * (not all(whole))
     report += "".join(map(_look_alikes, (x_places, y_places)))
     return Joint(table, list(x_places), list(y_places), report)
 

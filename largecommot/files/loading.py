@@ -1,6 +1,7 @@
 """Open saved results, and compare them with a file of codecs."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,14 @@ from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.files.decoding import json_document
-from largecommot.files.dialect import text_options
 from largecommot.files.inputs import readable
+from largecommot.files.options import file_options
 from largecommot.files.problems import read_problem
 from largecommot.files.reading import Columns
 from largecommot.files.results import read_codecs, read_curve
 from largecommot.files.sources import holds_text
 from largecommot.geometry.naming import METRIC_STRINGS, STORED_METRICS
-from largecommot.problems.problem import Problem
+from largecommot.problems.problem import Problem, describe_problem
 
 
 def load(path: PathLike) -> Any:
@@ -60,6 +61,7 @@ def compare_files(
     per_coordinate: bool = False,
     metric: str | None = None,
     dimensions: int | None = None,
+    channels: int | None = None,
     cells: int | None = None,
     key: str | None = None,
     columns: Columns = None,
@@ -78,6 +80,9 @@ def compare_files(
         As in `compare`.
     metric, dimensions
         What a curve's CSV does not say: its metric, and the number of coordinates of a sample.
+    channels : int
+        The values in a pixel, for a column of bpp. A curve or estimate that was made from a picture knows them, unless
+        it was saved as CSV.
     cells, key, columns, flatten, **text
         For a source, as in `read_problem`.
 
@@ -100,15 +105,22 @@ def compare_files(
     if name not in (None, *STORED_METRICS, "matrix"):
         raise InputError(f"--metric is {metric!r}. Use one of {METRIC_STRINGS}, or matrix.")
     given: Curve | Estimate | Problem
-    if cells or key or columns is not None or flatten or not holds_text(os.fspath(curve)):
+    if cells or key or columns is not None or flatten or text.get("dtype") or not holds_text(os.fspath(curve)):
         given = read_problem(
             curve, cells=cells, metric=metric, outputs="free", key=key, columns=columns, flatten=flatten, **text
         )
     else:
         given = _saved_curve(Path(curve), name, dimensions)
-    arguments, others, told = read_codecs(Path(codecs), text_options(text), peak)
+    known = describe_problem(given) if isinstance(given, Problem) else given.problem
+    count = known.get("dimensions", 1)
+    pixels = known.get("pixels") if channels is None else count / whole_number("--channels", channels)
+    each = 1.0 if pixels is None else float(pixels) / (count if per_coordinate else 1)
+    arguments, others, told = read_codecs(Path(codecs), file_options(text), peak, each)
     result = compare(given, peak=peak, per_coordinate=per_coordinate, **arguments)
     NOTES.info("%s", told)
+    if pixels is None and count > 1 and re.search("bpp|pixel", told.partition("; used")[2], re.IGNORECASE):
+        unit = "coordinate" if per_coordinate else "sample"
+        NOTES.info("%s does not say what a pixel is, so each %s is taken as one. See --channels.", curve, unit)
     about = result.curve.problem
     if about.get("dimensions", 1) > 1 and not per_coordinate:
         NOTES.info("Figures are per sample of %d coordinates; see --per-coordinate.", about["dimensions"])

@@ -18,10 +18,12 @@ from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike
 from largecommot.files.arrays import file_format, list_arrays, load_entry
 from largecommot.files.decoding import json_document
-from largecommot.files.dialect import TextOptions
+from largecommot.files.dialect import find_decimal, parse_numbers
 from largecommot.files.entries import Entry
 from largecommot.files.inputs import readable
-from largecommot.files.labels import read_fields
+from largecommot.files.layout import has_header_of_names
+from largecommot.files.options import FileOptions
+from largecommot.files.text import text_rows
 
 
 class Tensors:
@@ -116,7 +118,7 @@ def _suggest(name: str, known: Iterable[str]) -> str:
 
 
 def read_importance(
-    source: PathLike | Mapping[str, Any], model: Tensors, chosen: Mapping[str, Any], text: TextOptions
+    source: PathLike | Mapping[str, Any], model: Tensors, chosen: Mapping[str, Any], text: FileOptions
 ) -> dict[str, np.ndarray]:
     """Return, for the chosen tensors that the file or mapping names, one number or one for each input column."""
     found = {}
@@ -148,7 +150,7 @@ def read_importance(
     return found
 
 
-def _named_numbers(path: Path, text: TextOptions) -> dict[str, Any]:
+def _named_numbers(path: Path, text: FileOptions) -> dict[str, Any]:
     with readable(path):
         kind = file_format(path)
         if kind == "text":
@@ -159,13 +161,16 @@ def _named_numbers(path: Path, text: TextOptions) -> dict[str, Any]:
     return named if kind == "json" else {name: load_entry(path, entry) for name, entry in named.items()}
 
 
-def _named_rows(path: Path, text: TextOptions) -> dict[str, Any]:
-    rows = read_fields(path, replace(text, expect="columns"))
+def _named_rows(path: Path, text: FileOptions) -> dict[str, Any]:
+    rows = text_rows(path, replace(text, expect="columns"))
+    start = int(has_header_of_names(rows))
+    rests = [[field for field in row[1:] if field] for row in rows.fields[start:]]
+    cells = ((line, field) for line, rest in zip(rows.line_numbers[start:], rests, strict=True) for field in rest)
+    decimal = find_decimal(path, [cells], text)
     named: dict[str, Any] = {}
-    for number, ((name, *_), values) in enumerate(zip(rows.fields, rows.numbers(), strict=True)):
-        if number == 0 and (text.header or (text.header is None and (None in values or not name))):
-            continue
-        if not values or None in values:
+    for (name, *_), rest in zip(rows.fields[start:], rests, strict=True):
+        values = parse_numbers(rest, decimal).astype(float)
+        if not len(values) or np.isnan(values).any():
             raise InputError(f"{path}: the row of {name!r} is not a name and then numbers. Write name,importance.")
         if name in named:
             raise InputError(f"{path} gives the importance of {name!r} twice. Put all its numbers in one row.")

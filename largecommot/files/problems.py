@@ -15,9 +15,9 @@ from largecommot.base.log import NOTES
 from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT
-from largecommot.files.dialect import TextOptions, text_options
 from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
-from largecommot.files.joint import joint_table, labelled_matrix
+from largecommot.files.joint import joint_table
+from largecommot.files.options import FileOptions, file_options
 from largecommot.files.reading import Columns, column_text
 from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.geometry.differences import Quadratic
@@ -93,7 +93,7 @@ def read_problem(
     >>> lc.read_problem("laplace:scale=2", cells=1000, metric="absolute")
     Problem(laplace(scale=2.0), 1,000 points on a line, absolute error)
     """
-    options = text_options(text)
+    options = file_options(text)
     selection = Selection(
         key=key, columns=column_text(columns), weights_column=weights_column, flatten=flatten, block=parse_block(block)
     )
@@ -125,13 +125,13 @@ class _MatrixFile(NamedTuple):
     key: str | None
     rewards: bool
 
-    def read(self, key: str | None, text: TextOptions) -> Loaded:
+    def read(self, key: str | None, text: FileOptions) -> Loaded:
         assert self.path is not None
         matrix = read_matrix(self.path, self.key or key, text)
         return matrix._replace(values=-1.0 * matrix.values.astype(float)) if self.rewards else matrix
 
 
-def _metric(metric: MetricLike | None, matrix: PathLike | None, text: TextOptions) -> MetricLike:
+def _metric(metric: MetricLike | None, matrix: PathLike | None, text: FileOptions) -> MetricLike:
     named = metric.lower() or "squared" if isinstance(metric, str) else metric or "squared"
     if matrix is None:
         return named
@@ -140,7 +140,7 @@ def _metric(metric: MetricLike | None, matrix: PathLike | None, text: TextOption
 
 
 def _from_source(
-    source: str, selection: Selection, text: TextOptions, settings: dict[str, Any], continuous: bool
+    source: str, selection: Selection, text: FileOptions, settings: dict[str, Any], continuous: bool
 ) -> Problem:
     if not names_a_file(source):
         distribution = parse_distribution(source)
@@ -156,14 +156,14 @@ def _from_source(
         NOTES.info(_MANY_COLUMNS)
     if samples.unflattened is not None and (saving := find_dependence(samples.unflattened, _USUAL_RATE).message()):
         NOTES.info("Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, %s.", saving)
-    return _named(problem, f"{samples.name}, {problem.origin.name}")
+    return _named(problem, f"{samples.name}, {problem.origin.name}", samples.pixels)
 
 
 def _from_joint(
     source: Path,
     listed: _MatrixFile,
     selection: Selection,
-    text: TextOptions,
+    text: FileOptions,
     *,
     pairs: bool | None,
     known_to: str | None,
@@ -177,7 +177,7 @@ def _from_joint(
     else:
         matrix = listed.read(None, text)
         NOTES.info("%s", matrix.report)
-        costs = labelled_matrix(listed.path, matrix.values, text)
+        costs = matrix.labelled
         # Numbers that only count a table's rows are no labels to match.
         if joint.x_labels == list(map(str, range(len(joint.x_labels)))):
             table = Labelled(joint.counts, (None, table.labels[1]))
@@ -187,14 +187,14 @@ def _from_joint(
     return _named(Problem.with_side_information(table, costs, known_to=known_to.lower()), source.name)
 
 
-def _limit(other: str, problem: Problem, text: TextOptions) -> Any:
+def _limit(other: str, problem: Problem, text: FileOptions) -> Any:
     """A word such as "absolute" is a metric, even if a file has that name."""
     if other.partition(":")[0].strip().lower() in STORED_METRICS or not names_a_file(other):
         return other
     matrix = read_matrix(Path(other), None, text, key_flag="a file of its own")
     NOTES.info("%s", matrix.report)
     by_coordinate = matrix.values.shape == (problem.dimensions,) * 2 != problem.shape
-    return Quadratic(matrix.values) if by_coordinate and problem.metric != "matrix" else matrix.values
+    return Quadratic(matrix.values) if by_coordinate and problem.metric != "matrix" else matrix.labelled
 
 
 def _refuse(reason: str, **given: Any) -> None:
@@ -203,25 +203,26 @@ def _refuse(reason: str, **given: Any) -> None:
             raise InputError(f"--{name.replace('_', '-')} has no meaning {reason}. Leave it out.")
 
 
-def _quadratic(path: Path, text: TextOptions) -> Quadratic:
+def _quadratic(path: Path, text: FileOptions) -> Quadratic:
     needed = "--metric-matrix needs a square matrix, with a row for each coordinate."
     matrix = read_matrix(path, None, text, needed, key_flag="a file of its own")
     NOTES.info("%s", matrix.report)
     return Quadratic(matrix.values.toarray() if sparse.issparse(matrix.values) else matrix.values)
 
 
-def _from_matrix(source: Path, listed: _MatrixFile, selection: Selection, text: TextOptions) -> Problem:
+def _from_matrix(source: Path, listed: _MatrixFile, selection: Selection, text: FileOptions) -> Problem:
     weights = read_weights(source, selection, text)
     # Unless both arrays come from one file, a lone --key serves whichever file needs it.
     shared = listed.path is not None and source.resolve() == listed.path.resolve()
     matrix = listed.read(selection.key if not shared and not weights.name.endswith("]") else None, text)
-    values = matrix.values
-    is_sparse = sparse.issparse(values)
-    problem = (Problem.from_sparse if is_sparse else Problem.from_matrix)(weights.values, values)
+    is_sparse = sparse.issparse(matrix.values)
+    problem = (Problem.from_sparse if is_sparse else Problem.from_matrix)(
+        weights.labelled.if_named_as(matrix.labelled), matrix.labelled
+    )
     NOTES.info("%s", weights.report)
     NOTES.info("%s%s", matrix.report, " Unstored pairs are forbidden." if is_sparse else "")
     return _named(problem, matrix.name)
 
 
-def _named(problem: Problem, name: str) -> Problem:
-    return replace(problem, origin=replace(problem.origin, name=name))
+def _named(problem: Problem, name: str, pixels: float | None = None) -> Problem:
+    return replace(problem, origin=replace(problem.origin, name=name, pixels=pixels))

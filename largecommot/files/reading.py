@@ -9,8 +9,8 @@ from largecommot.base.labels import Labelled
 from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.files import joint
-from largecommot.files.dialect import TextOptions, text_options
 from largecommot.files.inputs import Selection, parse_block, read_matrix, read_samples, read_weights
+from largecommot.files.options import FileOptions, file_options
 from largecommot.problems.blocks import Blocks
 
 Columns = str | int | Iterable[str | int] | None
@@ -34,17 +34,23 @@ def read(
     decimal: str | None = None,
     header: bool | None = None,
     skip_rows: int = 0,
+    row_labels: bool | None = None,
+    hash_labels: bool | None = None,
+    skip_missing: bool = False,
+    dtype: Any = None,
+    shape: Any = None,
+    labels: bool = False,
 ) -> Any:
     """Return the array that a command would read from a file.
 
-    The format is told from the content: text, NumPy, MATLAB, HDF5, safetensors, pictures and WAV. Nothing is unpickled.
+    The format is told from the content: see docs/reference/files.md. Nothing is unpickled.
 
     Parameters
     ----------
     path : path_like
-        A file, or a folder of pictures or of safetensors.
+        A file, a Zarr store, or a folder of pictures or of safetensors.
     key : str, optional
-        The array to use, in a file that holds several.
+        The array or the sheet to use, in a file that holds several.
     columns : str, int or a list of them, optional
         The columns to use, by name or by number from 0.
     flatten : bool
@@ -56,6 +62,14 @@ def read(
     delimiter, decimal, header, skip_rows
         For text that is ambiguous: the character between fields, "point" or "comma", whether the first row is a header,
         and how many lines to ignore at the top.
+    row_labels, hash_labels : bool, optional
+        Whether a first column of numbers labels the rows, and whether lines that start with # are rows.
+    skip_missing : bool
+        Leave out the samples that have NaN or a fill value, and count them.
+    dtype, shape : optional
+        For raw numbers with no header: their type, and their lengths with the slowest axis first.
+    labels : bool
+        Return weights or a matrix as `Labelled`, with the labels that the file has.
 
     Returns
     -------
@@ -72,7 +86,17 @@ def read(
     ...     lc.read(f"{folder}/volts.csv", columns="volts")
     array([1.5 , 2.25])
     """
-    text = TextOptions(delimiter=delimiter, decimal=decimal, header=header, skip_rows=skip_rows)
+    text = FileOptions(
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        skip_rows=skip_rows,
+        row_labels=row_labels,
+        hash_labels=hash_labels,
+        skip_missing=skip_missing,
+        dtype=dtype,
+        shape=shape,
+    )
     selection = Selection(key=key, columns=column_text(columns), flatten=flatten, block=parse_block(block))
     if role == "samples":
         loaded = read_samples(Path(path), selection, text)
@@ -90,6 +114,8 @@ def read(
     else:
         raise InputError(f"role is {role!r}. Use 'samples', 'weights' without a block, or 'matrix' with at most a key.")
     NOTES.info("%s", loaded.report)
+    if labels and role != "samples":
+        return loaded.labelled
     return loaded.values[:, 0] if role == "samples" and loaded.values.shape[1] == 1 else loaded.values
 
 
@@ -125,9 +151,11 @@ def read_blocks(
     (4, 64)
     """
     selection = Selection(key=key, columns=column_text(columns), flatten=flatten, block=parse_block(block))
-    loaded = read_samples(Path(path), selection, text_options(text))
+    loaded = read_samples(Path(path), selection, file_options(text))
     NOTES.info("%s", loaded.report)
-    return Blocks(loaded.values, loaded.groups)  # type: ignore[arg-type]
+    blocks = Blocks(loaded.values, loaded.groups)  # type: ignore[arg-type]
+    blocks.pixels = loaded.pixels
+    return blocks
 
 
 def read_joint(
@@ -168,6 +196,6 @@ def read_joint(
     (('cloud', 'sun'), ('wet', 'dry'))
     """
     selection = Selection(key=key, columns=column_text(columns), weights_column=weights_column)
-    found = joint.joint_table(Path(path), selection, pairs, text_options(text))
+    found = joint.joint_table(Path(path), selection, pairs, file_options(text))
     NOTES.info("%s", found.report)
     return Labelled(found.counts, (tuple(found.x_labels), tuple(found.y_labels)))

@@ -14,9 +14,9 @@ from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.files.arrays import file_format
 from largecommot.files.decoding import json_document
-from largecommot.files.dialect import TextOptions
-from largecommot.files.inputs import NO_COLUMNS, readable, report
-from largecommot.files.text import TextTable, read_text
+from largecommot.files.inputs import NO_COLUMNS, Selection, open_file, readable, report
+from largecommot.files.options import FileOptions
+from largecommot.files.table import Table, cells_of
 from largecommot.solvers.point import Point, Request
 
 # Each role's column names, best first, after `_plain` has been through them.
@@ -45,7 +45,7 @@ def _plain(name: str) -> str:
 class _Named:
     """A table whose columns are known by name."""
 
-    def __init__(self, table: TextTable) -> None:
+    def __init__(self, table: Table) -> None:
         self.table = table
         self.names = [_plain(name) for name in table.names]
 
@@ -61,12 +61,22 @@ class _Named:
         return self.table.numbers([self.place(name) for name in names], infinite=True).astype(np.float64).T
 
     def texts(self, name: str) -> list[str]:
-        return self.table.columns[self.place(name)]
+        return self.table.texts(self.place(name))
 
 
-def _compressai_table(path: Path) -> TextTable:
+def _refuse_bitrates(path: Path, names: list[str]) -> None:
+    if timed := next((name for name in names if re.search("bitrate|bit_rate|[km]bps|[km]bit", name)), None):
+        raise InputError(
+            f"{path} gives {timed!r}, a bitrate per second, and the bound is per sample. Add bpp: the bits per second "
+            "over width x height x frames per second."
+        )
+
+
+def _compressai_table(path: Path) -> Table:
     document = json_document(path)
     results = document.get("results") if isinstance(document, dict) else None
+    if isinstance(results, dict) and "bpp" not in results:
+        _refuse_bitrates(path, list(map(_plain, results)))
     if not isinstance(results, dict) or "bpp" not in results:
         raise InputError(
             f'{path} is JSON, but not CompressAI\'s: {{"name": ..., "results": {{"bpp": [...], "psnr-rgb": [...]}}}}. '
@@ -78,30 +88,38 @@ def _compressai_table(path: Path) -> TextTable:
         raise InputError(f"{path} has {count} values of bpp. It needs at least one, and a psnr for each.")
     cells = {"name": [str(document.get("name", path.stem))] * count}
     cells |= {name: list(map(str, values)) for name, values in columns.items() if len(values) == count}
-    options = TextOptions(decimal=".", flags=())
-    return TextTable(
+    options = FileOptions(decimal=".", flags=())
+    return Table(
         path, options, names=list(cells), columns=list(cells.values()), line_numbers=list(range(1, count + 1)), notes=[]
     )
 
 
-def _table(path: Path, options: TextOptions) -> _Named:
+def _table(path: Path, options: FileOptions) -> _Named:
     with readable(path):
         kind = "folder" if path.is_dir() else file_format(path)
-        if kind not in ("text", "json"):
-            raise InputError(f"{path} is not a text table. Save it as CSV, with a header.")
-        return _Named(
-            _compressai_table(path) if kind == "json" else read_text(path, replace(options, expect="columns"))
-        )
+        if kind == "json":
+            return _Named(_compressai_table(path))
+    if kind not in ("text", "workbook", "parquet", "arrow"):
+        raise InputError(f"{path} is not a table. Save it as CSV, with a header.")
+    table, _ = open_file(
+        path, Selection(key_flag="a workbook of its own"), replace(options, expect="columns", dtype=None, shape=None)
+    )
+    table.columns = list(map(cells_of, table.columns))
+    return _Named(table)
 
 
-def read_codecs(path: Path, options: TextOptions, peak: float | None) -> tuple[dict[str, Any], dict[str, Any], str]:
-    """Return the arguments of `compare`, the file's other columns, and a report."""
+def read_codecs(
+    path: Path, options: FileOptions, peak: float | None, pixels: float
+) -> tuple[dict[str, Any], dict[str, Any], str]:
+    """Return the arguments of `compare`, the file's other columns, and a report. Rates are for so many pixels."""
     codecs = _table(path, replace(options, flags=NO_COLUMNS))
     table = codecs.table
     rate = codecs.first(_RATES)
     psnr = codecs.first(_PSNRS)
     error = codecs.first(_ERRORS)
     quality = psnr if psnr and (peak is not None or not error) else error
+    if rate is None:
+        _refuse_bitrates(path, codecs.names)
     if rate is None or quality is None:
         raise InputError(
             f"{path} needs a header with a column rate_bits or bpp, and a column distortion, mse or psnr. "
@@ -110,7 +128,7 @@ def read_codecs(path: Path, options: TextOptions, peak: float | None) -> tuple[d
     label = codecs.first(_NAMES) or next(
         (name for place, name in enumerate(codecs.names) if table.is_text(place)), None
     )
-    names = None if label is None else table.columns[codecs.names.index(label)]
+    names = None if label is None else table.texts(codecs.names.index(label))
     cells = codecs.texts(quality)
     for row, cell in enumerate(cells):
         called_lossless = names is not None and "lossless" in names[row].lower() and not re.search(r"\d", cell)
@@ -118,11 +136,17 @@ def read_codecs(path: Path, options: TextOptions, peak: float | None) -> tuple[d
             cells[row] = "inf" if quality == psnr else "0"
     rates, values = codecs.numbers(rate, quality)
     rates = rates / NATS_PER_BIT if rate == "rate_nats" else rates
-    arguments: dict[str, Any] = {"rate_bits": rates, "psnr" if quality == psnr else quality: values, "name": names}
+    per_pixel = "bpp" in rate or "pixel" in rate
+    arguments: dict[str, Any] = {
+        "rate_bits": rates * pixels if per_pixel else rates,
+        "psnr" if quality == psnr else quality: values,
+        "name": names,
+    }
     keys = (re.sub(r"[\s-]+", "_", name.casefold()) for name in table.names)
-    columns = zip(keys, codecs.names, table.columns, strict=True)
+    columns = zip(keys, codecs.names, map(cells_of, table.columns), strict=True)
     others: dict[str, Any] = {key: column for key, name, column in columns if name not in (rate, quality, label)}
     others |= {"psnr": values} if quality == psnr else {}
+    others |= {"bpp": rates} if per_pixel and pixels != 1 else {}
     used = "used " + ", ".join(repr(table.names[codecs.names.index(name)]) for name in (rate, quality))
     return arguments, others, report(str(path), np.c_[rates, values], [used, *table.notes])
 
@@ -150,13 +174,13 @@ def _drop_failed(saved: _Named) -> None:
     solved = [row for row, status in enumerate(saved.texts("status")) if status != FAILED]
     if not solved:
         raise InputError(f"No point of {saved.table.path} was solved, so it has no bounds. See its column of reasons.")
-    saved.table.columns = [[column[row] for row in solved] for column in saved.table.columns]
+    saved.table.columns = [[column[row] for row in solved] for column in map(cells_of, saved.table.columns)]
     saved.table.line_numbers = [saved.table.line_numbers[row] for row in solved]
 
 
 def read_curve(path: Path, metric: str | None = None, dimensions: int | None = None) -> Curve | Estimate:
     """Read CSV. What it does not say about its problem is None, unless it is given here."""
-    saved = _table(path, TextOptions(flags=()))
+    saved = _table(path, FileOptions(flags=()))
     if errors := saved.first(("standard_error_bits", "standard_error_nats")):
         return _estimate_in(saved, errors[-4:])
     unit = "nats" if "lower_nats" in saved.names else "bits"

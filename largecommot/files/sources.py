@@ -9,7 +9,8 @@ from largecommot.base.checks import named_numbers
 from largecommot.base.errors import InputError
 from largecommot.files.arrays import file_format
 from largecommot.files.inputs import readable
-from largecommot.files.media import pictures_in
+from largecommot.files.pictures import pictures_in
+from largecommot.files.stores import is_zarr
 from largecommot.files.tensors import holds_tensors
 
 _ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
@@ -19,7 +20,13 @@ def names_a_file(source: str) -> bool:
     """A folder that happens to be called `uniform` must not hide the distribution."""
     is_name = re.fullmatch(r"\s*[A-Za-z]\w*\s*(:[^/\\]*)?", source) is not None
     try:
-        return not is_name or Path(source).is_file() or holds_tensors(Path(source)) or _is_gallery(source)
+        return (
+            not is_name
+            or Path(source).is_file()
+            or holds_tensors(Path(source))
+            or is_zarr(Path(source))
+            or _is_gallery(source)
+        )
     except OSError:
         return False
 

@@ -17,8 +17,8 @@ from largecommot.base.log import NOTES
 from largecommot.base.results import Result
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, nats_per
-from largecommot.files.dialect import text_options
 from largecommot.files.models import ModelFile, ModelMapping, Tensors, read_importance
+from largecommot.files.options import file_options
 from largecommot.models.formats import Format
 from largecommot.models.plots import draw_model, draw_snrs
 from largecommot.models.survey import Survey
@@ -180,7 +180,7 @@ def model_report(
         raise InputError(f"source is a {type(source).__name__}. Give a path, or a mapping such as model.state_dict().")
     shapes = tensors.choose([keys] if isinstance(keys, str) else list(keys or ()))
     NOTES.info("Read %s: %d of its %d tensors are used.", description, len(shapes), len(tensors.entries))
-    weights = {} if importance is None else read_importance(importance, tensors, shapes, text_options(text))
+    weights = {} if importance is None else read_importance(importance, tensors, shapes, file_options(text))
     notes = []
     if weights and (missing := [name for name in shapes if name not in weights]):
         notes.append(f"Warning: {len(missing)} tensors have no importance, and get 1. The first is {missing[0]}.")

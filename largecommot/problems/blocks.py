@@ -16,8 +16,13 @@ _REGIONS = 256
 _MOST_CHANNELS = 4
 
 
-class Blocks(NamedTuple):
-    """Vectors that were cut from an array.
+class _Pair(NamedTuple):
+    samples: np.ndarray
+    groups: np.ndarray
+
+
+class Blocks(_Pair):
+    """Vectors that were cut from an array. It unpacks as `samples` and `groups`.
 
     Attributes
     ----------
@@ -25,10 +30,11 @@ class Blocks(NamedTuple):
         A row for each block.
     groups : ndarray, shape (n,)
         The number of the region that each lies in, which `estimate` takes.
+    pixels : float or None
+        How many pixels a block is, if `read_blocks` cut it from a picture. `estimate` takes that too.
     """
 
-    samples: np.ndarray
-    groups: np.ndarray
+    pixels: float | None = None
 
 
 def cut_blocks(array: ArrayLike, block: int | tuple[int, int]) -> Blocks:

@@ -47,6 +47,7 @@ class Origin:
     merged_entropy: the entropy that the cells took from samples with few distinct values; inf for other sources.
     free_outputs: whether outputs lie between the letters too.
     letter_labels, output_labels: the caller's names for the rows and the columns, if there were any.
+    pixels: how many pixels a sample is, if it came from a picture.
     """
 
     name: str = ""
@@ -59,6 +60,7 @@ class Origin:
     free_outputs: bool = False
     letter_labels: tuple[Any, ...] | None = None
     output_labels: tuple[Any, ...] | None = None
+    pixels: float | None = None
 
     def advice_on_rate(self, rate: float, highest: float) -> str:
         """Say why a problem cannot use a rate above its highest, and what would help."""

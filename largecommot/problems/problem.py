@@ -42,7 +42,7 @@ from largecommot.problems.distributions import tabulate_distribution
 from largecommot.problems.integers import recoded
 from largecommot.problems.limits import Limits, checked_limits
 from largecommot.problems.question import Question
-from largecommot.problems.samples import tabulate_samples
+from largecommot.problems.samples import tabulate_samples, without_missing
 from largecommot.problems.shannon import shannon_bound
 from largecommot.problems.side import KnownToBoth, KnownToDecoder, observed_parts, side_parts
 from largecommot.problems.titles import description_of, title_of
@@ -306,6 +306,7 @@ class Problem:
         max_error: float | None = None,
         weights: ArrayLike | None = None,
         outputs: str = "letters",
+        skip_missing: bool = False,
     ) -> "Problem":
         """Count samples on equal cells.
 
@@ -325,6 +326,9 @@ class Problem:
         outputs : {"letters", "free", "grid"}
             With "letters", whole numbers are reproduced by whole numbers. "free" adds a fine grid between the letters.
             "grid" offers every whole-number cell between the samples' extremes, such as all the colours of a picture.
+        skip_missing : bool
+            Leave out the samples that have a NaN, a missing or a masked value. The logger `largecommot.notes` says
+            how many.
 
         Examples
         --------
@@ -333,6 +337,8 @@ class Problem:
         array([0.25, 0.5 , 0.  , 0.25])
         """
         weights = _weights_in_order(weights, samples)
+        if skip_missing:
+            samples, weights = without_missing(samples, weights)
         samples, categories = numbered_categories(samples, metric)
         if categories and (cells is not None or bounds is not None or max_error is not None):
             raise InputError("Categories have no order, so cells, bounds and max_error mean nothing. Leave them out.")
@@ -655,7 +661,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "variance": problem.variance,
         "min_distortion": problem.min_distortion,
         "max_distortion": problem.max_distortion,
-    }
+    } | ({} if problem.origin.pixels is None else {"pixels": problem.origin.pixels})
 
 
 def description_from_json(stored: Any) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from largecommot.base.backend import entropy
 from largecommot.base.checks import as_array, finite_array, normalised_weights, require_points
 from largecommot.base.errors import InputError
+from largecommot.base.log import NOTES
 from largecommot.base.resources import require_memory
 from largecommot.geometry.differences import ItakuraSaito
 from largecommot.geometry.metrics import ErrorMetric
@@ -43,6 +44,19 @@ _CELLS_IN_BODY = 1024
 _MOST_DEFAULT_CELLS = 1 << 20
 # If equal cells would leave the body fewer than this on a line, the outliers get letters of their own.
 _LEAST_CELLS_IN_BODY = 256
+
+
+def without_missing(samples: Any, weights: Any) -> tuple[Any, Any]:
+    import pandas
+
+    values = np.asarray(samples)
+    missing = pandas.isna(values) | (np.ma.getmaskarray(samples) if np.ma.isMaskedArray(samples) else False)
+    require_points("samples", values)
+    kept = ~missing.reshape(len(values), -1).any(axis=1)
+    if not kept.any():
+        raise InputError("Every sample has a missing value. Leave out the column that has none.")
+    NOTES.info("Left out %s of %s samples with missing values.", f"{np.count_nonzero(~kept):,}", f"{len(kept):,}")
+    return values[kept], weights if weights is None or np.shape(weights) != kept.shape else np.asarray(weights)[kept]
 
 
 def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_error: Any, weights: Any) -> Tabulation:

@@ -16,6 +16,7 @@ SUITES = {
     "cores": speed.cores,
     "large": suites.large,
     "files": suites.files,
+    "text": suites.text,
     "scaling": suites.scaling,
     "peers": suites.others,
     "paper": suites.paper,

@@ -4,12 +4,14 @@ import contextlib
 import io
 import tempfile
 import time
+import timeit
 from argparse import Namespace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from paper.sources import sinkhorn
 from paper.table import PAPER, timed
@@ -60,6 +62,33 @@ def files(options: Namespace) -> Rows:
                 "Read and solve, s": f"{seconds:.1f}",
             }
             rows.append(row | {"Peak MB": round(peak), "Target": f"{size + 300:.0f} MB"})
+    return rows
+
+
+def text(options: Namespace) -> Rows:
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(1_000_000, 3))
+    sites = rng.choice(["north", "south"], len(values))
+    cases = {
+        "3 columns of 17 digits": (pd.DataFrame(values, columns=list("xyz")), {}),
+        "1 column of 4 decimals": (pd.DataFrame({"x": values.ravel().round(4)}), {}),
+        "semicolons and decimal commas": (
+            pd.DataFrame(values.round(6), columns=list("xyz")),
+            {"sep": ";", "decimal": ","},
+        ),
+        "with a column of labels": (pd.DataFrame({"site": sites, "x": values[:, 0]}), {}),
+        "300 columns": (pd.DataFrame(values.reshape(-1, 300).round(5)).add_prefix("x"), {}),
+    }
+    rows: Rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (frame, dialect) in cases.items():
+            frame.to_csv(path := Path(folder) / "a.csv", index=False, **dialect)
+            own, plain = (
+                min(timeit.repeat(call, number=1, repeat=4))
+                for call in (partial(lc.read, path), partial(pd.read_csv, path, **dialect))
+            )
+            row = {"File": name, "MB": round(path.stat().st_size / 1e6), "`read`, s": f"{own:.2f}"}
+            rows.append(row | {"`pandas.read_csv`, s": f"{plain:.2f}", "Ratio, at most 2": f"{own / plain:.1f}"})
     return rows
 
 

@@ -11,7 +11,7 @@ import largecommot as lc
 from largecommot.cli.flags import FILES, OUTPUT, TARGETS, Key, Pairs, flag, number_list
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import TextFlags
+from largecommot.cli.problem_flags import FileFlags
 from largecommot.cli.solver_flags import ToleranceFlags
 
 _SOURCE = "A joint table with a row for each x, or two columns of paired labels."
@@ -30,7 +30,7 @@ def bottleneck(
         str | None, flag(FILES, "The columns of paired labels, as X,Y: names, or numbers from 0.")
     ] = None,
     weights_column: Annotated[str | None, flag(FILES, "The column that counts each pair.")] = None,
-    text: TextFlags,
+    text: FileFlags,
     solver: ToleranceFlags,
     placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the table (.csv), or also encoders and decoders (.json).")] = None,

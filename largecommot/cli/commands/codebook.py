@@ -9,7 +9,7 @@ import largecommot as lc
 from largecommot.cli.flags import OUTPUT, TARGETS, flag, scaled
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import ProblemFlags, TextFlags
+from largecommot.cli.problem_flags import FileFlags, ProblemFlags
 from largecommot.cli.solver_flags import SolverFlags
 
 
@@ -18,7 +18,7 @@ def codebook(
     *,
     levels: Annotated[int | None, flag(TARGETS, "The best fixed-rate codebook of this many levels.")] = None,
     rate: Annotated[float | None, flag(TARGETS, "The best entropy-coded one found within this rate.")] = None,
-    text: TextFlags,
+    text: FileFlags,
     solver: SolverFlags,
     placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the codebook to a .json or .csv file.")] = None,

@@ -9,7 +9,7 @@ import typer
 import largecommot as lc
 from largecommot.cli.flags import FILES, OUTPUT, PROBLEM, flag
 from largecommot.cli.output import Output
-from largecommot.cli.problem_flags import TextFlags
+from largecommot.cli.problem_flags import FileFlags
 from largecommot.cli.signals import uninterrupted
 
 _CURVE = "A saved curve or estimate. Or a source, and then the points needed are solved."
@@ -28,7 +28,8 @@ def compare(
     peak: Annotated[float | None, flag(FILES, "The peak value behind a psnr column, such as 255.")] = None,
     metric: Annotated[str | None, flag(FILES, "For a source, or for a CSV curve without snr_db. Also: matrix.")] = None,
     dimensions: Annotated[int | None, flag(FILES, "For a CSV curve that does not say: a sample's coordinates.")] = None,
-    text: TextFlags,
+    channels: Annotated[int | None, flag(FILES, "For bpp, if the curve does not say: the values in a pixel.")] = None,
+    text: FileFlags,
     out: Annotated[Path | None, flag(OUTPUT, "Write the table to a .csv or .json file.")] = None,
     per_coordinate: Annotated[
         bool, flag(OUTPUT, "The codecs' figures are per coordinate, not per sample.", "--per-coordinate")
@@ -44,6 +45,7 @@ def compare(
         per_coordinate=per_coordinate,
         metric=metric,
         dimensions=dimensions,
+        channels=channels,
         cells=cells,
         key=key,
         columns=columns,

@@ -9,7 +9,7 @@ import largecommot as lc
 from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag, number_list, scaled
 from largecommot.cli.output import Output, Writers
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import QuestionFlags, TextFlags
+from largecommot.cli.problem_flags import FileFlags, QuestionFlags
 from largecommot.cli.solver_flags import SolverFlags
 
 
@@ -24,7 +24,7 @@ def curve(
     rates: Annotated[str | None, flag(TARGETS, "Rates, with commas between.")] = None,
     slopes: Annotated[str | None, flag(TARGETS, "Slopes -dR/dD, with commas between.")] = None,
     accuracy: Annotated[float | None, flag(TARGETS, "Add points until the whole band is this narrow.")] = None,
-    text: TextFlags,
+    text: FileFlags,
     solver: SolverFlags,
     placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the curve to a .csv or .json file.")] = None,

@@ -25,9 +25,9 @@ from largecommot.cli.flags import (
 )
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import TextFlags
+from largecommot.cli.problem_flags import FileFlags
 
-_SOURCE = "A file with a sample in each row, a picture, a folder of pictures or a WAV file."
+_SOURCE = "A file with a sample in each row, a picture, a folder of pictures or a sound."
 
 
 def estimate(
@@ -39,7 +39,7 @@ def estimate(
     test_key: Annotated[str | None, flag(FILES, "The same, for --test. Default: --key.")] = None,
     columns: Columns = None,
     flatten: Flatten = False,
-    text: TextFlags,
+    text: FileFlags,
     points: Annotated[int | None, flag(TARGETS, "How many distortions to spread over the range. Default: 12.")] = None,
     distortions: Annotated[str | None, flag(TARGETS, "Distortions, with commas between.")] = None,
     rates: Annotated[str | None, flag(TARGETS, "Rates, with commas between.")] = None,
@@ -56,7 +56,8 @@ def estimate(
     """Estimate an achievable rate for samples of many dimensions, such as patches and embeddings."""
     output.check(lc.Estimate, out, source, test)
     reading: dict[str, Any] = {"block": block, "columns": columns, "flatten": flatten} | asdict(text)
-    samples, groups = lc.read_blocks(source, key=key, **reading)
+    blocks = lc.read_blocks(source, key=key, **reading)
+    samples, groups = blocks
     with chosen_by("--test-key"):
         test_samples, test_groups = (
             (None, None) if test is None else lc.read_blocks(test, key=test_key or key, **reading)
@@ -66,6 +67,7 @@ def estimate(
         lc.estimate,
         samples,
         groups=groups,
+        pixels=blocks.pixels,
         test=test_samples,
         test_groups=test_groups,
         distortions=number_list("--distortions", distortions, count),

@@ -11,7 +11,7 @@ import largecommot as lc
 from largecommot.cli.flags import FILES, OUTPUT, TARGETS, flag
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import TextFlags
+from largecommot.cli.problem_flags import FileFlags
 from largecommot.cli.solver_flags import SolverFlags
 
 
@@ -26,7 +26,7 @@ def model(
     key: Annotated[
         list[str] | None, flag(FILES, "Tensors to use. It may repeat. Default: all weight matrices.", metavar="GLOB")
     ] = None,
-    text: TextFlags,
+    text: FileFlags,
     solver: SolverFlags,
     placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the table to a .csv or .json file.")] = None,

@@ -9,7 +9,7 @@ import largecommot as lc
 from largecommot.cli.flags import OUTPUT, TARGETS, flag, number_list
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import ProblemFlags, TextFlags
+from largecommot.cli.problem_flags import FileFlags, ProblemFlags
 from largecommot.cli.solver_flags import ToleranceFlags
 
 # On so many letters a point under a limit takes well under a second. Empirical: see the benchmark suite `perception`.
@@ -33,7 +33,7 @@ def perception(
     distortions: Annotated[
         str | None, flag(TARGETS, "Distortions, with commas between.", "--distortions", "--distortion")
     ] = None,
-    text: TextFlags,
+    text: FileFlags,
     solver: ToleranceFlags,
     placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the table to a .csv or .json file.")] = None,

@@ -8,7 +8,7 @@ import largecommot as lc
 from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag, scaled
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
-from largecommot.cli.problem_flags import QuestionFlags, TextFlags
+from largecommot.cli.problem_flags import FileFlags, QuestionFlags
 from largecommot.cli.signals import uninterrupted
 from largecommot.cli.solver_flags import SolverFlags
 
@@ -19,7 +19,7 @@ def solve(
     distortion: Annotated[float | None, flag(TARGETS, "The mean distortion.")] = None,
     rate: Annotated[float | None, flag(TARGETS, "The rate.")] = None,
     slope: Annotated[float | None, flag(TARGETS, "The slope -dR/dD. At 0: the least rate under --max-error.")] = None,
-    text: TextFlags,
+    text: FileFlags,
     solver: SolverFlags,
     placement: Placement,
     out: Annotated[

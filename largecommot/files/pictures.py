@@ -1,0 +1,205 @@
+"""Pictures, upright and in the units in which they were stored."""
+
+import contextlib
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largecommot.base.errors import InputError
+from largecommot.base.resources import require_memory
+from largecommot.files.entries import damage_named
+
+_USUAL_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
+# The first bytes of these are letters with which a table could start too.
+_BY_SUFFIX = {".pgm": b"P", ".ppm": b"P", ".pbm": b"P", ".pnm": b"P", ".bmp": b"BM", ".webp": b"RIFF", ".gif": b"GIF8"}
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PILLOW_FORMATS = ("PNG", "JPEG", "PPM", "BMP", "WEBP", "GIF")
+# The tag of TIFF 6.0 and of Exif.
+_ORIENTATION = 274
+# Netpbm's header: the kind, the width, the height and the largest value, with comments anywhere between.
+_NETPBM = re.compile(rb"P[2356](?:(?:\s|#[^\r\n]*[\r\n])+(\d+)){3}\s")
+
+Notes = dict[str, None]
+
+
+class _Page(NamedTuple):
+    """`pixels` is (H, W, channels), and `units` says what its values count."""
+
+    pixels: np.ndarray
+    units: str
+
+
+def is_picture(head: bytes, suffix: str) -> bool:
+    return head.startswith((b"\x89PNG", b"\xff\xd8\xff", *_TIFF_MARKS, _BY_SUFFIX.get(suffix, b"\x89PNG")))
+
+
+def pictures_in(folder: Path) -> list[Path]:
+    """Names that start with a dot are what file managers leave beside the pictures."""
+    inside = sorted(each for each in folder.iterdir() if not each.name.startswith(".")) if folder.is_dir() else []
+    usual = [each for each in inside if each.suffix.lower() in _USUAL_SUFFIXES]
+    return usual or [each for each in inside if each.suffix.lower() in _BY_SUFFIX]
+
+
+def read_pictures(path: Path) -> tuple[list[np.ndarray], list[str]]:
+    """Return each picture of a file or a folder as (H, W, channels), all with the same channels, and notes."""
+    notes: Notes = {}
+    named = [(file, page) for file in pictures_in(path) or [path] for page in _pages(file, notes)]
+    channels = max(page.pixels.shape[2] for _, page in named)
+    for file, page in named:
+        if page.units != named[0][1].units:
+            raise InputError(
+                f"{file} holds {page.units} values and {named[0][0]} holds {named[0][1].units}, so their errors are "
+                "in different units. Save all pictures at one depth."
+            )
+        if page.pixels.shape[2] != channels and (page.pixels.shape[2], channels) != (1, 3):
+            raise InputError(
+                f"{file} has {page.pixels.shape[2]} channels, and another has {channels}. Read them apart."
+            )
+    pictures = [page.pixels for _, page in named]
+    if channels == 3 and all((picture == picture[..., :1]).all() for picture in pictures):
+        notes["its colour channels are equal, so it is read as grey"] = None
+        channels = 1
+    pictures = [np.broadcast_to(picture[..., :channels], (*picture.shape[:2], channels)) for picture in pictures]
+    kind = {1: "grey", 3: "RGB"}.get(channels, f"{channels}-channel")
+    return pictures, [f"{len(pictures)} {kind} picture{'s' * (len(pictures) > 1)}", *notes]
+
+
+def _pages(path: Path, notes: Notes) -> list[_Page]:
+    with path.open("rb") as stream:
+        head = stream.read(4096)
+    with damage_named(path), warnings.catch_warnings():
+        # The libraries warn of odd metadata, which is not used, and of size, which is checked against the memory.
+        warnings.simplefilter("ignore")
+        return _tiff_pages(path, notes) if head.startswith(_TIFF_MARKS) else [_by_pillow(path, head, notes)]
+
+
+def _page(pixels: np.ndarray, orientation: Any, largest: int | None = None) -> _Page:
+    """Of the eight orientations, the last four swap the axes. Each four then flip in the same order."""
+    pixels = np.atleast_3d(pixels.astype(np.uint8) if pixels.dtype == bool else pixels)
+    if orientation in range(2, 9):
+        pixels = pixels.swapaxes(0, 1) if orientation > 4 else pixels
+        pixels = np.flip(pixels, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
+    dtype = pixels.dtype.newbyteorder("=")
+    full = largest is None or dtype.kind != "u" or largest == 256**dtype.itemsize - 1
+    return _Page(pixels.astype(dtype, copy=False), dtype.name if full else f"0 to {largest}")
+
+
+def _require_room(path: Path, entries: float) -> None:
+    require_memory(16.0 * entries, f"The picture {path}", "Use fewer or smaller pictures.")
+
+
+def _without_alpha(pixels: np.ndarray, alpha: list[int], notes: Notes) -> np.ndarray:
+    opaque = 256**pixels.itemsize - 1 if pixels.dtype.kind == "u" else 1
+    if alpha and pixels[..., alpha].min() < opaque:
+        notes["transparency is ignored"] = None
+    return np.delete(pixels, alpha, axis=-1) if alpha else pixels
+
+
+def _by_pillow(path: Path, head: bytes, notes: Notes) -> _Page:
+    """The further frames of a JPEG are previews, and those of the others an animation."""
+    from PIL import Image
+
+    try:
+        picture = Image.open(path, formats=_PILLOW_FORMATS)
+    except Image.DecompressionBombError as error:
+        raise InputError(f"{path} is too large to read as a picture ({error}). Save it as TIFF or .npy.") from None
+    with picture:
+        _require_room(path, picture.width * picture.height)
+        netpbm = _NETPBM.match(head)
+        # A PNG's depth and colour type follow its width and height.
+        largest = 2 ** head[24] - 1 if picture.format == "PNG" and head[25] != 3 else int(netpbm[1]) if netpbm else 255
+        if largest > 255 and len(picture.getbands()) > 1:
+            pixels = _deep_colour(path, picture, netpbm)
+        elif len(picture.getbands()) > 1 or picture.mode == "P":
+            pixels = np.asarray(picture.convert("RGBA" if picture.has_transparency_data else "RGB"))
+        else:
+            pixels = np.asarray(picture)
+        orientation = picture.getexif().get(_ORIENTATION)
+    if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
+        pixels = _without_alpha(pixels, [-1], notes)
+    if pixels.dtype == bool:
+        return _page(pixels, orientation, 1)
+    if pixels.dtype.kind != "f" and (largest <= 255 or (netpbm and pixels.ndim == 2)):
+        # Pillow stretches the values to fill 8 or 16 bits.
+        dtype = np.dtype(np.uint8 if largest <= 255 else np.uint16)
+        stretch = np.iinfo(dtype).max / largest
+        pixels = (pixels if stretch == 1 else np.rint(pixels / stretch)).astype(dtype, copy=False)
+    return _page(pixels, orientation, largest)
+
+
+def _deep_colour(path: Path, picture: Any, netpbm: re.Match[bytes] | None) -> np.ndarray:
+    """Pillow keeps only 8 bits of each colour."""
+    if netpbm is None:
+        import imagecodecs
+
+        return np.asarray(imagecodecs.png_decode(path.read_bytes()))
+    if netpbm[0].startswith(b"P3"):
+        values = np.array(path.read_bytes()[netpbm.end() :].split(), np.uint16)
+    else:
+        values = np.fromfile(path, ">u2", 3 * picture.width * picture.height, offset=netpbm.end())
+    return values.reshape(picture.height, picture.width, 3)
+
+
+@contextlib.contextmanager
+def _errors_raised() -> Iterator[None]:
+    """tifffile only logs that the chain of pages is broken, and returns those before."""
+    errors: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        errors.extend([record.getMessage()] * (record.levelno >= logging.ERROR and "page" in record.getMessage()))
+        return False
+
+    logging.getLogger("tifffile").addFilter(keep)
+    try:
+        yield
+    finally:
+        logging.getLogger("tifffile").removeFilter(keep)
+    if errors:
+        raise EOFError(errors[0])
+
+
+def _tiff_pages(path: Path, notes: Notes) -> list[_Page]:
+    import tifffile
+
+    # OME's metadata can name other files.
+    with _errors_raised(), tifffile.TiffFile(path, is_ome=False) as file:
+        every = [page.aspage() for page in file.pages]
+        pages = [page for page in every if not (page.is_reduced or page.is_mask)] or [every[0]]
+        if len(pages) < len(every):
+            notes[f"left out {len(every) - len(pages)} overviews or masks"] = None
+        # ImageJ writes one page for a whole stack that is too large for TIFF's offsets.
+        parts: list[Any] = [file.series[0]] if len(every) == 1 and file.is_imagej else list(pages)
+        _require_room(path, sum(float(part.nbytes) for part in parts) / 4)
+        return [each for part, page in zip(parts, pages, strict=True) for each in _planes(part.asarray(), page, notes)]
+
+
+def _planes(stored: np.ndarray, page: Any, notes: Notes) -> list[_Page]:
+    """Bands are channels, whether they are stored pixel by pixel or one after another."""
+    from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+    planes = np.moveaxis(stored.reshape(-1, *page.shaped), 1, -1).reshape(
+        -1, page.imagelength, page.imagewidth, page.samplesperpixel
+    )
+    extras = page.extrasamples
+    alpha = [at - len(extras) for at, extra in enumerate(extras) if extra != EXTRASAMPLE.UNSPECIFIED]
+    planes = _without_alpha(planes, alpha, notes)
+    largest = 2 ** int(np.max(page.bitspersample)) - 1
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        planes = (page.colormap.T[planes[..., 0].astype(np.intp)] >> 8).astype(np.uint8)
+        largest = 255
+    elif page.photometric == PHOTOMETRIC.MINISWHITE and planes.dtype.kind in "bu" and largest <= 255:
+        planes = largest - planes.astype(np.uint8)
+    elif page.photometric == PHOTOMETRIC.SEPARATED and planes.dtype == np.uint8 and planes.shape[-1] == 4:
+        from PIL import Image
+
+        size = page.imagewidth, page.imagelength
+        planes = np.array([Image.frombytes("CMYK", size, plane.tobytes()).convert("RGB") for plane in planes])
+    pages = [_page(plane, page.tags.valueof(_ORIENTATION), largest) for plane in planes]
+    if "GDAL_NODATA" in page.tags and (planes == page.nodata).any():
+        return [each._replace(pixels=np.where(each.pixels == page.nodata, np.nan, each.pixels)) for each in pages]
+    return pages
