@@ -114,7 +114,7 @@ def test_tiff_stacks_palettes_and_no_data(rng, tmp_path):
     for settings in ({}, {"imagej": True, "truncate": True}, {"volumetric": True, "tile": (16, 16)}):
         tifffile.imwrite(tmp_path / "a.tif", stack, photometric="minisblack", **settings)
         np.testing.assert_array_equal(read(tmp_path / "a.tif").values.ravel(), stack.ravel())
-    for mode in ("P", "CMYK", "RGBA"):
+    for mode in ("P", "CMYK", "RGBA", "YCbCr", "LAB"):
         picture = Image.fromarray(np.moveaxis(stack[:3], 0, -1)).convert(mode)
         picture.save(tmp_path / "a.tif", compression="packbits")
         np.testing.assert_array_equal(read(tmp_path / "a.tif").values, np.reshape(picture.convert("RGB"), (-1, 3)))

@@ -72,6 +72,12 @@ def test_labels_that_are_sure_and_fractions(content, saved):
     assert lc.read_joint(saved(content)).values.tolist() == COUNTS
 
 
+def test_distances_count_up_without_being_labels(saved):
+    assert lc.read(saved("a,b,c,d\n0,1,2,3\n1,0,1,2\n2,1,0,1\n"), role="matrix").shape == (3, 4)
+    with pytest.raises(lc.InputError, match="--row-labels"):
+        lc.read(saved("x,a,b,c\n0,0,1,2\n1,1,0,1\n2,2,1,0\n"), role="matrix")
+
+
 def test_pairs_and_samples_with_hashes_and_gaps(saved):
     pairs = "colour,word\n" + "#ff0000,warm\n#0000ff,cool\nwhite,cool\n" * 3 + "white,\n"
     assert lc.read_joint(saved(pairs), skip_missing=True).values.sum(axis=1).tolist() == [3, 3, 3]

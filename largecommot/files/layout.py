@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -250,23 +250,24 @@ def _is_numbered_header(given: Rows, start: int, has_header: bool) -> bool:
     return False
 
 
-def has_row_labels(path: Path, names: Sequence[str], cells: Sequence[str], options: FileOptions) -> bool:
+def has_row_labels(path: Path, names: Sequence[str], columns: Sequence[Any], options: FileOptions) -> bool:
     """Say whether a table's first column labels its rows, although it may hold numbers."""
     if options.row_labels is not None:
         return options.row_labels
     if not names or INDEX_NAME.fullmatch(names[0]):
         return bool(names)
     name, *others = names
-    if not options.is_matrix or len(others) < 2 or not any(map(looks_numeric, cells)):
+    if not options.is_matrix or len(others) < 2 or not any(map(looks_numeric, columns[0])):
         return False
+    cells, *rest = columns
     over_numbers = not looks_numeric(name) and all(map(looks_numeric, others))
     if over_numbers or _is_margin_name(cells[-1], others[-1]) or "\\" in name:
         return True
     rising = len(cells) > 5 and all(cell.isdigit() for cell in cells) and (np.diff(list(map(float, cells))) > 0).all()
-    # A square matrix of distances counts up in its first column too.
-    if (options.expect == "joint" and rising) or (
-        _counts_up(cells, 2) and (options.expect == "joint" or len(cells) == len(others))
-    ):
+    # Distances count up in their first column too. That is labels if the rest is square, with 0 on its diagonal.
+    diagonal = (str(column[row]).strip("0.,") for row, column in enumerate(rest))
+    square = len(cells) == len(rest) and not any(diagonal)
+    if (options.expect == "joint" and rising) or (_counts_up(cells, 2) and (options.expect == "joint" or square)):
         raise InputError(
             f"{path}: the column {name!r} is ambiguous: labels of the rows, or data. "
             "Add --row-labels or --no-row-labels."

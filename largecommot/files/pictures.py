@@ -127,7 +127,7 @@ def _by_pillow(path: Path, head: bytes, notes: Notes) -> _Page:
     if pixels.dtype.kind != "f" and (largest <= 255 or (netpbm and pixels.ndim == 2)):
         # Pillow stretches the values to fill 8 or 16 bits.
         dtype = np.dtype(np.uint8 if largest <= 255 else np.uint16)
-        stretch = np.iinfo(dtype).max / largest
+        stretch = (256**dtype.itemsize - 1) / largest
         pixels = (pixels if stretch == 1 else np.rint(pixels / stretch)).astype(dtype, copy=False)
     return _page(pixels, orientation, largest)
 
@@ -178,6 +178,15 @@ def _tiff_pages(path: Path, notes: Notes) -> list[_Page]:
         return [each for part, page in zip(parts, pages, strict=True) for each in _planes(part.asarray(), page, notes)]
 
 
+def _colour_space(page: Any) -> str | None:
+    """Return Pillow's name for colours that are not RGB yet. The decoder of JPEG converts its own."""
+    from tifffile import COMPRESSION, PHOTOMETRIC
+
+    names = {PHOTOMETRIC.SEPARATED: "CMYK", PHOTOMETRIC.CIELAB: "LAB", PHOTOMETRIC.YCBCR: "YCbCr"}
+    name = names.get(page.photometric)
+    return None if name == "YCbCr" and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG) else name
+
+
 def _planes(stored: np.ndarray, page: Any, notes: Notes) -> list[_Page]:
     """Bands are channels, whether they are stored pixel by pixel or one after another."""
     from tifffile import EXTRASAMPLE, PHOTOMETRIC
@@ -194,11 +203,11 @@ def _planes(stored: np.ndarray, page: Any, notes: Notes) -> list[_Page]:
         largest = 255
     elif page.photometric == PHOTOMETRIC.MINISWHITE and planes.dtype.kind in "bu" and largest <= 255:
         planes = largest - planes.astype(np.uint8)
-    elif page.photometric == PHOTOMETRIC.SEPARATED and planes.dtype == np.uint8 and planes.shape[-1] == 4:
+    elif (mode := _colour_space(page)) and planes.dtype == np.uint8 and planes.shape[-1] == 3 + (mode == "CMYK"):
         from PIL import Image
 
         size = page.imagewidth, page.imagelength
-        planes = np.array([Image.frombytes("CMYK", size, plane.tobytes()).convert("RGB") for plane in planes])
+        planes = np.array([Image.frombytes(mode, size, plane.tobytes()).convert("RGB") for plane in planes])
     pages = [_page(plane, page.tags.valueof(_ORIENTATION), largest) for plane in planes]
     if "GDAL_NODATA" in page.tags and (planes == page.nodata).any():
         return [each._replace(pixels=np.where(each.pixels == page.nodata, np.nan, each.pixels)) for each in pages]

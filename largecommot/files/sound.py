@@ -24,7 +24,7 @@ def read_sound(path: Path) -> tuple[np.ndarray, list[str]]:
     """Return the frames (n, channels), and notes."""
     import soundfile
 
-    with damage_named(path), path.open("rb") as stream, soundfile.SoundFile(stream) as file:
+    with damage_named(path), soundfile.SoundFile(path.absolute()) as file:
         require_memory(8.0 * file.frames * file.channels, f"The sound {path}", "Use a part of it.")
         # libsndfile reads what there is of a file that was cut, and only logs the length that its header claims.
         lengths = re.search(r"(?:data|SSND) +: (\d+) \(should be (\d+)\)", file.extra_info)

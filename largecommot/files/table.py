@@ -175,7 +175,7 @@ def trimmed(table: Table) -> Table:
     first = table.columns[kept[0]]
     headings = [names[at] for at in kept] if names else []
     # Only a matrix's labels are looked at, and samples may be millions.
-    cells = cells_of(first) if table.options.is_matrix else []
+    cells = [cells_of(first), *(table.columns[at] for at in kept[1:])] if table.options.is_matrix else []
     if len(kept) > 1 and not table.index and has_row_labels(table.path, headings, cells, table.options):
         note = (
             "left out the unnamed index column"

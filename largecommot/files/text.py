@@ -108,7 +108,6 @@ def _by_pandas(path: Path, options: FileOptions, head: str, encoding: str) -> Ta
             sep=r"\s+" if delimiter == " " else delimiter,
             decimal=decimal or ".",
             skipinitialspace=True,
-            dtype={at: str for at in range(layout.width) if not numeric[at]},
             na_filter=options.skips_missing,
         )
     except (ValueError, IndexError, InputError, Warning):
@@ -142,7 +141,7 @@ def _numbers(series: Any, written: list[str], decimal: str | None, options: File
 
 def _labels(series: Any, written: list[str], options: FileOptions, has_hashes: bool) -> Any:
     """Return None for a column that may hold a comment, or numbers further down."""
-    series = series.fillna("") if options.skips_missing else series
+    series = series.astype(str).where(series.notna(), "") if options.skips_missing else series.astype(str)
     unknown = all(map(MISSING.fullmatch, written))
     if (has_hashes and series.str.startswith("#").any()) or (unknown and not series.isin(written).all()):
         return None
