@@ -119,6 +119,8 @@ def test_word_vectors(count, saved, rng):
     )
     for top in ("", f"{count} 9\n"):
         np.testing.assert_array_equal(lc.read(saved(top + lines)), vectors)
+    with pytest.raises(lc.InputError, match="line 51 has 10 fields"):
+        lc.read(saved("a 1 2 3 4 5 6 7 8\n" * 50 + "b 1 2 3 4 5 6 7 8 9\n"))
     with pytest.raises(lc.InputError, match="says that it has 5000 words"):
         lc.read(saved("5000 9\n" + lines))
 

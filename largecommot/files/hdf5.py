@@ -46,7 +46,8 @@ def _dataset(path: Path, name: str, item: Any, transposed: bool) -> Entry:
         return unusable(path, name, "no array of real numbers", "Save real numbers; split complex ones in two columns.")
     transposed |= bool(kind)
     is_coordinate = item.is_scale
-    is_netcdf = is_coordinate or "DIMENSION_LIST" in item.attrs
+    # Other programs attach coordinates too, but leave HDF5's own fill value at 0.
+    is_netcdf = (is_coordinate or "DIMENSION_LIST" in item.attrs) and not item.dtype.names and item.fillvalue != 0
 
     def load() -> np.ndarray:
         _require_filters(path, name, item)

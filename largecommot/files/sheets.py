@@ -40,7 +40,7 @@ def sheet_rows(path: Path, key: str | None, key_flag: str, options: FileOptions)
         sizes = {name: Entry((sheet.max_row or 0, sheet.max_column or 0), list) for name, sheet in filled.items()}
         name = chosen_name(path, sizes, key, key_flag, "sheet")
         require_memory(16 * math.prod(sizes[name].shape), f"The sheet {name!r} of {path}", "Save it as CSV.")
-        frame = book.parse(name, header=None, dtype=object, keep_default_na=False)
+        frame = pandas.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
     # A cell with an error is NaN.
     cells = [["#N/A" if cell != cell else str(cell).strip() for cell in row] for row in frame.to_numpy().tolist()]
     numbers = [number for number, row in enumerate(cells, 1) if number > options.skip_rows and any(row)]

@@ -20,7 +20,7 @@ from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
 from largecommot.files.decoding import TextLine, encoding_of, file_text, plain_text, split_lines
 from largecommot.files.dialect import find_delimiter, looks_numeric, mark_proved, parse_numbers, split_fields
-from largecommot.files.layout import MISSING, Rows, find_layout, hashed_rows
+from largecommot.files.layout import MARGIN, MISSING, Rows, find_layout, hashed_rows
 from largecommot.files.options import FileOptions
 from largecommot.files.table import Table, table_of_rows, trimmed
 
@@ -172,7 +172,12 @@ def _word_vectors(path: Path, options: FileOptions, head: str) -> Table | None:
     require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", "Save the data as .npy.")
     content = path.read_bytes()
     lines_after = content.decode(encoding_of(content), errors="replace").rstrip().split("\n")[declared:]
-    numbers = [line.rstrip().split(" ", max(line.rstrip().count(" ") - count + 1, 1))[-1] for line in lines_after]
+    # A word can hold spaces, so the coordinates are counted from the right.
+    parts = [line.split(" ", max(line.count(" ") - count + 1, 1)) for line in map(str.rstrip, lines_after)]
+    if any(len(each) > 2 and looks_numeric(each[-2]) for each in parts):
+        # That is a row with a number too many, and the general reader will name its line.
+        return None
+    numbers = [each[-1] for each in parts]
     try:
         vectors = _read_csv(
             io.BytesIO("\n".join(numbers).encode()), sep=" ", dtype=np.float64, quoting=csv.QUOTE_NONE
@@ -185,4 +190,6 @@ def _word_vectors(path: Path, options: FileOptions, head: str) -> Table | None:
             f"{path} says that it has {lines[0][0]} words, and has {len(vectors)}. Correct its first line."
         )
     numbered = range(1 + declared, 1 + declared + len(vectors))
-    return Table(path, options, [], [["word"] * len(vectors), *vectors.T], numbered, ["read as word vectors"])
+    # A word such as 1990 must not pass for a number. Only a closing Total matters.
+    words = ["word", *filter(MARGIN.fullmatch, parts[-1][:1])]
+    return Table(path, options, [], [words, *vectors.T], numbered, ["read as word vectors"])

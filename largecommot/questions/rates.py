@@ -1,9 +1,11 @@
 """Rates for solvers that take only distortions and slopes: where the rate is 0, and how to meet any other."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from largecommot.base.errors import InputError
 from largecommot.problems.problem import Problem
 from largecommot.solvers.ends import ABOVE_THE_MOST, held_to_rate, out_of_reach
 from largecommot.solvers.solution import Solution
@@ -22,12 +24,23 @@ def rate_zero_at(problem: Problem, kind: str, value: float) -> float | None:
     return value if value >= most - 1e-14 * (most - problem.min_distortion) else None
 
 
+def _steeper(solve: Callable[[str, float], Solution], flat: Solution, rate: float) -> Solution:
+    """Return a point with at least this rate, or else the curve's end. On a fine grid that end is the slowest point."""
+    least = flat.problem.min_distortion
+    # Under squared error on a line, a nat divides the distortion by e^2.
+    guess = least + (flat.distortion - least) * math.exp(-2 * (rate - flat.upper) - 0.3)
+    with contextlib.suppress(InputError):
+        if (found := solve("distortion", guess)).upper >= rate:
+            return found
+    return solve("slope", math.inf)
+
+
 def through_distortions(solve: Callable[[str, float], Solution], rate: float, tol: float) -> Solution:
     """Take Newton's steps along the curve, between its two ends. `solve` must leave at most half of `tol`."""
     flat = solve("slope", 0.0)
     if rate < flat.lower - tol:
         raise out_of_reach(rate, "below the least that this problem needs at any distortion", flat, "Ask for more.")
-    found = flat if rate <= flat.upper + tol / 2 else solve("slope", math.inf)
+    found = flat if rate <= flat.upper + tol / 2 else _steeper(solve, flat, rate)
     if rate > found.upper + tol:
         raise out_of_reach(rate, ABOVE_THE_MOST, found, "Ask for less.")
     steep = found
