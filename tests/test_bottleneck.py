@@ -177,3 +177,12 @@ def test_whole_numbers_are_pairs_or_counts(cli, rng):
     np.savetxt("either.txt", rng.integers(0, 6, (30, 2)), fmt="%d")
     assert "--table or --pairs" in cli("bottleneck either.txt", status=2).err
     assert "joint table" in cli("bottleneck either.txt --table --points 1").err
+
+
+def test_a_title_above_pairs_is_not_taken_for_their_header(cli):
+    pairs = "a,0\nb,1\na,1\nb,1\n"
+    Path("clean.csv").write_text(pairs)
+    Path("titled.csv").write_text("My survey\n" + pairs)
+    assert "--skip-rows 1" in cli("bottleneck titled.csv --pairs", status=2).err
+    skipped = cli("bottleneck titled.csv --pairs --skip-rows 1 --points 1")
+    assert skipped.out == cli("bottleneck clean.csv --pairs --points 1").out

@@ -14,7 +14,7 @@ from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
 from largecommot.files.dialect import looks_numeric
 from largecommot.files.inputs import Selection, choose_columns, read_matrix, read_rows
-from largecommot.files.layout import Rows, filled_width, has_header_of_words
+from largecommot.files.layout import Rows, filled_width, has_header_of_words, pairs_without_index
 from largecommot.files.options import FileOptions
 from largecommot.files.table import Table
 
@@ -33,7 +33,7 @@ def joint_table(path: Path, selection: Selection, pairs: bool | None, text: File
     if picked and pairs is False:
         raise InputError("--columns and --weights-column choose among paired labels. Leave them out with --table.")
     if rows is not None:
-        rows = _without_index(rows)
+        rows = pairs_without_index(rows)
         if pairs or picked or (pairs is None and _holds_pairs(path, rows.fields)):
             return _counted(rows, selection)
     matrix = read_matrix(
@@ -58,14 +58,6 @@ def joint_table(path: Path, selection: Selection, pairs: bool | None, text: File
 
 def _filled(row: list[str]) -> list[str]:
     return row[: filled_width(row)]
-
-
-def _without_index(rows: Rows) -> Rows:
-    """Leave out the row numbers that pandas and R write under an empty name, where two columns of words remain."""
-    first, *body = rows.fields
-    numbered = len(first) == 3 and not first[0] and all(len(row) == 3 and row[0].isdigit() for row in body)
-    is_index = numbered and len({tuple(row[1:]) for row in body}) <= len(body) / 2
-    return rows._replace(fields=[row[1:] for row in rows.fields]) if is_index else rows
 
 
 def _plain(label: str) -> str:
@@ -104,6 +96,11 @@ def _counted(rows: Rows, selection: Selection) -> Joint:
     if len(chosen) != 2:
         raise InputError(
             f"{path} has {len(chosen)} columns of labels, and pairs need two. Choose them with --columns X,Y."
+        )
+    if header and len(first) <= max(chosen):
+        raise InputError(
+            f"{path}, line {rows.line_numbers[0]} does not name both columns of labels. If it is a title, add "
+            f"--skip-rows {rows.line_numbers[0]}."
         )
     body = rows.fields[header:]
     lines = rows.line_numbers[header:]

@@ -330,6 +330,14 @@ def margins(values: np.ndarray, last_row: str, last_column: str, is_joint: bool)
     return row, column
 
 
+def pairs_without_index(rows: Rows) -> Rows:
+    """Leave out the row numbers that pandas and R write under an empty name, where two columns of words remain."""
+    first, *body = rows.fields
+    numbered = len(first) == 3 and not first[0] and all(len(row) == 3 and row[0].isdigit() for row in body)
+    is_index = numbered and len({tuple(row[1:]) for row in body}) <= len(body) / 2
+    return rows._replace(fields=[row[1:] for row in rows.fields]) if is_index else rows
+
+
 def has_header_of_words(rows: Rows) -> bool:
     """A name occurs nowhere else in its column, and a label nearly always does."""
     if rows.options.header is not None:

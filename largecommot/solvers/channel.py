@@ -86,16 +86,26 @@ def dense_channels(matrices: np.ndarray, marginal: np.ndarray, slopes: np.ndarra
     minima = matrices.min(axis=2, keepdims=True)
     minima = np.where(minima < np.inf, minima, 0)
     excesses = matrices - minima
-    steep = (slopes == np.inf)[:, None, None]
-    allowed = excesses < np.inf
-    slope = np.where(steep, 0, slopes[:, None, None])
-    excesses = np.where(allowed, excesses, 0)
-    rounding = np.minimum(ROUNDING * np.abs(minima), 1e-9 * excesses.max(axis=(1, 2), keepdims=True))
-    nearest = allowed & (excesses <= rounding)
+    steep = slopes == np.inf
+    slope = np.where(steep, 0, slopes)[:, None, None]
+    forbidden = excesses == np.inf
+    excesses[forbidden] = 0
+
+    def nearest() -> np.ndarray:
+        rounding = np.minimum(ROUNDING * np.abs(minima), 1e-9 * excesses.max(axis=(1, 2), keepdims=True))
+        return ~forbidden & (excesses <= rounding)
+
     with np.errstate(divide="ignore", over="ignore"):
-        terms = np.where(np.where(steep, nearest, allowed), np.log(marginal)[:, None] - slope * excesses, -np.inf)
-        top = terms.max(axis=2, keepdims=True)
+        terms = excesses * -slope
+        terms += np.log(marginal)[:, None]
+    terms[np.where(steep[:, None, None], ~nearest(), forbidden) if steep.any() else forbidden] = -np.inf
+    top = terms.max(axis=2, keepdims=True)
+    stranded = top == -np.inf
+    terms -= np.where(stranded, 0, top)
+    channel = np.exp(terms, out=terms)
+    if stranded.any():
         # A letter without weight may be forbidden every output in use. It goes to its nearest, if it has any.
-        channel = np.where(top > -np.inf, np.exp(terms - np.where(top > -np.inf, top, 0)), nearest)
+        channel = np.where(stranded, nearest(), channel)
     total = np.maximum(channel.sum(axis=2, keepdims=True), 1)
-    return channel / total, (slope * minima - top - np.log(total))[:, :, 0]
+    channel /= total
+    return channel, (slope * minima - top - np.log(total))[:, :, 0]
