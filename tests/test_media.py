@@ -13,6 +13,7 @@ from scipy.io import wavfile
 import largecommot as lc
 from largecommot.files.inputs import Selection, read_samples
 from largecommot.files.options import FileOptions
+from largecommot.files.sound import read_sound
 
 
 def read(path, block=None, **selection):
@@ -218,3 +219,13 @@ def test_commands_take_pictures(cli, rng):
     assert "tested on 64" in cli("estimate photos --block 8x8 --test other.png --points 1").err
     assert "8x8" in cli("estimate photos --block 8by8", status=2).err
     assert "only samples" in cli("capacity other.png", status=2).err
+
+
+def test_a_wav_of_64_bit_integers_is_read_unless_it_is_cut(tmp_path, rng):
+    frames = rng.integers(-(2**40), 2**40, (100, 2))
+    path = tmp_path / "wide.wav"
+    wavfile.write(path, 8000, frames)
+    np.testing.assert_array_equal(read_sound(path)[0], frames)
+    path.write_bytes(path.read_bytes()[:-160])
+    with pytest.raises(lc.InputError, match="cut short"):
+        read_sound(path)

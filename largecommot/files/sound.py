@@ -1,6 +1,7 @@
 """Sound, in the units of the depth that its header states."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,36 @@ def read_sound(path: Path) -> tuple[np.ndarray, list[str]]:
     """Return the frames (n, channels), and notes."""
     import soundfile
 
-    with damage_named(path), soundfile.SoundFile(path.absolute()) as file:
+    with damage_named(path):
+        try:
+            frames, notes = _read_up_to_32_bits(path)
+        except soundfile.LibsndfileError as refusal:
+            try:
+                frames, notes = _read_wide_wav(path)
+            except (ValueError, EOFError):
+                raise refusal from None
+    if not frames.size:
+        raise InputError(f"{path} holds no sound. Check that it was written in full.")
+    return frames, notes
+
+
+def _read_wide_wav(path: Path) -> tuple[np.ndarray, list[str]]:
+    """libsndfile refuses integers of more than 32 bits. SciPy puts them at the top of 64."""
+    from scipy.io import wavfile
+
+    require_memory(4.0 * path.stat().st_size, f"The sound {path}", "Use a part of it.")
+    with warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always")
+        rate, frames = wavfile.read(path)
+    if any("EOF" in str(remark.message) for remark in remarks):
+        raise EOFError("its header promises more")
+    return frames if frames.ndim == 2 else frames[:, None], [f"sound at {rate} Hz"]
+
+
+def _read_up_to_32_bits(path: Path) -> tuple[np.ndarray, list[str]]:
+    import soundfile
+
+    with soundfile.SoundFile(path.absolute()) as file:
         require_memory(8.0 * file.frames * file.channels, f"The sound {path}", "Use a part of it.")
         # libsndfile reads what there is of a file that was cut, and only logs the length that its header claims.
         lengths = re.search(r"(?:data|SSND) +: (\d+) \(should be (\d+)\)", file.extra_info)
@@ -40,6 +70,4 @@ def read_sound(path: Path) -> tuple[np.ndarray, list[str]]:
             frames += 128 * (file.subtype == "PCM_U8")
             frames = frames.astype("uint8" if file.subtype == "PCM_U8" else "int16" if depth <= 16 else "int32")
             notes.append(f"{depth} bits")
-    if not frames.size:
-        raise InputError(f"{path} holds no sound. Check that it was written in full.")
     return frames, notes
