@@ -1,4 +1,4 @@
-"""R(D) of five sources of variance 1 under squared error, to six decimals that both bounds share."""
+"""R(D) of six sources of variance 1 under squared error, to six decimals that both bounds share."""
 
 import math
 import sys

@@ -37,7 +37,7 @@ def unpacked(
     step *= max(1, _BLOCK_ENTRIES // (step * row))
     item_bytes = 8 if attributes else stored.dtype.itemsize
     needed = item_bytes * (
-        math.prod(map(float, shape)) + 3.0 * max(min(step, *shape[:1], step) * row, math.prod(chunks or ()))
+        math.prod(map(float, shape)) + 3.0 * max(min([step, *shape[:1]]) * row, math.prod(chunks or ()))
     )
     require_memory(needed, f"The array of shape {shape} in {path}", "Use a part of the data, or more memory.")
     if not shape:

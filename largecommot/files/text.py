@@ -75,6 +75,10 @@ def read_text(path: Path, options: FileOptions) -> Table:
     return table or table_of_rows(text_rows(path, options, text if is_whole else None))
 
 
+def _require_room(path: Path) -> None:
+    require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", "Save the data as .npy.")
+
+
 def _read_csv(source: Any, **settings: Any) -> Any:
     import pandas
 
@@ -89,7 +93,7 @@ def _read_csv(source: Any, **settings: Any) -> Any:
 
 def _by_pandas(path: Path, options: FileOptions, head: str, encoding: str) -> Table | None:
     """Return None unless the whole file is as plain as its first lines."""
-    require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", "Save the data as .npy.")
+    _require_room(path)
     try:
         rows = text_rows(path, options, head.rpartition("\n")[0])
         layout = find_layout(rows)
@@ -169,7 +173,7 @@ def _word_vectors(path: Path, options: FileOptions, head: str) -> Table | None:
         or 2 * sum(looks_numeric(row[0]) for row in rows) >= len(rows)
     ):
         return None
-    require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", "Save the data as .npy.")
+    _require_room(path)
     content = path.read_bytes()
     lines_after = content.decode(encoding_of(content), errors="replace").rstrip().split("\n")[declared:]
     # A word can hold spaces, so the coordinates are counted from the right.

@@ -193,8 +193,8 @@ class _Search:
         self._keep(measure, slopes, self.proof.means)
 
     def _by_plain_solves(self, slopes: np.ndarray, first_tol: float) -> None:
-        inner = max(first_tol, _SOLVE_SHARE * self.tol)
         tightest = _SOLVE_SHARE * self.tol
+        inner = max(first_tol, tightest)
         distances = [math.inf] * 2
         for _ in range(_MOST_ROUNDS * (len(slopes) - 1)):
             trial, measure, gap = self._trial(slopes, inner)
@@ -233,6 +233,10 @@ class _Search:
         factors /= factors[np.argmax(shares)]
         return Problem(self.problem.weights, blended(self.parts, factors)), factors
 
+    def _blend_slope(self, slopes: np.ndarray, factors: np.ndarray) -> float:
+        """Return the one slope at which the sum with these weights has the kernel of all the slopes."""
+        return float((slopes / self.units).max() / factors.max())
+
     def _trial(self, slopes: np.ndarray, tol: float) -> tuple[_Trial, Measure, float]:
         """Solve under one weighted sum. Return also its means as a function of the slopes, and its gap."""
         held = self.goals.held
@@ -241,7 +245,7 @@ class _Search:
         allowed = float(factors @ np.where(held, self.floors, self.limits))
         if (slopes * held).any() or not slopes.any():
             self._require_possible(slopes * ~held)
-            found = solve_target(Workspace(blend), "slope", float((slopes / self.units).max() / factors.max()), options)
+            found = solve_target(Workspace(blend), "slope", self._blend_slope(slopes, factors), options)
         else:
             self._require_possible(slopes, blend, factors)
             # On the edge of what is possible the slope would be infinite, and tell nothing about the weights.
@@ -288,8 +292,7 @@ class _Search:
 
     def _measure(self, marginal: np.ndarray, slopes: np.ndarray) -> Measure:
         blend, factors = self._blend(slopes)
-        slope = float((slopes / self.units).max() / factors.max())
-        return measure_of(self.several, blend.geometry, slope, marginal, self.tol)
+        return measure_of(self.several, blend.geometry, self._blend_slope(slopes, factors), marginal, self.tol)
 
     def _fitted(self, marginal: np.ndarray, slopes: np.ndarray) -> Kept | None:
         measure = self._measure(marginal, slopes / 2)
