@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     )
     from largecommot.base.labels import Labelled
     from largecommot.base.results import Result
-    from largecommot.coding.allocation import allocate
+    from largecommot.coding.allocation import Allocation, allocate
     from largecommot.coding.codebook import Codebook, codebook
-    from largecommot.coding.common_slope import Allocation
     from largecommot.coding.gaps import CodebookGaps, codebook_gaps
     from largecommot.curves.comparison import Comparison, compare
     from largecommot.curves.curve import Curve
+    from largecommot.curves.curve_sweep import sweep
     from largecommot.curves.estimate import Estimate
     from largecommot.diagnostics.report import doctor
     from largecommot.estimation.estimate import estimate
@@ -51,7 +51,6 @@ if TYPE_CHECKING:
     from largecommot.solvers.pullback import Pullback
     from largecommot.solvers.solution import Progress, Solution
     from largecommot.sweeps.cluster import Cluster
-    from largecommot.sweeps.curve_sweep import sweep
 
 # Where each public name lives. It is imported on first use, as a small job needs only a few of them.
 _HOMES = {
@@ -65,12 +64,12 @@ _HOMES = {
     ),
     "base.labels": ("Labelled",),
     "base.results": ("Result",),
-    "coding.allocation": ("allocate",),
+    "coding.allocation": ("Allocation", "allocate"),
     "coding.codebook": ("Codebook", "codebook"),
-    "coding.common_slope": ("Allocation",),
     "coding.gaps": ("CodebookGaps", "codebook_gaps"),
     "curves.comparison": ("Comparison", "compare"),
     "curves.curve": ("Curve",),
+    "curves.curve_sweep": ("sweep",),
     "curves.estimate": ("Estimate",),
     "diagnostics.report": ("doctor",),
     "estimation.estimate": ("estimate",),
@@ -94,7 +93,6 @@ _HOMES = {
     "solvers.pullback": ("Pullback",),
     "solvers.solution": ("Progress", "Solution"),
     "sweeps.cluster": ("Cluster",),
-    "sweeps.curve_sweep": ("sweep",),
 }
 
 

@@ -8,7 +8,8 @@ from types import ModuleType
 _ERRORS = ("LargecommotError", "InputError", "TooLargeError", "DeviceError", "ConvergenceError", "InternalError")
 _POINTS = {"Point": "solvers.point.Point", "Request": "solvers.point.Request"}
 _MOVED = {
-    "coding.sharing": {"Allocation": "coding.common_slope.Allocation"},
+    "coding.sharing": {"Allocation": "coding.allocation.Allocation"},
+    "coding.common_slope": {"Allocation": "coding.allocation.Allocation"},
     "curves.point": _POINTS,
     "band": {"Band": "curves.envelope.Envelope"},
     "cautions": {"Caution": "problems.cautions.Caution"},

@@ -130,3 +130,63 @@ def test_a_missed_tolerance_raises_with_true_bounds():
         lc.allocate(gaussians()[:2], rate=1, max_iter=1, method="blahut-arimoto")
     found = caught.value.solution
     assert found.lower <= 0.25 * math.log(4 / found.distortion**2) <= found.upper
+
+
+def random_parts(seed):
+    rng = np.random.default_rng(seed)
+    parts = [(rng.dirichlet(np.ones(m)), rng.random((m, n))) for m, n in rng.integers(2, 6, (3, 2))]
+    parts.append((np.array([0.5, 0.5]), np.array([[0, 1, 0.2], [1, 0, 0.2]])))
+    shares, importance = rng.dirichlet(np.ones(4)), rng.choice([0, 0.3, 5], 4) + np.array([0, 0, 0, 1])
+    joint = lc.Problem.from_parts(
+        [lc.Problem.from_matrix(*part) for part in parts], sizes=shares, importance=importance
+    )
+    return joint, as_one_problem(parts, shares, importance), shares
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_curve_of_parts_holds_the_joint_problems(seed):
+    joint, whole, shares = random_parts(seed)
+    curve = lc.sweep(joint, points=6)
+    assert curve.converged
+    for distortion in np.linspace(*curve.distortion[[0, -1]], 14)[1:]:
+        truth = lc.solve(whole, distortion=distortion + 1, tol=1e-8).rate - stats.entropy(shares)
+        lower, upper = curve.bounds(distortion)
+        assert lower - 2e-8 <= truth <= upper + 2e-8
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("target", [{"rate": 0.05}, {"slope": 3}, {"slope": math.inf}])
+def test_the_vectors_of_parts_prove_their_bounds(seed, target, tmp_path):
+    joint, _, shares = random_parts(seed)
+    if target.get("rate", 0) > lc.solve(joint, slope=math.inf).rate:
+        target = {"rate": 0}
+    lc.solve(joint, **target).save(tmp_path / "point.json")
+    found = lc.load(tmp_path / "point.json")
+    assert found.problem.fingerprint == joint.fingerprint and shares @ found.part_rates == pytest.approx(found.rate)
+    pairs = joint.weights[:, None] * found.channel().toarray()
+    matrix = joint.geometry.block(slice(None))
+    information = stats.entropy(pairs.sum(axis=0)) + stats.entropy(joint.weights) - stats.entropy(pairs.ravel())
+    assert information - stats.entropy(shares) <= found.upper + 1e-9
+    assert pairs[pairs > 0] @ matrix[pairs > 0] <= found.distortion + 1e-9
+    if 0 < found.slope < math.inf:
+        masses = np.repeat(shares, [part.shape[1] for part in joint.question.problems])
+        assert ((joint.weights * np.exp(found.log_phi)) @ np.exp(-found.slope * matrix) <= masses * (1 + 1e-9)).all()
+        assert found.lower <= joint.weights @ found.log_phi - found.slope * found.distortion + 1e-12
+
+
+def test_parts_solve_as_allocate_does_and_compare():
+    joint = lc.Problem.from_parts(gaussians(), sizes=SIZES, importance=IMPORTANCE)
+    shared = lc.allocate(gaussians(), rate=1, sizes=SIZES, importance=IMPORTANCE)
+    np.testing.assert_array_equal(lc.solve(joint, rate=1).part_distortions, shared.distortions)
+    assert lc.compare(joint, rate_bits=2, distortion=shared.distortion).gap_bits == pytest.approx(
+        2 - shared.rate_bits, abs=1e-5
+    )
+    assert lc.solve(joint, distortion=100).table()["distortion"] == [100]
+
+
+def test_parts_may_ask_questions_of_their_own():
+    parts = [lc.Problem.continuous(stats.norm(scale=scale)) for scale in (2, 1)]
+    found = lc.solve(lc.Problem.from_parts(parts), distortion=0.5, tol=1e-4)
+    assert found.lower <= 0.25 * math.log(16) <= found.upper
+    with pytest.raises(lc.InputError, match="no plain problems"):
+        found.channel()

@@ -10,13 +10,13 @@ from test_trust import FAULTS, plant, scaled
 
 import largecommot as lc
 from largecommot.base.bounds import audited_bounds
-from largecommot.curves.envelope import Envelope
 from largecommot.family.bottleneck import solve as bottleneck_solve
 from largecommot.family.bottleneck.table import Table
 from largecommot.family.capacity import solve as capacity_solve
 from largecommot.family.perception import limits
 from largecommot.family.perception.certificate import Letters
 from largecommot.kernels.kernel import Kernel
+from largecommot.questions.common_slope import Round
 from largecommot.solvers import many
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -110,7 +110,7 @@ def test_wrong_bounds_never_yield_a_batch(shifts, monkeypatch):
 
 
 def test_a_wrong_envelope_never_yields_an_allocation(monkeypatch):
-    alter(monkeypatch, Envelope, "supported_at", lambda lower: lower + 0.01)
+    alter(monkeypatch, Round, "line_at", lambda lower: lower + 0.01)
     with pytest.raises(lc.InternalError, match="bounds cross"):
         lc.allocate([COIN, lc.Problem.from_matrix([1, 1], 1 - np.eye(2))], rate=0.2, strict=False)
 

@@ -12,6 +12,8 @@ from largecommot.base.resources import require_memory
 
 # Squared differences, and the squares of those, must stay finite.
 LARGEST_COORDINATE = 1e70
+# An xarray variable of more bytes than this is read from its file in chunks.
+_MOST_LOADED = 1 << 26
 
 
 def first_index(mask: np.ndarray) -> str:
@@ -23,6 +25,13 @@ def holds_reals(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float", "int", "uint"))
 
 
+def is_lazy(values: Any) -> bool:
+    """Say whether an array is read only when it is used: one of Dask, Zarr or h5py, or xarray's view of a file."""
+    if hasattr(type(values), "isel") and hasattr(type(values), "dtype"):
+        return bool(values.chunks) or (values.nbytes > _MOST_LOADED and "source" in values.encoding)
+    return all(hasattr(type(values), name) for name in ("chunks", "shape", "dtype"))
+
+
 def as_array(name: str, values: Any) -> np.ndarray:
     """Return real numbers in their own type, without a copy if possible, also from pandas, PyTorch or JAX."""
     if sparse.issparse(values):
@@ -31,6 +40,9 @@ def as_array(name: str, values: Any) -> np.ndarray:
         raise InputError(
             f"{name}[{first_index(np.ma.getmaskarray(values))}] is masked. Remove or fill the masked entries."
         )
+    if is_lazy(values) and math.isfinite(size := math.prod(map(float, values.shape))):
+        remedy = "Use a part of it. Problem.from_samples and Problem.from_field take arrays of any size."
+        require_memory(2 * size * values.dtype.itemsize, f"Loading {name}", remedy)
     try:
         if hasattr(type(values), "detach"):
             values = values.detach().cpu()

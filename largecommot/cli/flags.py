@@ -19,7 +19,17 @@ WHERE = "Where it runs"
 OUTPUT = "Output"
 _NEVER_REPEATED = dict.fromkeys(("--key", "--matrix-key", "--weights-column"), "Run the command once for each.")
 _NEVER_REPEATED |= dict.fromkeys(
-    ("--columns", "--distortions", "--rates", "--slopes", "--formats", "--budgets", "--limits", "--relevances"),
+    (
+        "--axes",
+        "--columns",
+        "--distortions",
+        "--rates",
+        "--slopes",
+        "--formats",
+        "--budgets",
+        "--limits",
+        "--relevances",
+    ),
     "Give one list, with commas.",
 )
 
@@ -41,7 +51,12 @@ def with_groups(command: Callable[..., int]) -> Callable[..., int]:
 
     def expanded(**values: Any) -> int:
         built = {name: own[name].annotation(**{key: values.pop(key) for key in members[name]}) for name in groups}
-        with built["output"].logged() if "output" in built else contextlib.nullcontext():
+        with contextlib.ExitStack() as held:
+            if "output" in built:
+                held.enter_context(built["output"].logged())
+            if "placement" in built and built["placement"].has_workers:
+                # Reading and solving share one cluster.
+                held.enter_context(built["placement"].cluster)
             return command(**built, **values)
 
     expanded.__name__ = command.__name__
@@ -60,7 +75,13 @@ Key = Annotated[str | None, flag(FILES, "The array or sheet to use, in a file th
 Columns = Annotated[str | None, flag(FILES, "Columns to use: names, or numbers from 0, with commas between.")]
 Flatten = Annotated[bool, flag(FILES, "Take every entry of the array as one sample.", "--flatten")]
 Pairs = Annotated[bool | None, flag(FILES, "For an ambiguous file: paired labels, or a table?", "--pairs/--table")]
-Block = Annotated[str | None, flag(FILES, "Cut a signal, picture or tensor into vectors.", metavar="N|HxW")]
+Block = Annotated[str | None, flag(FILES, "Cut a signal, picture or tensor into vectors.", metavar="N|HxW|DxHxW")]
+Field = Annotated[
+    bool, flag(PROBLEM, "A signal, picture or volume: give what transform coding achieves, per value.", "--field")
+]
+Axes = Annotated[
+    str | None, flag(PROBLEM, "For --field: the axes with neighbours, such as 1,2. The rest are channels.")
+]
 Device = Annotated[str, flag(SOLVER, "auto (default), cpu, cuda or cuda:N.")]
 
 

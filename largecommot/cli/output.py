@@ -92,7 +92,7 @@ class Output:
         cluster is shut down, since a batch system may not wait for that.
         """
         deliver = deliver or (lambda result, whole: self.publish(result, out, per_coordinate=per_coordinate))
-        with placement.cluster() as cluster:
+        with placement.cluster as cluster:
             results_at_stake()
             try:
                 result = call(client=cluster, checkpoint=placement.checkpoint, progress=self.progress)

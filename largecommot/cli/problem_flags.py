@@ -7,7 +7,22 @@ from typing import Annotated, Any
 import typer
 
 import largecommot as lc
-from largecommot.cli.flags import FILES, PROBLEM, TARGETS, Block, Columns, Flatten, Key, Pairs, flag, limit_pair
+from largecommot.cli.flags import (
+    FILES,
+    PROBLEM,
+    TARGETS,
+    Axes,
+    Block,
+    Columns,
+    Field,
+    Flatten,
+    Key,
+    Pairs,
+    flag,
+    limit_pair,
+)
+from largecommot.cli.output import Output
+from largecommot.cli.placement import Placement
 from largecommot.terminal import heartbeat
 
 
@@ -73,14 +88,16 @@ class ProblemFlags:
     def _keywords(self) -> dict[str, Any]:
         return asdict(self)
 
-    def read(self, text: FileFlags, quiet: bool) -> "lc.Problem":
-        with heartbeat(lambda: "" if quiet else "reading the source and setting up"):
-            return lc.read_problem(**self._keywords(), **asdict(text))
+    def read(self, text: FileFlags, placement: Placement, output: Output, device: str = "cpu") -> "lc.Problem":
+        with heartbeat(lambda: "" if output.quiet else "reading the source and setting up"):
+            where = placement.for_reading(output.progress)
+            return lc.read_problem(**self._keywords(), **asdict(text), **where, device=device)
 
 
 _CONTINUOUS = "Bound the source itself, with no binning and any real outputs. The solver picks the grid."
 _LIMIT = "Also keep the mean of this metric, or of the matrix in this file, at most VALUE. It may repeat."
 _OBSERVED = "The source is a joint table of (hidden, observed), and the encoder sees only what is observed."
+_MARKOV = "The source is a Markov chain's matrix of transitions. Without --matrix the distortion is Hamming's."
 _SIDE = "The source is a joint table of (source, side). The side is known to 'both' ends, or to the 'decoder' alone."
 
 
@@ -91,6 +108,9 @@ class QuestionFlags(ProblemFlags):
     observation: Annotated[bool, flag(PROBLEM, _OBSERVED, "--observation")] = False
     side_information: Annotated[str | None, flag(PROBLEM, _SIDE, metavar="both|decoder")] = None
     pairs: Pairs = None
+    field: Field = False
+    axes: Axes = None
+    markov: Annotated[bool, flag(PROBLEM, _MARKOV, "--markov")] = False
 
     @property
     def files(self) -> list[str | Path | None]:

@@ -1,30 +1,100 @@
 """One budget over many problems."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from largecommot.base.checks import finite_array, first_index
-from largecommot.base.errors import InputError
-from largecommot.base.labels import Labelled, labelled, matched
 from largecommot.base.storage import PathLike
-from largecommot.coding.common_slope import PART_TOLERANCE, Allocation, Parts, report_on, share
+from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
 from largecommot.problems.discretise import BYTES_PER_CELL
-from largecommot.problems.problem import Problem, problem_sketch
+from largecommot.problems.parts import Parts, checked_parts
+from largecommot.problems.problem import Problem
+from largecommot.questions.common_slope import PART_TOLERANCE, Shared, report_on
+from largecommot.questions.parts import rounds_of
 from largecommot.questions.solve import solve_point
-from largecommot.solvers.bounded import delivered
-from largecommot.solvers.options import DEFAULT_TOL, Options, require_problem
+from largecommot.solvers.bounded import Bounded, delivered
+from largecommot.solvers.options import DEFAULT_TOL, Options
+from largecommot.solvers.plots import draw_shares
 from largecommot.solvers.solve import checked_target, one_target
+from largecommot.solvers.task import SolvingTask
 from largecommot.structures.workspace import Workspace
 from largecommot.sweeps.jobs import Job, Report, RoundsPlan
 from largecommot.sweeps.sweep import run_sweep
 from largecommot.sweeps.task import Task
 
 
-def _task(problems: list[Problem], options: Options) -> Task:
+@dataclass(frozen=True, eq=False, repr=False)
+class Allocation(Bounded, format="allocation"):
+    """One budget shared among parts, with ``lower <= R(distortion) <= upper`` for their joint curve, in nats.
+
+    Attributes
+    ----------
+    lower, upper, tol, status
+        As in `Solution`.
+    iterations : int
+        The rounds, in each of which every part was solved.
+    distortion : float
+        The mean of importance times distortion, weighted by size.
+    slope : float
+        That of the joint curve. Each part works at this slope times its importance.
+    rates, distortions : ndarray
+        Each part's own, in the caller's order.
+    names : tuple
+        The keys of a mapping of problems, or else their positions.
+    """
+
+    distortion: float
+    slope: float
+    rates: np.ndarray
+    distortions: np.ndarray
+    names: tuple
+
+    @property
+    def rate(self) -> float:
+        """The mean of `rates`, weighted by size. It is `upper`: a rate that is achieved."""
+        return self.upper
+
+    @property
+    def rate_bits(self) -> float:
+        """`rate`, in bits."""
+        return self.upper / NATS_PER_BIT
+
+    def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
+        """A row for each part. The bounds are on the joint curve, so they stand in `remarks`."""
+        return {"name": list(self.names), "distortion": self.distortions, **in_unit(unit, rate=self.rates)}
+
+    def failures(self, unit: str = "bits") -> list[str]:
+        return [f"Not converged ({self.status}): {self.reason}"] if self.reason else []
+
+    def remarks(self, unit: str = "bits") -> list[str]:
+        lower = self.lower / nats_per(unit)
+        upper = self.upper / nats_per(unit)
+        return [f"Together: {lower:.8g} <= R({self.distortion:.6g}) <= {upper:.8g} {unit} ({self.status})."]
+
+    def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
+        draw_shares(ax, self.names, self.rates, self.rate, unit, f"One budget among {len(self.rates):,} parts")
+
+
+def allocation_of(shared: Shared, names: Sequence[Any]) -> Allocation:
+    return Allocation(
+        **shared.bounds._asdict(),
+        tol=shared.tol,
+        iterations=shared.rounds,
+        distortion=shared.distortion,
+        slope=shared.slope,
+        rates=shared.rates,
+        distortions=shared.distortions,
+        names=tuple(names),
+    )
+
+
+def _task(parts: Parts, options: Options) -> Task:
+    """Each solve of each round is a request, so that workers and checkpoints serve a single point."""
+    problems = parts.problems
+
     def compute(job: Job) -> tuple[Report, None]:
         workspace = Workspace(problems[int(job.part)])
         return report_on(job, solve_point(workspace, job.kind, job.value, options)), None
@@ -33,14 +103,14 @@ def _task(problems: list[Problem], options: Options) -> Task:
         digest = hashlib.sha256("".join(problem.fingerprint for problem in problems).encode())
         return {"description": f"an allocation over {len(problems)} problems", "hash": digest.hexdigest()}
 
-    return Task(
+    return SolvingTask(
         kind="allocation",
         plural="solves",
         compute=compute,
         row=Report,
         subject=subject,
         options=options.stored(),
-        sketch=lambda: [number for problem in problems for number in problem_sketch(problem) or ()] or None,
+        sketch=lambda: parts.sketch() or None,
         device=options.device,
         worker_bytes=2 * BYTES_PER_CELL * max(max(problem.shape) for problem in problems),
     )
@@ -64,7 +134,7 @@ def allocate(
 ) -> Allocation:
     """Share a mean rate, or a mean distortion, among independent problems. Give exactly one of them.
 
-    For Gaussian parts this is reverse water-filling.
+    For Gaussian parts this is reverse water-filling. It is one point of `Problem.from_parts`, which has the curve.
 
     Parameters
     ----------
@@ -95,64 +165,13 @@ def allocate(
     array([3., 1.])
     """
     kind, value = one_target(rate=rate, distortion=distortion)
-    budget = checked_target(kind, value)
-    names, listed = _listed(problems)
-    counts = _per_part("sizes", sizes, names)
-    weights = _per_part("importance", importance, names)
-    if not counts.any():
-        raise InputError("All sizes are 0. Give at least one problem a positive size.")
+    parts = checked_parts(problems, sizes, importance, Problem)
     options = Options(method, tol, max_iter, device)
     tol = options.tol or DEFAULT_TOL
-    shares = counts / counts.max()
-    shares /= shares.sum()
-    least = float((shares * weights) @ [problem.min_distortion for problem in listed])
-    rounding = 1e-14 * float((shares * weights) @ [abs(problem.min_distortion) for problem in listed])
-    if kind == "distortion" and budget < least - rounding:
-        raise InputError(
-            f"Distortion {budget!r} is not achievable: the least for these problems is {least!r}. Ask for more."
-        )
-    if kind == "distortion" and budget <= least + rounding:
-        budget = -float("inf")
-    spans = np.array([_span(problem) for problem in listed])
-    parts = Parts(
-        names=[str(index) for index in range(len(listed))], shares=shares, importance=weights, spans=spans, least=least
-    )
-    plan = RoundsPlan(share(parts, kind, budget, tol))
-    task = _task(listed, replace(options, tol=PART_TOLERANCE * tol))
-    answer = run_sweep(task, plan, lambda _: plan.answer, client=client, checkpoint=checkpoint, progress=progress)
-    return delivered(replace(answer, names=tuple(names)), strict)
+    plan = RoundsPlan(rounds_of(parts, kind, checked_target(kind, value), tol))
+    task = _task(parts, replace(options, tol=PART_TOLERANCE * tol))
 
+    def finish(_: Any) -> Any:
+        return plan.answer and allocation_of(plan.answer, parts.names)
 
-def _span(problem: Problem) -> float:
-    span = problem.max_distortion - problem.min_distortion
-    return span if np.isfinite(span) else problem.variance or 1.0
-
-
-def _listed(problems: Any) -> tuple[list[Any], list[Problem]]:
-    if not isinstance(problems, Iterable) or isinstance(problems, str):
-        raise InputError(f"problems is a {type(problems).__name__}. Give a sequence or a mapping of problems.")
-    named = dict(problems.items()) if hasattr(problems, "items") else dict(enumerate(problems))
-    if not named:
-        raise InputError("problems is empty. Give at least one.")
-    for name, problem in named.items():
-        require_problem(problem, f"problems[{name!r}]")
-    return list(named), list(named.values())
-
-
-def _per_part(name: str, values: Any, keys: list[Any]) -> np.ndarray:
-    if values is None:
-        return np.ones(len(keys))
-    # Problems in a list have only their places, which a mapping must name and a Series need not.
-    placed = keys == list(range(len(keys))) and not isinstance(values, Mapping)
-    parts = Labelled(None, (range(len(keys)) if placed else keys,))
-    numbers = finite_array(
-        name,
-        matched(
-            name, given=labelled(name, values), axis=0, other_name="problems", other=parts, other_axis=0, subset=True
-        ).values,
-    )
-    if numbers.shape != (len(keys),):
-        raise InputError(f"{name} has shape {numbers.shape}, and there are {len(keys)} problems. Give one for each.")
-    if numbers.min() < 0:
-        raise InputError(f"{name}[{first_index(numbers < 0)}] is negative. Give numbers from 0 up.")
-    return numbers
+    return delivered(run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress), strict)

@@ -13,15 +13,16 @@ from largecommot.base.checks import finite_array, positive_number, real_array
 from largecommot.base.errors import InputError
 from largecommot.base.labels import kept_labels, labelled, matched
 from largecommot.base.results import Result
-from largecommot.base.tables import NATS_PER_BIT, nats_per
+from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
 from largecommot.curves import plots
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.geometry.naming import metric_named
+from largecommot.problems.field import CAVEAT
 from largecommot.problems.problem import Problem, describe_problem
 from largecommot.questions.solve import solve_point
 from largecommot.solvers.options import Options, require_problem
-from largecommot.solvers.point import Request
+from largecommot.solvers.point import Request, compression_ratio
 from largecommot.solvers.solution import point_of
 from largecommot.structures.workspace import Workspace
 
@@ -35,10 +36,12 @@ _OUTSIDE = {
     True: "just outside the curve's range, so the uncertainty is large",
     False: "outside the curve's range",
 }
-_BELOW = (
-    "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it, "
-    "or else the units differ"
-)
+# By whether the bound knows of the source's memory.
+_BELOW = {
+    False: "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it (see "
+    "--field), or else the units differ",
+    True: "below the bound: the data are not from this chain, or else the units differ",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +57,7 @@ class Comparison(Result, format="comparison"):
     name, rate_bits, distortion, per_coordinate
         The codecs, and whether their figures are for one coordinate.
     gap_bits : ndarray
-        The excess rate at the codec's distortion.
+        The excess rate at the codec's distortion. Against a field, at least so much can be saved.
     gap_db : ndarray
         The excess distortion at the codec's rate: 10 log10 of the ratio, or 20 log10 under absolute error.
     gap_bits_uncertainty, gap_db_uncertainty : ndarray
@@ -95,9 +98,22 @@ class Comparison(Result, format="comparison"):
             "gap_db_uncertainty": self.gap_db_uncertainty,
             "note": self.note,
         }
+        if "scope" in self.curve.problem:
+            table |= self._savings(unit)
         return table | {name: cells for name, cells in (self.other_columns or {}).items() if name not in table}
 
+    def _savings(self, unit: str) -> dict[str, Any]:
+        problem = self.curve.problem
+        achievable = np.maximum(self.rate_bits - self.gap_bits, 0)
+        columns = in_unit(unit, achievable=achievable * NATS_PER_BIT)
+        if "value_bits" in problem:
+            columns["ratio"] = compression_ratio(problem, self.rate_bits)
+            columns["achievable_ratio"] = compression_ratio(problem, achievable)
+        return columns | {"scope": [problem["scope"]] * len(self.name)}
+
     def remarks(self, unit: str = "bits") -> list[str]:
+        if "scope" in self.curve.problem:
+            return [f"Each gap says that at least this much can be saved. {CAVEAT}"]
         if isinstance(self.curve, Estimate):
             return ["The gaps are to an estimated upper bound. A codec may beat it, and its gap to R(D) may be larger."]
         if self.curve.source is None and any("outside" in note for note in self.note):
@@ -213,7 +229,7 @@ def compare(
     else:
         known = problem or curve.source
         curve = curve if known is None else _completed(curve, known, codecs)
-        rows = [_gaps(curve, *codec) for codec in codecs]
+        rows = [(_least_saving if "scope" in curve.problem else _gaps)(curve, *codec) for codec in codecs]
     gaps = np.array([row[0] for row in rows]) / [count, count, 1, 1]
     notes = [row[1] for row in rows]
     return Comparison(
@@ -238,7 +254,9 @@ def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]
     )
     for rate_bits, distortion in codecs:
         for request, place in (Request("distortion", distortion), 1), (Request("rate", rate_bits * NATS_PER_BIT), 3):
-            if (curve.status != FAILED).any() and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
+            # A field's points cost nothing.
+            known = (curve.status != FAILED).any() and "scope" not in curve.problem
+            if known and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
                 continue
             try:
                 solution = solve_point(workspace, *request, options)
@@ -287,7 +305,25 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
         gaps[2:] = (small + large) / 2, (large - small) / 2
     elif known:
         notes.append("no gap in dB, which needs positive distortions")
-    return gaps, "; ".join(([_BELOW] if below else []) + notes)
+    return gaps, "; ".join([_BELOW[bool(curve.problem.get("memory"))]] * bool(below) + notes)
+
+
+def _least_saving(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float], str]:
+    """The gaps are to what is achieved. Their uncertainty is how much more the same codes may save."""
+    band = curve.band.extended(*_ends(curve))
+    places, heights = band.corners
+    gaps = [math.nan] * 4
+    note = "distortion outside the curve's range"
+    if distortion >= places[0]:
+        lower, upper = (float(bound(np.array(distortion))) / NATS_PER_BIT for bound in (band.lower_at, band.upper_at))
+        gaps[:2] = rate_bits - upper, upper - lower
+        note = "beats the achievable rate, which is no lower bound"
+        if rate_bits > upper:
+            note = f"at least {math.floor(100 * (1 - upper / rate_bits))}% of its bits can be saved"
+    least, most = band.distortions_at(rate_bits * NATS_PER_BIT)
+    if rate_bits * NATS_PER_BIT >= heights[-1] and min(most, distortion) > 0:
+        gaps[2:] = 10 * math.log10(distortion / most), 10 * math.log10(most / least) if least > 0 else math.inf
+    return gaps, note
 
 
 def _gaps_to_estimate(estimate: Estimate, rate_bits: float, distortion: float) -> tuple[list[float], str]:
@@ -324,7 +360,11 @@ def _gaps_to_estimate(estimate: Estimate, rate_bits: float, distortion: float) -
 def _ends(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     """Return the distortions and rates that any problem of this description achieves."""
     problem = curve.problem
-    ends = [(problem["min_distortion"], math.log(min(problem["shape"])))] if "shape" in problem else []
+    ends = (
+        [(problem["min_distortion"], math.log(min(problem["shape"])))]
+        if "shape" in problem and "scope" not in problem
+        else []
+    )
     ends += [(problem["max_distortion"], 0.0)] if problem.get("max_distortion", math.inf) < math.inf else []
     places, rates = np.array(ends).reshape(-1, 2).T
     return places, rates

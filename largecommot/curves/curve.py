@@ -14,17 +14,21 @@ from largecommot.base.errors import InputError
 from largecommot.base.figures import save_figure
 from largecommot.base.results import Result
 from largecommot.base.storage import PathLike
-from largecommot.base.tables import NATS_PER_BIT, snr_db
+from largecommot.base.tables import NATS_PER_BIT, nats_per, snr_db
 from largecommot.curves import plots
 from largecommot.curves.envelope import Envelope
 from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json
+from largecommot.problems.field import Field
 from largecommot.problems.grid_effect import grid_note
 from largecommot.problems.problem import Problem, description_from_json
-from largecommot.solvers.point import Point, point_columns
+from largecommot.questions.field import memoryless_curve
+from largecommot.solvers.point import Point, memory_notes, point_columns
 from largecommot.solvers.solution import Solution
 
 # The Shannon lower bound is smooth, so these draw it well.
 _SHANNON_POINTS = 80
+# Each of these takes a solve.
+_MEMORYLESS_POINTS = 24
 
 
 class Curve(Result, format="curve"):
@@ -44,7 +48,7 @@ class Curve(Result, format="curve"):
     solutions : list of Solution or None
         The vectors, if the sweep was asked to keep them.
     source : Problem or None
-        The problem itself, while the curve is as `sweep` returned it.
+        The problem itself, while the curve is as `sweep` returned it. That of a field is saved with its curve.
     grid_effect : float
         An estimate of how many nats the grid alone moves the rate, or 0 if that is within the tolerance.
     """
@@ -55,7 +59,13 @@ class Curve(Result, format="curve"):
     source: Problem | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "source"} | {"_shannon": self._shannon}
+        kept = {name: value for name, value in vars(self).items() if name != "source" or self._field}
+        return kept | {"_shannon": self._shannon}
+
+    @property
+    def _field(self) -> Field | None:
+        """A field's designs are few, and cost a pass over its data. So files and pickles keep them."""
+        return self.source.question if self.source and isinstance(self.source.question, Field) else None
 
     _writable = True
 
@@ -160,12 +170,13 @@ class Curve(Result, format="curve"):
         return point_columns(self.points, self.problem, unit, per_coordinate)
 
     def remarks(self, unit: str = "bits") -> list[str]:
-        return caution_lines(self.cautions, unit) + grid_note(self.grid_effect, unit)
+        notes = grid_note(self.grid_effect, unit) + memory_notes(self.points, self.problem, unit)
+        return caution_lines(self.cautions, unit) + notes
 
     @cached_property
     def _shannon(self) -> np.ndarray | None:
         """Rows of distortions and of the Shannon lower bound there, if the problem has one. Files keep them."""
-        if self.source is None or (self.status == FAILED).all():
+        if self.source is None or self.problem.get("memory") or (self.status == FAILED).all():
             return None
         places = plots.places_across(self.band, _SHANNON_POINTS)
         try:
@@ -215,6 +226,10 @@ class Curve(Result, format="curve"):
         return ax
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
+        if self.source is not None and self._field:
+            places = plots.places_across(self.band, _MEMORYLESS_POINTS)
+            rates = memoryless_curve(self.source, places) / nats_per(unit)
+            ax.plot(places, rates, "--", color="0.4", linewidth=1, label="memoryless: the values as if independent")
         plots.draw_curve(
             ax,
             self.band,
@@ -233,6 +248,7 @@ class Curve(Result, format="curve"):
             "points": [point.to_record() for point in self.points],
             "grid_effect_nats": self.grid_effect,
             "shannon_lower_bound_nats": self._shannon,
+            **({"field": self._field.content()} if self._field else {}),
         }
 
     @classmethod
@@ -246,4 +262,6 @@ class Curve(Result, format="curve"):
         )
         if content.get("shannon_lower_bound_nats") is not None:
             curve._shannon = np.array(content["shannon_lower_bound_nats"], float).reshape(2, -1)
+        if "field" in content:
+            curve.source = Problem(*Field.from_content(content["field"]).makings(""))
         return curve

@@ -4,28 +4,7 @@ import copy
 
 import numpy as np
 
-
-def _lower_hull(x: np.ndarray, y: np.ndarray) -> list[int]:
-    """Return the vertices of the lower convex hull of points with increasing x."""
-    hull: list[int] = []
-    xs = x.tolist()
-    ys = y.tolist()
-    for new in range(len(xs)):
-        while len(hull) > 1:
-            first, last = hull[-2:]
-            if (ys[last] - ys[first]) * (xs[new] - xs[first]) < (ys[new] - ys[first]) * (xs[last] - xs[first]):
-                break
-            hull.pop()
-        hull.append(new)
-    return hull
-
-
-def _corners(distortion: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.lexsort((upper, distortion))
-    places, first = np.unique(distortion[order], return_index=True)
-    heights = np.minimum.accumulate(upper[order][first])
-    hull = _lower_hull(places, heights)
-    return places[hull], heights[hull]
+from largecommot.base.hull import corners, on_hull
 
 
 class Envelope:
@@ -35,12 +14,12 @@ class Envelope:
         self.distortion = distortion
         self.lower = lower
         self.slope = slope
-        self.corners = _corners(distortion, upper)
+        self.corners = corners(distortion, upper)
 
     def extended(self, distortion: np.ndarray, upper: np.ndarray) -> "Envelope":
         """Return the envelope with further points that are achieved."""
         wider = copy.copy(self)
-        wider.corners = _corners(np.append(self.corners[0], distortion), np.append(self.corners[1], upper))
+        wider.corners = corners(np.append(self.corners[0], distortion), np.append(self.corners[1], upper))
         return wider
 
     def upper_at(self, distortion: np.ndarray) -> np.ndarray:
@@ -64,10 +43,7 @@ class Envelope:
         sloped = (self.slope > 0) & (self.slope < np.inf)
         least = (self.distortion[sloped] + (self.lower[sloped] - rate) / self.slope[sloped]).max(initial=-np.inf)
         least = max(least, self.distortion[self.slope == np.inf].max(initial=-np.inf))
-        places, heights = self.corners
-        # A flat end would make the inverse ambiguous.
-        falling = slice(int(np.argmin(heights)) + 1)
-        most = float(np.interp(-rate, -heights[falling], places[falling]))
+        most = on_hull(*self.corners, "rate", rate)[0]
         return min(float(least), most), most
 
 

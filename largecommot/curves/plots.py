@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.base.bounds import CONVERGED
+from largecommot.base.bounds import BEST_FOUND, CONVERGED
 from largecommot.base.figures import AS_TEXT, label_axes, label_ticks
 from largecommot.base.tables import nats_per, printable
 from largecommot.curves.envelope import Envelope
@@ -15,6 +15,7 @@ from largecommot.solvers.solution import Solution
 
 # An atom with less than this share of the heaviest one is not drawn.
 _FAINTEST = 1e-3
+_FIELD_LABELS = ("achievable by transform coding, not R(D)", "down to a lower bound for those codes only")
 
 
 def _is_wide(low: float, high: float) -> bool:
@@ -41,18 +42,19 @@ def draw_curve(
     scale = nats_per(unit) * count
     at = np.union1d(places_across(band, 600), band.distortion)
     upper = band.upper_at(at) / scale
-    (line,) = ax.plot(at / count, upper, linewidth=1.2, label="R(D), upper bound")
+    labels = _FIELD_LABELS if "scope" in problem else ("R(D), upper bound", "certified band")
+    (line,) = ax.plot(at / count, upper, linewidth=1.2, color="C0" if "scope" in problem else None, label=labels[0])
     style = {"color": line.get_color()}
-    ax.fill_between(at / count, band.lower_at(at) / scale, upper, alpha=0.3, lw=0, label="certified band", **style)
+    ax.fill_between(at / count, band.lower_at(at) / scale, upper, alpha=0.3, lw=0, label=labels[1], **style)
     places = band.distortion / count
     rates = band.upper_at(band.distortion) / scale
-    missed = status != CONVERGED
+    missed = ~np.isin(status, (CONVERGED, BEST_FOUND))
     ax.plot(places[~missed], rates[~missed], "o", markersize=3.5 if len(places) < 60 else 1.5, **style)
     if missed.any():
         ax.plot(places[missed], rates[missed], "x", color="tab:red", label="missed the tolerance")
     if shannon is not None and shannon[1].any():
         ax.plot(shannon[0] / count, shannon[1] / scale, ":", color="black", linewidth=1.4, label="Shannon lower bound")
-    if problem.get("metric") == "squared" and 0 < (problem.get("variance") or 0) < math.inf:
+    if problem.get("metric") == "squared" and "scope" not in problem and 0 < (problem.get("variance") or 0) < math.inf:
         positive = at[at > 0]
         gaussian = 0.5 * dimensions * np.log(np.maximum(problem["variance"] / positive, 1)) / scale
         ax.plot(positive / count, gaussian, "--", color="0.4", linewidth=1, label="Gaussian of the same variance")
@@ -62,6 +64,7 @@ def draw_curve(
 
 def label_distortion_axes(ax: Any, problem: Mapping[str, Any], unit: str, per_coordinate: bool) -> None:
     each = "coordinate" if problem.get("dimensions", 1) > 1 and per_coordinate else "sample"
+    each = "value" if "scope" in problem else each
     label_axes(ax, _distortion_label(problem, each), f"Rate R ({unit} per {each})", _title(problem))
 
 

@@ -25,10 +25,10 @@ from largecommot.estimation.principal_axes import HEAD, scatter
 from largecommot.estimation.runs import RunFitter, runs_of, targets_of
 from largecommot.estimation.split import Split, split_rows
 from largecommot.problems.bias import gaussian_rate, water_level
+from largecommot.solvers.task import SolvingTask
 from largecommot.sweeps.jobs import Report
 from largecommot.sweeps.plan import Plan
 from largecommot.sweeps.sweep import run_sweep
-from largecommot.sweeps.task import Task
 
 # Three runs of four points.
 _DEFAULT_POINTS = 12
@@ -132,7 +132,7 @@ def estimate(
         seed=int(seed),
         device=device,
     )
-    task = Task(
+    task = SolvingTask(
         kind="estimate",
         plural="runs of points",
         compute=fitter.compute,

@@ -16,6 +16,7 @@ from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT
+from largecommot.curves.curve_plans import listed_targets, point_count, require_few, spread_distortions
 from largecommot.family.bottleneck.solve import checked_bottleneck_target, solve_bottleneck
 from largecommot.family.bottleneck.table import Table
 from largecommot.family.capacity.solve import Channel, solve_capacity
@@ -26,7 +27,7 @@ from largecommot.problems.cautions import find_cautions
 from largecommot.problems.problem import Problem, describe_problem
 from largecommot.solvers.bounded import Bounded
 from largecommot.solvers.options import Options
-from largecommot.sweeps.curve_plans import listed_targets, point_count, require_few, spread_distortions
+from largecommot.solvers.task import SolvingTask
 from largecommot.sweeps.jobs import Job, Report
 from largecommot.sweeps.plan import Plan
 from largecommot.sweeps.sweep import run_sweep
@@ -279,7 +280,7 @@ def _spread(problem: Problem, count: int, ends: Sequence[float] | None) -> list[
 
 def _task(kind: str, compute: Any, subject: Any, options: Options, **settings: Any) -> Task:
     settings = {"tol": options.tol, "max_iter": options.max_iter} | settings
-    return Task(kind=kind, compute=compute, row=Report, subject=subject, options=settings, device=options.device)
+    return SolvingTask(kind=kind, compute=compute, row=Report, subject=subject, options=settings, device=options.device)
 
 
 def _subject(name: str, *arrays: Any) -> dict[str, Any]:

@@ -25,6 +25,8 @@ class Entry(NamedTuple):
     floating: bool = True
     # The axis of other arrays, such as a netCDF file's latitudes.
     is_coordinate: bool = False
+    # Returns the array as `Packed`, if it can be read in parts.
+    open: Callable[[], Any] | None = None
 
 
 def unusable(path: Path, name: str, what: str, remedy: str) -> Entry:

@@ -9,7 +9,7 @@ import numpy as np
 from largecommot.base.errors import InputError
 from largecommot.files.entries import Entry, empty, optional, unusable
 from largecommot.files.matlab import CONVERT, NUMBER_CLASSES
-from largecommot.files.packing import PACKING, unpacked
+from largecommot.files.packing import PACKING, Packed
 
 # netCDF gives a dimension without a variable a dataset of this name, which holds nothing.
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
@@ -49,13 +49,16 @@ def _dataset(path: Path, name: str, item: Any, transposed: bool) -> Entry:
     # Other programs attach coordinates too, but leave HDF5's own fill value at 0.
     is_netcdf = (is_coordinate or "DIMENSION_LIST" in item.attrs) and not item.dtype.names and item.fillvalue != 0
 
-    def load() -> np.ndarray:
+    def packed() -> Packed:
         _require_filters(path, name, item)
-        attributes = {key: item.attrs[key] for key in PACKING if key in item.attrs}
-        values = unpacked(path, item, attributes, item.chunks, is_netcdf=is_netcdf)
+        return Packed(item, {key: item.attrs[key] for key in PACKING if key in item.attrs}, item.chunks, is_netcdf)
+
+    def load() -> np.ndarray:
+        values = packed().whole(path)
         return values.T if transposed else values
 
-    return Entry(item.shape[::-1] if transposed else item.shape, load, is_coordinate=is_coordinate)
+    in_parts = None if transposed or item.dtype.names else packed
+    return Entry(item.shape[::-1] if transposed else item.shape, load, is_coordinate=is_coordinate, open=in_parts)
 
 
 def _require_filters(path: Path, name: str, item: Any) -> None:

@@ -27,7 +27,7 @@ from largecommot.files.sound import read_sound
 from largecommot.files.table import Table, cells_of, side_by_side, table_of_rows
 from largecommot.files.text import read_text, text_rows
 from largecommot.geometry.pairs import row_blocks
-from largecommot.problems.blocks import cut_blocks, joined
+from largecommot.problems.blocks import Block, boxes, cut_blocks, joined
 
 NO_COLUMNS = ("--decimal", "--skip-rows")
 # Above this many entries, copying a mapped array into C order would take noticeable memory.
@@ -41,7 +41,8 @@ _MATRIX_NEEDED = "--matrix needs one row per letter, one column per output."
 class Loaded(NamedTuple):
     """`report` says what was read, for standard error. `name` is the file's, with that of the array in it.
 
-    `unflattened` is the array that --flatten took apart. `groups` numbers the regions of samples that are neighbours.
+    `unflattened` is the array whose neighbours became separate samples.
+    `groups` numbers the regions of samples that are neighbours.
     `labels` are those of each axis, where the file has any. `pixels` is how many of a picture's make a sample.
     """
 
@@ -67,18 +68,18 @@ class Selection(NamedTuple):
     weights_column: str | None = None
     flatten: bool = False
     key_flag: str = "--key"
-    block: int | tuple[int, int] | None = None
+    block: Block | None = None
 
 
-def parse_block(given: Any) -> int | tuple[int, int] | None:
-    """Take a length, a pair, or text such as 8x8."""
+def parse_block(given: Any) -> Block | None:
+    """Take a length, several, or text such as 8x8."""
     if given is None:
         return None
     text = "x".join(map(str, np.ravel(given)))
-    found = re.fullmatch(r"\s*([1-9][0-9]{0,8})\s*(?:[xX\xd7]\s*([1-9][0-9]{0,8})\s*)?", text)
-    if found is None:
-        raise InputError(f"--block is {text!r}. Give a length such as 16, or a patch such as 8x8.")
-    return (int(found[1]), int(found[2])) if found[2] else int(found[1])
+    sides = [side.strip() for side in re.split("[xX\xd7]", text)]
+    if not all(re.fullmatch("[1-9][0-9]{0,8}", side) for side in sides):
+        raise InputError(f"--block is {text!r}. Give a length such as 16, or a patch such as 8x8 or 4x4x4.")
+    return tuple(map(int, sides)) if len(sides) > 1 else int(sides[0])
 
 
 @contextlib.contextmanager
@@ -160,7 +161,7 @@ def choose_columns(origin: str, names: list[str], count: int, selection: Selecti
     return [_column_number(origin, names, count, name.strip()) for name in selection.columns.split(",")], weights
 
 
-def _short(path: Path) -> str:
+def short_name(path: Path) -> str:
     return path.name or path.resolve().name
 
 
@@ -183,7 +184,7 @@ def report(origin: str, values: Any, notes: list[str], ends: tuple[float, float]
     return f"Read {origin}: {'; '.join([size + span, *notes])}."
 
 
-class _Columns(NamedTuple):
+class FileColumns(NamedTuple):
     """`name` is the array's within the file."""
 
     values: Any
@@ -193,7 +194,7 @@ class _Columns(NamedTuple):
     labels: tuple[Any, ...] = ()
 
 
-def _columns(path: Path, selection: Selection, options: FileOptions) -> _Columns:
+def read_columns(path: Path, selection: Selection, options: FileOptions) -> FileColumns:
     source, name = open_file(path, selection, options)
     origin = f"{path}{name}"
     picking = selection.columns is not None or selection.weights_column is not None
@@ -219,7 +220,7 @@ def _columns(path: Path, selection: Selection, options: FileOptions) -> _Columns
             headings = tuple(names[column] for column in chosen) if names and len(chosen) == table.shape[1] else None
             labels = _row_labels(source, first), headings
     elif sparse.issparse(source) or not (picking or source.dtype.names):
-        return _Columns(source, name, [])
+        return FileColumns(source, name, [])
     else:
         names = list(source.dtype.names or ())
         notes = []
@@ -239,7 +240,7 @@ def _columns(path: Path, selection: Selection, options: FileOptions) -> _Columns
     if names and len(chosen) <= 6:
         notes.insert(0, "used " + ", ".join(repr(names[column]) for column in chosen + weights))
     values = table[:, : table.shape[1] - len(weights)]
-    return _Columns(values, name, notes, weights=table[:, -1] if weights else None, labels=labels)
+    return FileColumns(values, name, notes, weights=table[:, -1] if weights else None, labels=labels)
 
 
 def _row_labels(table: Table, in_first_column: bool) -> tuple[str, ...] | None:
@@ -266,7 +267,9 @@ def _without_missing(origin: str, loaded: Loaded, notes: list[str], options: Fil
         loaded = loaded._replace(values=values[kept], weights=weights, groups=groups, unflattened=None)
         ends = extent(loaded.values)
     if not np.isfinite(ends).all():
-        shown = loaded.values if loaded.unflattened is None else loaded.unflattened
+        is_whole = loaded.unflattened is not None and loaded.unflattened.ndim > 1 and loaded.groups is None
+        shown = loaded.unflattened if is_whole else loaded.values
+        assert shown is not None
         bad = ~np.isfinite(shown.astype(float) if shown.dtype == object else shown)
         value = shown[bad][0]
         cause = (
@@ -288,7 +291,7 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
         kind = file_format(path, options)
         if kind in ("picture", "sound"):
             return _read_media(path, kind, selection, options)
-    values, name, notes, weights, _ = _columns(path, selection, options)
+    values, name, notes, weights, _ = read_columns(path, selection, options)
     origin = f"{path}{name}"
     if sparse.issparse(values):
         raise InputError(f"{origin} is a sparse matrix. Pass it with --matrix, after a file of weights.")
@@ -299,11 +302,15 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
         notes += _block_notes(values.size, blocks.samples, selection.block)
         pixels = math.prod(selection.block) if isinstance(selection.block, tuple) else None
         return _without_missing(
-            origin, Loaded(blocks.samples, "", _short(path) + name, groups=blocks.groups, pixels=pixels), notes, options
+            origin,
+            Loaded(blocks.samples, "", short_name(path) + name, groups=blocks.groups, pixels=pixels),
+            notes,
+            options,
         )
     # MATLAB and many scripts save a vector as one row.
     is_vector = values.size == max(values.shape, default=1) and weights is None and selection.columns is None
-    unflattened = values if selection.flatten and not is_vector and weights is None else None
+    in_order = weights is None and (selection.flatten or values.size == len(values))
+    unflattened = values if in_order and not is_vector else values.ravel() if in_order or is_vector else None
     if selection.flatten or is_vector:
         if selection.flatten:
             notes.append(f"flattened from shape {values.shape}")
@@ -318,18 +325,18 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
         notes.append(
             f"each row is one point with {values.shape[1]} coordinates (--flatten takes each entry as a sample)"
         )
-    loaded = Loaded(values, "", _short(path) + name, weights=weights, unflattened=unflattened)
+    loaded = Loaded(values, "", short_name(path) + name, weights=weights, unflattened=unflattened)
     return _without_missing(origin, loaded, notes, options)
 
 
-def _block_notes(entries: int, samples: np.ndarray, block: int | tuple[int, int]) -> list[str]:
+def _block_notes(entries: int, samples: np.ndarray, block: Block) -> list[str]:
     left = entries - samples.size
-    size = block if isinstance(block, int) else f"{block[0]} x {block[1]}"
+    size = " x ".join(map(str, np.ravel(block)))
     return [f"cut into blocks of {size}", *([f"left out {left} entries at the edges"] if left else [])]
 
 
-def _read_media(path: Path, kind: str, selection: Selection, options: FileOptions) -> Loaded:
-    """Without a block, a pixel or a frame is a sample, and its channels are the columns."""
+def media_pages(path: Path, kind: str, selection: Selection) -> tuple[list[np.ndarray], list[str]]:
+    """Return pictures (H, W, channels), or a sound as one of height 1, and notes."""
     if selection.key is not None or selection.weights_column is not None:
         raise InputError(f"{path} is a {kind}, for which --key and --weights-column have no meaning. Leave them out.")
     if kind == "sound" and isinstance(selection.block, tuple):
@@ -342,35 +349,54 @@ def _read_media(path: Path, kind: str, selection: Selection, options: FileOption
     if selection.columns is not None:
         channels = choose_columns(str(path), [], pictures[0].shape[2], selection)[0]
         pictures = [picture[..., channels] for picture in pictures]
+    return pictures, notes
+
+
+def volume_of(path: Path, pictures: list[np.ndarray]) -> np.ndarray:
+    if len({picture.shape for picture in pictures}) > 1:
+        raise InputError(f"The pictures of {path} differ in size, so they make no volume. Give them one at a time.")
+    return np.stack(pictures)
+
+
+def _read_media(path: Path, kind: str, selection: Selection, options: FileOptions) -> Loaded:
+    """Without a block, a pixel or a frame is a sample, and its channels are the columns."""
+    pictures, notes = media_pages(path, kind, selection)
     block = selection.block or 1
-    samples, groups = joined(
-        [picture[None] for picture in pictures], *((1, block) if isinstance(block, int) else block)
-    )
+    sides = (1, block) if isinstance(block, int) else block
+    if len(sides) == 2:
+        samples, groups = joined([picture[None] for picture in pictures], sides[0], sides[1])
+    elif len(sides) == 3:
+        samples, groups = boxes(volume_of(path, pictures)[None], sides)
+    else:
+        raise InputError(f"{path} has at most three axes: pages, height and width. Give --block fewer sides.")
     notes += _block_notes(sum(picture.size for picture in pictures), samples, block) if selection.block else []
     if selection.flatten:
         groups = np.repeat(groups, samples.shape[1])
         samples = samples.reshape(-1, 1)
     pixels = samples.shape[1] / pictures[0].shape[2] if kind == "picture" else None
-    return _without_missing(str(path), Loaded(samples, "", _short(path), groups=groups, pixels=pixels), notes, options)
+    first = pictures[0][..., 0]
+    unflattened = None if selection.block else first[0] if kind == "sound" else first
+    loaded = Loaded(samples, "", short_name(path), unflattened=unflattened, groups=groups, pixels=pixels)
+    return _without_missing(str(path), loaded, notes, options)
 
 
 def read_weights(path: Path, selection: Selection, options: FileOptions, needed: str = _WEIGHTS_NEEDED) -> Loaded:
     chosen = selection._replace(columns=selection.weights_column or selection.columns, weights_column=None)
     expect = "vector" if chosen.columns in (None, "0") else "columns"
-    values, name, notes, _, labels = _columns(path, chosen, replace(options, expect=expect))
+    values, name, notes, _, labels = read_columns(path, chosen, replace(options, expect=expect))
     origin = f"{path}{name}"
     is_vector = not sparse.issparse(values) and math.prod(values.shape) == max(values.shape, default=1)
     if sparse.issparse(values) or not (is_vector or selection.flatten):
         raise InputError(f"{origin} has shape {values.shape}, and {needed}")
     own = (labels[len(values) == 1 < values.size],) if labels and is_vector else ()
-    return Loaded(values.ravel(), report(origin, values.ravel(), notes), _short(path) + name, labels=own)
+    return Loaded(values.ravel(), report(origin, values.ravel(), notes), short_name(path) + name, labels=own)
 
 
 def read_matrix(
     path: Path, key: str | None, options: FileOptions, needed: str = _MATRIX_NEEDED, key_flag: str = "--matrix-key"
 ) -> Loaded:
     options = replace(options, expect=options.expect if options.is_matrix else "matrix", flags=NO_COLUMNS)
-    values, name, notes, _, labels = _columns(path, Selection(key, key_flag=key_flag), options)
+    values, name, notes, _, labels = read_columns(path, Selection(key, key_flag=key_flag), options)
     origin = f"{path}{name}"
     if values.ndim != 2:
         raise InputError(f"{origin} has shape {values.shape}. {needed}")
@@ -382,4 +408,4 @@ def read_matrix(
         values = values[: len(values) - extra[0], : values.shape[1] - extra[1]]
         labels = tuple(own and own[:size] for own, size in zip(labels, values.shape, strict=True))
         notes += [f"left out the {side} of totals" for side in itertools.compress(("row", "column"), extra)]
-    return Loaded(values, report(origin, values, notes), _short(path) + name, labels=labels)
+    return Loaded(values, report(origin, values, notes), short_name(path) + name, labels=labels)

@@ -66,6 +66,11 @@ def compare_files(
     key: str | None = None,
     columns: Columns = None,
     flatten: bool = False,
+    field: bool = False,
+    axes: Any = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | str = False,
     **text: Any,
 ) -> Comparison:
     """Place a table of codecs against a saved curve, a saved estimate or a source.
@@ -75,7 +80,8 @@ def compare_files(
     curve : path_like
         A saved curve or estimate. Or a source, as `read_problem` takes it, and then the points needed are solved.
     codecs : path_like
-        A table with a column rate_bits or bpp, and a column distortion, mse or psnr. Or CompressAI's JSON.
+        A table with a column rate_bits or bpp, and a column distortion, mse or psnr. Or CompressAI's JSON. Against a
+        field, a column of compression ratios may stand for the rates.
     peak, per_coordinate
         As in `compare`.
     metric, dimensions
@@ -83,7 +89,7 @@ def compare_files(
     channels : int
         The values in a pixel, for a column of bpp. A curve or estimate that was made from a picture knows them, unless
         it was saved as CSV.
-    cells, key, columns, flatten, **text
+    cells, key, columns, flatten, field, axes, client, checkpoint, progress, **text
         For a source, as in `read_problem`.
 
     Returns
@@ -105,17 +111,25 @@ def compare_files(
     if name not in (None, *STORED_METRICS, "matrix"):
         raise InputError(f"--metric is {metric!r}. Use one of {METRIC_STRINGS}, or matrix.")
     given: Curve | Estimate | Problem
-    if cells or key or columns is not None or flatten or text.get("dtype") or not holds_text(os.fspath(curve)):
-        given = read_problem(
-            curve, cells=cells, metric=metric, outputs="free", key=key, columns=columns, flatten=flatten, **text
-        )
+    choices: dict[str, Any] = {
+        "cells": cells,
+        "key": key,
+        "columns": columns,
+        "flatten": flatten,
+        "field": field,
+        "axes": axes,
+    }
+    chosen = any(value is not None and value is not False for value in choices.values())
+    if chosen or text.get("dtype") or not holds_text(os.fspath(curve)):
+        choices |= {"client": client, "checkpoint": checkpoint, "progress": progress}
+        given = read_problem(curve, metric=metric, outputs=None if field else "free", **choices, **text)
     else:
         given = _saved_curve(Path(curve), name, dimensions)
     known = describe_problem(given) if isinstance(given, Problem) else given.problem
     count = known.get("dimensions", 1)
     pixels = known.get("pixels") if channels is None else count / whole_number("--channels", channels)
     each = 1.0 if pixels is None else float(pixels) / (count if per_coordinate else 1)
-    arguments, others, told = read_codecs(Path(codecs), file_options(text), peak, each)
+    arguments, others, told = read_codecs(Path(codecs), file_options(text), peak, each, known.get("value_bits"))
     result = compare(given, peak=peak, per_coordinate=per_coordinate, **arguments)
     NOTES.info("%s", told)
     if pixels is None and count > 1 and re.search("bpp|pixel", told.partition("; used")[2], re.IGNORECASE):

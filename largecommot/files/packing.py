@@ -26,31 +26,43 @@ _DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36, "
 _BLOCK_ENTRIES = 1 << 22
 
 
-def unpacked(
-    path: Path, stored: Any, attributes: Mapping[str, Any], chunks: Sequence[int] | None, *, is_netcdf: bool
-) -> np.ndarray:
-    """Return the values that an array means, with NaN where they are missing. `stored` is read only where sliced."""
-    attributes = {name: _plain(attributes[name]) for name in PACKING if name in attributes}
-    shape = stored.shape
-    step = (chunks or [1])[0]
-    row = math.prod(shape[1:])
-    step *= max(1, _BLOCK_ENTRIES // (step * row))
-    item_bytes = 8 if attributes else stored.dtype.itemsize
-    needed = item_bytes * (
-        math.prod(map(float, shape)) + 3.0 * max(min([step, *shape[:1]]) * row, math.prod(chunks or ()))
-    )
-    require_memory(needed, f"The array of shape {shape} in {path}", "Use a part of the data, or more memory.")
-    if not shape:
-        return _decoded(np.asarray(stored[()]), attributes, is_netcdf)
-    values = None
-    for start in range(0, shape[0], step):
-        block = _decoded(np.asarray(stored[start : start + step]), attributes, is_netcdf)
-        values = np.empty(shape, block.dtype) if values is None else values
-        # Whole numbers become floats at the first missing one.
-        values = values if np.can_cast(block.dtype, values.dtype) else values.astype(block.dtype)
-        values[start : start + step] = block
-    assert values is not None
-    return values
+class Packed:
+    """The values that a stored array means, with NaN where they are missing. It is read only where it is sliced."""
+
+    def __init__(
+        self, stored: Any, attributes: Mapping[str, Any], chunks: Sequence[int] | None, is_netcdf: bool
+    ) -> None:
+        self.stored = stored
+        self.attributes = {name: _plain(attributes[name]) for name in PACKING if name in attributes}
+        self.chunks = chunks
+        self.is_netcdf = is_netcdf
+
+    def __getitem__(self, box: Any) -> np.ndarray:
+        return _decoded(np.asarray(self.stored[box]), self.attributes, self.is_netcdf)
+
+    def whole(self, path: Path) -> np.ndarray:
+        shape = self.stored.shape
+        step = (self.chunks or [1])[0]
+        row = math.prod(shape[1:])
+        step *= max(1, _BLOCK_ENTRIES // (step * row))
+        item_bytes = 8 if self.attributes else self.stored.dtype.itemsize
+        at_once = max(min([step, *shape[:1]]) * row, math.prod(self.chunks or ()))
+        require_memory(
+            item_bytes * (math.prod(map(float, shape)) + 3.0 * at_once),
+            f"The array of shape {shape} in {path}",
+            "Use a part of the data, or more memory. `curve` and `solve` read any size, with --flatten or --field.",
+        )
+        if not shape:
+            return self[()]
+        values = None
+        for start in range(0, shape[0], step):
+            block = self[start : start + step]
+            values = np.empty(shape, block.dtype) if values is None else values
+            # Whole numbers become floats at the first missing one.
+            values = values if np.can_cast(block.dtype, values.dtype) else values.astype(block.dtype)
+            values[start : start + step] = block
+        assert values is not None
+        return values
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """From a file or a named distribution to a `Problem`, as the commands go."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,14 +16,19 @@ from largecommot.base.log import NOTES
 from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT
+from largecommot.chunks.arrays import Lazy
+from largecommot.chunks.reading import Reading
+from largecommot.files.fields import parse_axes, read_field
 from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
 from largecommot.files.joint import joint_table
+from largecommot.files.large import in_chunks
 from largecommot.files.options import FileOptions, file_options
 from largecommot.files.reading import Columns, column_text
 from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.geometry.differences import Quadratic
 from largecommot.geometry.naming import STORED_METRICS, MetricLike
-from largecommot.problems.dependence import find_dependence
+from largecommot.problems.blocks import Block
+from largecommot.problems.dependence import Dependence, dependence_in_chunks, dependence_of_neighbours
 from largecommot.problems.problem import Problem, with_limits
 
 # The rate at which the note on dependence gives its figure. Weights and pictures are often coded near it.
@@ -49,12 +55,19 @@ def read_problem(
     columns: Columns = None,
     weights_column: str | None = None,
     flatten: bool = False,
-    block: int | tuple[int, int] | str | None = None,
+    block: Block | str | None = None,
     continuous: bool = False,
     limits: Sequence[tuple[PathLike, float]] | None = None,
     observation: bool = False,
     side_information: str | None = None,
     pairs: bool | None = None,
+    field: bool = False,
+    axes: Any = None,
+    markov: bool = False,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | str = False,
+    device: str = "cpu",
     **text: Any,
 ) -> Problem:
     """Return the problem that a command would solve for these flags.
@@ -80,6 +93,15 @@ def read_problem(
     observation, side_information : bool; {"both", "decoder"}
         The source is a joint table, read as by `read_joint` with `pairs`, for `Problem.from_observation` or
         `Problem.with_side_information`. Without `matrix` the distortion is Hamming's.
+    field, axes : bool; sequence of int
+        The source is a signal, picture or volume, for `Problem.from_field`.
+    markov : bool
+        The source is a matrix of transitions, for `Problem.from_markov`. `matrix` is then its distortion.
+    client, checkpoint, progress
+        As in `sweep`, for the reading of a Zarr, netCDF or HDF5 file. The checkpoint keeps the counts, so the same
+        call does not read the data again. It is refused if their files have changed in size or time.
+    device : str
+        The device of the sweep that will follow, for which a `Cluster` starts its workers.
     key, columns, flatten, block, **text
         As in `read`.
 
@@ -102,7 +124,27 @@ def read_problem(
     listed = _MatrixFile(None if matrix is None else Path(matrix), key=matrix_key, rewards=rewards)
     if matrix is None:
         _refuse("without --matrix", rewards=rewards, matrix_key=matrix_key)
-    if observation or side_information is not None:
+    if not field:
+        _refuse("without --field", axes=axes)
+    reading = Reading("", client=client, checkpoint=checkpoint, progress=progress, device=device)
+    others: dict[str, Any] = {
+        "block": block,
+        "flatten": flatten,
+        "continuous": continuous,
+        "weights_column": weights_column,
+    }
+    others |= {"observation": observation, "side_information": side_information, "pairs": pairs}
+    if field:
+        measures["metric"] = None if str(metric).lower() == "squared" else metric
+        _refuse(
+            "with --field, which codes under squared error", **grid, **measures, **others, matrix=matrix, markov=markov
+        )
+        problem = _from_field(os.fspath(source), selection, options, parse_axes(axes), reading)
+    elif markov:
+        measures["metric"] = None if matrix is None and str(metric).lower() == "hamming" else metric
+        _refuse("with --markov", **grid, **measures, **others, columns=columns)
+        problem = _from_chain(Path(source), listed, key, options)
+    elif observation or side_information is not None:
         _refuse("with a joint table", **grid, **measures, block=block, flatten=flatten, continuous=continuous)
         _refuse("with --side-information", observation=observation and side_information is not None)
         problem = _from_joint(Path(source), listed, selection, options, pairs=pairs, known_to=side_information)
@@ -116,7 +158,7 @@ def read_problem(
             _refuse("with --continuous, which picks its own grid", **grid, outputs=outputs)
         settings = {} if continuous else grid | {"outputs": (outputs or "letters").lower()}
         settings["metric"] = _metric(metric, metric_matrix, options)
-        problem = _from_source(os.fspath(source), selection, options, settings, continuous)
+        problem = _from_source(os.fspath(source), selection, options, settings, continuous, reading)
     return with_limits(problem, [(_limit(os.fspath(other), problem, options), value) for other, value in limits or ()])
 
 
@@ -140,13 +182,15 @@ def _metric(metric: MetricLike | None, matrix: PathLike | None, text: FileOption
 
 
 def _from_source(
-    source: str, selection: Selection, text: FileOptions, settings: dict[str, Any], continuous: bool
+    source: str, selection: Selection, text: FileOptions, settings: dict[str, Any], continuous: bool, reading: Reading
 ) -> Problem:
     if not names_a_file(source):
         distribution = parse_distribution(source)
         flags = {name: getattr(selection, name) for name in ("key", "columns", "weights_column", "flatten", "block")}
         _refuse("for a named distribution", **flags)
         return (Problem.continuous if continuous else Problem.from_distribution)(distribution, **settings)
+    if not continuous and (array := in_chunks(Path(source), selection, text, reading)):
+        return _from_chunks(array, selection, text, settings)
     samples = read_samples(Path(source), selection, text)
     problem = (Problem.continuous if continuous else Problem.from_samples)(
         samples.values, weights=samples.weights, **settings
@@ -154,9 +198,52 @@ def _from_source(
     NOTES.info("%s", samples.report)
     if problem.dimensions > 3 and problem.metric == "squared":
         NOTES.info(_MANY_COLUMNS)
-    if samples.unflattened is not None and (saving := find_dependence(samples.unflattened, _USUAL_RATE).message()):
-        NOTES.info("Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, %s.", saving)
+    if samples.unflattened is not None:
+        _tell_of(dependence_of_neighbours(samples.unflattened, _USUAL_RATE))
     return _named(problem, f"{samples.name}, {problem.origin.name}", samples.pixels)
+
+
+def _tell_of(dependence: Dependence) -> None:
+    if saving := dependence.message():
+        remedy = " Add --field for a rate that uses the neighbours." * dependence.is_correlated
+        NOTES.info(
+            "Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, %s.%s", saving, remedy
+        )
+
+
+def _from_chunks(array: Lazy, selection: Selection, text: FileOptions, settings: dict[str, Any]) -> Problem:
+    name = array.reading.name
+    shape = array.shape
+    flatten = selection.flatten or (math.prod(shape) == max(shape) and selection.columns is None)
+    if len(shape) > 2 and not flatten:
+        raise InputError(f"{name} has shape {shape}. Add --field, or --flatten to take each entry as one sample.")
+    problem = Problem.from_samples(array, flatten=flatten, skip_missing=text.skip_missing, **settings)
+    NOTES.info("Read %s in chunks: shape %s, %s.", name, shape, problem.origin.name)
+    if flatten:
+        _tell_of(dependence_in_chunks(array, _USUAL_RATE))
+    return _named(problem, f"{name}, {problem.origin.name}")
+
+
+def _from_field(source: str, selection: Selection, text: FileOptions, axes: Any, reading: Reading) -> Problem:
+    if not names_a_file(source):
+        raise InputError(f"--field needs a file of a signal, picture or volume, and there is no file {source!r}.")
+    found = read_field(Path(source), selection, text, reading)
+    problem = Problem.from_field(found.array, axes=found.axes if axes is None else axes, skip_missing=text.skip_missing)
+    NOTES.info("Read %s: %s.", found.name, "; ".join([problem.origin.name, *found.notes]))
+    return _named(problem, f"{found.name}, {problem.origin.name}", found.pixels)
+
+
+def _from_chain(source: Path, listed: _MatrixFile, key: str | None, text: FileOptions) -> Problem:
+    transitions = read_matrix(source, key, text, "--markov needs a square matrix of transitions.", key_flag="--key")
+    NOTES.info("%s", transitions.report)
+    costs = None if listed.path is None else listed.read(None, text)
+    if costs is not None:
+        NOTES.info("%s", costs.report)
+    # Only where a file names its rows and its columns alike are they matched by name.
+    rows, columns = transitions.labels or (None, None)
+    table = Labelled(transitions.values, (rows or columns, columns if set(rows or ()) == set(columns or ()) else None))
+    problem = Problem.from_markov(table, None if costs is None else costs.labelled)
+    return _named(problem, f"{transitions.name}, {problem.origin.name}")
 
 
 def _from_joint(

@@ -11,7 +11,7 @@ from largecommot.base.storage import PathLike
 from largecommot.files import joint
 from largecommot.files.inputs import Selection, parse_block, read_matrix, read_samples, read_weights
 from largecommot.files.options import FileOptions, file_options
-from largecommot.problems.blocks import Blocks
+from largecommot.problems.blocks import Block, Blocks
 
 Columns = str | int | Iterable[str | int] | None
 
@@ -28,7 +28,7 @@ def read(
     key: str | None = None,
     columns: Columns = None,
     flatten: bool = False,
-    block: int | tuple[int, int] | str | None = None,
+    block: Block | str | None = None,
     role: str = "samples",
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -55,7 +55,7 @@ def read(
         The columns to use, by name or by number from 0.
     flatten : bool
         Take every entry as one sample.
-    block : int or (int, int), optional
+    block : int or tuple of int, optional
         Cut a signal, picture or tensor into vectors, as `cut_blocks` does.
     role : {"samples", "weights", "matrix"}
         What the numbers are for. Weights are one vector. A matrix may be sparse, and may hold inf.
@@ -122,7 +122,7 @@ def read(
 def read_blocks(
     path: PathLike,
     *,
-    block: int | tuple[int, int] | str | None = None,
+    block: Block | str | None = None,
     key: str | None = None,
     columns: Columns = None,
     flatten: bool = False,

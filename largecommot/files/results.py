@@ -17,6 +17,7 @@ from largecommot.files.decoding import json_document
 from largecommot.files.inputs import NO_COLUMNS, Selection, open_file, readable, report
 from largecommot.files.options import FileOptions
 from largecommot.files.table import Table, cells_of
+from largecommot.problems.field import SCOPE
 from largecommot.solvers.point import Point, Request
 
 # Each role's column names, best first, after `_plain` has been through them.
@@ -26,12 +27,14 @@ _RATES = (
     "rate_bpp",
     "bits_per_pixel",
     "bits_per_sample",
+    "bits_per_value",
     "bits_per_weight",
     "bpw",
     "bitrate_bpp",
     "bits",
     "rate_nats",
 )
+_RATIOS = ("ratio", "compression_ratio", "cr")
 _PSNRS = ("psnr", "psnr_db", "psnr_rgb", "psnr_rgb_db", "psnr_y", "psnr_y_db", "y_psnr")
 _ERRORS = ("distortion", "mse")
 _NAMES = ("name", "codec", "method", "model", "label")
@@ -109,12 +112,15 @@ def _table(path: Path, options: FileOptions) -> _Named:
 
 
 def read_codecs(
-    path: Path, options: FileOptions, peak: float | None, pixels: float
+    path: Path, options: FileOptions, peak: float | None, pixels: float, value_bits: float | None = None
 ) -> tuple[dict[str, Any], dict[str, Any], str]:
-    """Return the arguments of `compare`, the file's other columns, and a report. Rates are for so many pixels."""
+    """Return the arguments of `compare`, the file's other columns, and a report. Rates are for so many pixels.
+
+    Compression ratios are read only if it is known that a value is stored in `value_bits`.
+    """
     codecs = _table(path, replace(options, flags=NO_COLUMNS))
     table = codecs.table
-    rate = codecs.first(_RATES)
+    rate = codecs.first(_RATES + (_RATIOS if value_bits else ()))
     psnr = codecs.first(_PSNRS)
     error = codecs.first(_ERRORS)
     quality = psnr if psnr and (peak is not None or not error) else error
@@ -136,6 +142,10 @@ def read_codecs(
             cells[row] = "inf" if quality == psnr else "0"
     rates, values = codecs.numbers(rate, quality)
     rates = rates / NATS_PER_BIT if rate == "rate_nats" else rates
+    if rate in _RATIOS:
+        if not rates.min() > 0:
+            raise InputError(f"{path} has the compression ratio {rates.min():g}. Give ratios above 0.")
+        rates = value_bits / rates
     per_pixel = "bpp" in rate or "pixel" in rate
     arguments: dict[str, Any] = {
         "rate_bits": rates * pixels if per_pixel else rates,
@@ -208,5 +218,10 @@ def read_curve(path: Path, metric: str | None = None, dimensions: int | None = N
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}. Save the curve again.") from None
     # Only squared error has an SNR.
-    problem = {"description": path.name, "metric": "squared" if "snr_db" in saved.names else metric}
+    problem: dict[str, Any] = {"description": path.name, "metric": "squared" if "snr_db" in saved.names else metric}
+    if "scope" in saved.names:
+        problem |= {"scope": SCOPE, "memory": True}
+    if "ratio" in saved.names and rows[:, 2].max() > 0:
+        highest = int(rows[:, 2].argmax())
+        problem["value_bits"] = round(saved.numbers("ratio")[0, highest] * rows[highest, 2] / NATS_PER_BIT)
     return Curve(points, problem | ({} if dimensions is None else {"dimensions": dimensions}))

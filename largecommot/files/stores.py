@@ -2,7 +2,6 @@
 
 import base64
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,17 +9,23 @@ from typing import Any
 import numpy as np
 
 from largecommot.files.entries import Entry, empty, optional, unusable
-from largecommot.files.packing import unpacked
+from largecommot.files.packing import Packed
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
-def _entry(path: Path, name: str, stored: Any, dimensions: Any, load: Callable[[], np.ndarray]) -> Entry:
+def _entry(path: Path, name: str, packed: Packed, dimensions: Any) -> Entry:
+    stored = packed.stored
     if np.dtype(stored.dtype).kind not in "biuf":
         return unusable(path, name, "no array of real numbers", "Save real numbers; split complex ones in two columns.")
     if 0 in stored.shape:
         return empty(path, name)
-    return Entry(stored.shape, load, is_coordinate=list(dimensions or ()) == [name.rpartition(".")[2]])
+    return Entry(
+        stored.shape,
+        partial(packed.whole, path),
+        is_coordinate=list(dimensions or ()) == [name.rpartition(".")[2]],
+        open=lambda: packed,
+    )
 
 
 def list_netcdf(path: Path) -> dict[str, Entry]:
@@ -28,9 +33,7 @@ def list_netcdf(path: Path) -> dict[str, Entry]:
 
     dataset = xarray.open_dataset(path.absolute(), engine="scipy", decode_cf=False, cache=False)
     return {
-        str(name): _entry(
-            path, str(name), each, each.dims, partial(unpacked, path, each, each.attrs, None, is_netcdf=True)
-        )
+        str(name): _entry(path, str(name), Packed(each, each.attrs, None, is_netcdf=True), each.dims)
         for name, each in dataset.variables.items()
     }
 
@@ -65,6 +68,4 @@ def _zarr_entry(path: Path, name: str, array: Any) -> Entry:
     elif isinstance(fill := attributes.get("_FillValue"), str):
         # JSON has no NaN, so in version 3 xarray writes the bytes of a float64.
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
-    return _entry(
-        path, name, array, dimensions, partial(unpacked, path, array, attributes, array.chunks, is_netcdf=False)
-    )
+    return _entry(path, name, Packed(array, attributes, array.chunks, is_netcdf=False), dimensions)

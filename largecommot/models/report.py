@@ -25,9 +25,9 @@ from largecommot.models.survey import Survey
 from largecommot.models.tensors import CONSTANT, MODEL_TOL, TensorSolver
 from largecommot.problems.dependence import Dependence
 from largecommot.solvers.options import Options
+from largecommot.solvers.task import SolvingTask
 from largecommot.sweeps.jobs import Report
 from largecommot.sweeps.sweep import run_sweep
-from largecommot.sweeps.task import Task
 
 _CAVEAT = (
     "The bounds take each tensor's entries as independent draws from its histogram: a code that uses scales or "
@@ -186,7 +186,7 @@ def model_report(
         notes.append(f"Warning: {len(missing)} tensors have no importance, and get 1. The first is {missing[0]}.")
     solver = TensorSolver(read=tensors, shapes=shapes, bits=bits, formats=measured, importance=weights, solving=options)
     identity = "" if checkpoint is None else tensors.digest(shapes)
-    task = Task(
+    task = SolvingTask(
         kind="model",
         plural="steps",
         compute=solver.compute,

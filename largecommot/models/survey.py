@@ -7,9 +7,10 @@ import numpy as np
 
 from largecommot.base.bounds import FAILED
 from largecommot.base.tables import NATS_PER_BIT
-from largecommot.coding.common_slope import Allocation, PartError, Parts, share
+from largecommot.coding.allocation import Allocation, allocation_of
 from largecommot.models.tensors import MODEL_TOL, SURVEY, TensorSolver
 from largecommot.problems.dependence import Dependence
+from largecommot.questions.common_slope import Claims, PartError, share
 from largecommot.sweeps.jobs import Job, Report, Rounds, RoundsPlan, column
 
 
@@ -29,13 +30,15 @@ class Survey:
             budget = self.solver.bits * NATS_PER_BIT
             tol = self.solver.solving.tol or MODEL_TOL
             try:
-                self.allocation = yield from share(self._parts(usable), "rate", budget, tol, may_leave_some=True)
+                parts = self._parts(usable)
+                shared = yield from share(parts, "rate", budget, tol, may_leave_some=True)
+                self.allocation = allocation_of(shared, parts.names)
                 break
             except PartError as error:
                 self._dropped[error.report.request.part.split(" ", 1)[1]] = error.report
         return True
 
-    def _parts(self, surveys: list[Report]) -> Parts:
+    def _parts(self, surveys: list[Report]) -> Claims:
         names = []
         sizes = []
         spans = []
@@ -48,7 +51,7 @@ class Survey:
             spans.append(figures["variances"] * (figures["bound"] * 4**self.solver.bits / figures["variance"] or 0.1))
         shares = np.concatenate(sizes)
         importance = np.concatenate([each.figures["importance"] for each in surveys])
-        return Parts(names, shares / shares.sum(), importance, np.concatenate(spans))
+        return Claims(names, shares / shares.sum(), importance, np.concatenate(spans))
 
     @property
     def surveys(self) -> list[Report]:

@@ -12,12 +12,12 @@ from largecommot.base.bounds import CONVERGED
 from largecommot.base.errors import InputError
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.coding.codebook import codebook
-from largecommot.coding.common_slope import PART_TOLERANCE, report_on
 from largecommot.geometry.pairs import row_blocks
 from largecommot.models.formats import Format
 from largecommot.problems.cautions import find_cautions
 from largecommot.problems.dependence import find_dependence
 from largecommot.problems.problem import Problem
+from largecommot.questions.common_slope import PART_TOLERANCE, report_on
 from largecommot.solvers.options import Options
 from largecommot.solvers.solve import solve_target
 from largecommot.structures.workspace import Workspace

@@ -1,7 +1,9 @@
 """Cut signals, pictures and tensors into vectors."""
 
+import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,10 @@ from largecommot.base.resources import require_memory
 _REGIONS = 256
 # Red, green, blue and alpha.
 _MOST_CHANNELS = 4
+
+
+# A length, or the sides of a patch.
+Block = int | tuple[int, ...]
 
 
 class _Pair(NamedTuple):
@@ -37,17 +43,18 @@ class Blocks(_Pair):
     pixels: float | None = None
 
 
-def cut_blocks(array: ArrayLike, block: int | tuple[int, int]) -> Blocks:
+def cut_blocks(array: ArrayLike, block: Block) -> Blocks:
     """Cut an array into blocks that do not overlap. What is left over at the edges is dropped.
 
     Parameters
     ----------
     array : array_like
         A signal, a picture or a tensor.
-    block : int or (int, int)
+    block : int or tuple of int
         A number N takes N consecutive entries of a signal, or of each row of a tensor. If the rows are shorter than
         that, the entries run on from row to row. A pair (height, width) takes patches of a picture (H, W) or
-        (H, W, up to 4 channels), or else of the last two axes.
+        (H, W, up to 4 channels), or else of the last two axes. Any other number of sides does the same with so many
+        axes, such as (4, 4, 4) in a volume.
 
     Returns
     -------
@@ -67,30 +74,53 @@ def cut_blocks(array: ArrayLike, block: int | tuple[int, int]) -> Blocks:
         length = whole_number("block", block)
         rows = len(values) if values.ndim > 1 and values.size // len(values) >= length else 1
         return patches(values.reshape(1, rows, -1, 1), 1, length)
-    sides: Any = block
-    if len(sides) != 2 or values.ndim < 2:
-        raise InputError(f"Patches of {block} need two sides and a picture, not shape {values.shape}. Give one length.")
-    coloured = values.ndim in (3, 4) and values.shape[-1] <= _MOST_CHANNELS < min(values.shape[-3:-1])
-    stack = values.reshape(-1, *values.shape[-3:]) if coloured else values.reshape(-1, *values.shape[-2:], 1)
-    return patches(stack, whole_number("block", sides[0]), whole_number("block", sides[1]))
+    sides = [whole_number("block", side) for side in np.ravel(np.array(block, object))]
+    count = len(sides)
+    if not 0 < count <= values.ndim:
+        raise InputError(f"Patches of {block} need {count} axes, and not shape {values.shape}. Give one length.")
+    coloured = values.ndim - count in (1, 2) and values.shape[-1] <= _MOST_CHANNELS < min(values.shape[-count - 1 : -1])
+    own = values.shape[-count - 1 :] if coloured else (*values.shape[-count:], 1)
+    stack = values.reshape(-1, *own)
+    return patches(stack, sides[0], sides[1]) if count == 2 else boxes(stack, sides)
+
+
+def _cut(stack: np.ndarray, sides: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+    """Take arrays (count, *axes, channels). Return a row for each block, and the blocks along each axis."""
+    lengths = stack.shape[1:-1]
+    counts = [length // side for length, side in zip(lengths, sides, strict=True)]
+    if not all(counts):
+        block, size = (" x ".join(map(str, each)) for each in (sides, lengths))
+        raise InputError(f"A block of {block} does not fit in {size} entries. Use a smaller block.")
+    pairs = list(zip(counts, sides, strict=True))
+    whole = stack[(slice(None), *(slice(count * side) for count, side in pairs))]
+    split = whole.reshape(len(stack), *itertools.chain(*pairs), -1)
+    last = split.ndim - 1
+    rows = split.transpose(0, *range(1, last, 2), *range(2, last, 2), last)
+    return rows.reshape(len(stack) * math.prod(counts), -1), counts
+
+
+def boxes(stack: np.ndarray, sides: Sequence[int]) -> Blocks:
+    """As `patches`, for any number of axes. Regions come from halving their longest side."""
+    samples, counts = _cut(stack, sides)
+    extents = list(counts)
+    while len(samples) / math.prod(extents) < _REGIONS and max(extents) > 1:
+        longest = int(np.argmax(extents))
+        extents[longest] = (extents[longest] + 1) // 2
+    along = (np.arange(count) // extent for count, extent in zip(counts, extents, strict=True))
+    return Blocks(samples, np.ravel_multi_index(np.ix_(np.arange(len(stack)), *along), (len(stack), *counts)).ravel())
 
 
 def patches(stack: np.ndarray, height: int, width: int, regions: int = _REGIONS) -> Blocks:
     """Take pictures (count, H, W, channels)."""
     count = len(stack)
-    down = stack.shape[1] // height
-    across = stack.shape[2] // width
-    if not down * across:
-        size = f"{stack.shape[1]} x {stack.shape[2]}"
-        raise InputError(f"A block of {height} x {width} does not fit in {size} entries. Use a smaller block.")
-    cut = stack[:, : down * height, : across * width].reshape(count, down, height, across, width, -1)
+    samples, (down, across) = _cut(stack, (height, width))
     # Regions are about square, unless the picture is too low for that.
     area = max(count * down * across / regions, 1)
     tall = int(np.clip(math.sqrt(area * width / height), area / across, down)) or 1
     rows = np.arange(down) // tall
     columns = np.arange(across) // math.ceil(area / tall)
     labels = (np.arange(count)[:, None, None] * down + rows[:, None]) * across + columns
-    return Blocks(cut.swapaxes(2, 3).reshape(count * down * across, -1), labels.ravel())
+    return Blocks(samples, labels.ravel())
 
 
 def joined(stacks: list[np.ndarray], height: int, width: int) -> Blocks:

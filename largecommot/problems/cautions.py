@@ -22,6 +22,7 @@ from largecommot.problems.bias import (
     output_bias,
     sample_bias,
 )
+from largecommot.problems.field import Field
 from largecommot.problems.problem import Problem
 
 # With this share of the samples alone in their bins, the estimate of their bias no longer holds. Empirical: see
@@ -68,6 +69,9 @@ class Caution(NamedTuple):
 
 def find_cautions(problem: Problem, points: Sequence[tuple[float, float]]) -> list[Caution]:
     """Return what may bias a curve with these distortions and rates."""
+    if isinstance(problem.question, Field):
+        # Its codes are charged for all that they take from the data.
+        return []
     least, rate = min(points, default=(math.inf, 0.0))
     bias, lonely = sample_bias(problem, least)
     # Further limits can raise the rate above any Gaussian's.

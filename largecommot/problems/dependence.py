@@ -4,12 +4,15 @@ These are estimates from a patch of the array, and no part of any certificate.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from largecommot.base.backend import entropy
 from largecommot.base.tables import NATS_PER_BIT, nats_per
+from largecommot.chunks.arrays import Lazy
+from largecommot.chunks.tallies import Tally, stacked
 from largecommot.problems.bias import gaussian_rate
 
 # Stretches of this length show all but the longest correlations.
@@ -31,6 +34,10 @@ class Dependence(NamedTuple):
 
     scale: float = 0.0
     correlation: float = 0.0
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self.correlation > _NOTICEABLE)
 
     def message(self, unit: str = "bits") -> str:
         causes = {"its rows or columns differ in scale": self.scale, "its neighbours are correlated": self.correlation}
@@ -55,10 +62,42 @@ def find_dependence(array: np.ndarray, rate: float) -> Dependence:
         step = math.ceil(len(lines) * length / _PATCH_ENTRIES)
         patch = lines[::step, start : start + length].astype(np.float64)
         if length >= _LEAST_SIDE and patch.size >= 256 and np.ptp(patch) > 0:
-            patch -= patch.mean()
-            patch /= np.abs(patch).max()
+            patch = _standardised(patch)
             found.append((_scale_saving(patch, rate), _transform_saving(patch, rate)))
     return Dependence(*(min(max(savings), rate) for savings in zip(*found, strict=True)))
+
+
+def dependence_of_neighbours(array: np.ndarray, rate: float) -> Dependence:
+    """As `find_dependence`, also for a signal, whose stretches are taken as rows."""
+    if array.size == max(array.shape):
+        stretches = array.size // _PATCH_SIDE
+        if stretches < _LEAST_SIDE // 2:
+            return Dependence()
+        rows = array.reshape(-1)[: stretches * _PATCH_SIDE].reshape(stretches, -1)
+        patch = rows[:: math.ceil(rows.size / _PATCH_ENTRIES)].astype(np.float64)
+        return Dependence(correlation=_transform_saving(_standardised(patch), rate) if np.ptp(patch) > 0 else 0.0)
+    return find_dependence(array, rate)
+
+
+def dependence_in_chunks(source: Lazy, rate: float) -> Dependence:
+    """As `dependence_of_neighbours`, from the middle chunk. It is a pass, so that a checkpoint keeps it."""
+    array = source.as_dask()
+    middle = source.with_array(array.blocks[tuple(count // 2 for count in array.numblocks)])
+    return Dependence(*middle.reduce("correlating", partial(_in_chunk, rate), stacked)["savings"])
+
+
+def _in_chunk(rate: float, chunk: np.ndarray, corner: tuple[int, ...]) -> Tally:
+    values = np.atleast_1d(chunk.squeeze())
+    missing = np.isnan(values)
+    if missing.any():
+        values = values[~missing]
+    return {"savings": np.array(dependence_of_neighbours(values, rate))}
+
+
+def _standardised(patch: np.ndarray) -> np.ndarray:
+    patch -= patch.mean()
+    patch /= np.abs(patch).max()
+    return patch
 
 
 def _scale_saving(lines: np.ndarray, rate: float) -> float:

@@ -2,11 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from largecommot.base.resources import require_memory
+from largecommot.chunks.tallies import Tally, stacked
 from largecommot.problems.discretise import Body, cell_centres
-from largecommot.problems.sample_blocks import SampleBlocks
+from largecommot.problems.sample_blocks import SampleBlocks, Samples
 
 # Outliers are far if they stretch the range to this many times the body's. A plane then leaves the body 5 cells.
 _FAR = 50
@@ -94,20 +98,29 @@ class CellsAndOutliers(Axis):
         return place
 
 
-def distinct_values(samples: SampleBlocks, column: int, low: float = math.inf, high: float = -math.inf) -> np.ndarray:
+def distinct_values(samples: Samples, column: int, low: float = math.inf, high: float = -math.inf) -> np.ndarray:
     """Return the column's distinct values, apart from those from `low` to `high`."""
-    found = np.empty(0)
+    return samples.reduce("listing", partial(_distinct_in, column, low, high), _united)["values"]
+
+
+def _distinct_in(column: int, low: float, high: float, blocks: SampleBlocks) -> Tally:
+    found = {"values": np.empty(0)}
     pending = []
-    for values, _ in samples:
+    for values, _ in blocks:
         own = values[:, column]
-        pending.append(np.unique(own[(own < low) | (own > high)]))
-        if sum(map(len, pending)) > len(found) + 1e6:
-            found = np.unique(np.concatenate([found, *pending]))
+        pending.append({"values": np.unique(own[(own < low) | (own > high)])})
+        if sum(len(each["values"]) for each in pending) > len(found["values"]) + 1e6:
+            found = _united([found, *pending])
             pending = []
-    return np.unique(np.concatenate([found, *pending]))
+    return _united([found, *pending])
 
 
-def body_of(samples: SampleBlocks, column: int) -> Body | None:
+def _united(tallies: Sequence[Tally]) -> Tally:
+    require_memory(3 * sum(each["values"].nbytes for each in tallies), "Listing the distinct values", "Give cells.")
+    return {"values": np.unique(stacked(tallies)["values"])}
+
+
+def body_of(samples: Samples, column: int) -> Body | None:
     """Return the middle 98% of a column that has far outliers. A value counts once: a fill value can be common."""
     values, shares = samples.subsample
     own = values[:, column]
@@ -126,14 +139,19 @@ def body_of(samples: SampleBlocks, column: int) -> Body | None:
     return Body(*map(float, (low, high, shares @ ((own >= low) & (own <= high)), least, most)))
 
 
-def fence(samples: SampleBlocks, column: int, body: Body) -> tuple[float, float]:
+def fence(samples: Samples, column: int, body: Body) -> tuple[float, float]:
     """Return the range of the samples that are no outliers."""
+    ends = samples.reduce("fencing", partial(_fence_in, column, body), stacked)["ends"]
+    return ends.min(), ends.max()
+
+
+def _fence_in(column: int, body: Body, blocks: SampleBlocks) -> Tally:
     reach = _FENCE * (body.high - body.low)
     low = body.low
     high = body.high
-    for values, _ in samples:
+    for values, _ in blocks:
         own = values[:, column]
         near = (own >= body.low - reach) & (own <= body.high + reach)
         low = own.min(initial=low, where=near)
         high = own.max(initial=high, where=near)
-    return low, high
+    return {"ends": np.array([low, high])}

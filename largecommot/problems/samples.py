@@ -1,6 +1,9 @@
 """Histograms of measured samples."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,12 @@ from largecommot.base.checks import as_array, finite_array, normalised_weights, 
 from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
 from largecommot.base.resources import require_memory
+from largecommot.chunks.arrays import Lazy
+from largecommot.chunks.tallies import Tally, added, filled_rows, stacked
 from largecommot.geometry.differences import ItakuraSaito
 from largecommot.geometry.metrics import ErrorMetric
 from largecommot.geometry.naming import parsed_metric
+from largecommot.problems.chunked_samples import ChunkedSamples
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
     Body,
@@ -34,7 +40,7 @@ from largecommot.problems.sample_axes import (
     distinct_values,
     fence,
 )
-from largecommot.problems.sample_blocks import SampleBlocks
+from largecommot.problems.sample_blocks import HeldSamples, SampleBlocks, Samples
 
 # Whole numbers keep a full grid of their own values up to this many cells. A solve on those needs 670 MB.
 _MOST_WHOLE_CELLS = 1 << 22
@@ -71,13 +77,49 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_err
         weights = normalised_weights(given, (count,), f"there are {count} samples")
         # Whole weights are counts of repeated samples. Others are probabilities, with no sample size.
         effective = int(given.sum()) if (given == np.rint(given)).all() else 0
+    _require_grid(dimensions, cells)
+    limits = None if bounds is None else _shifted_bounds(bounds, dimensions, offsets, note)
+    origin = Origin(name=", ".join(filter(None, [f"{count:,} samples", note])), samples=effective or None)
+    return _tabulated(HeldSamples(SampleBlocks(array, weights, limits)), origin, limits, cells, metric, max_error)
+
+
+def tabulate_chunks(
+    source: Lazy,
+    bounds: Any,
+    cells: Any,
+    *,
+    metric: Any,
+    max_error: Any,
+    weights: Any,
+    flatten: bool,
+    skip_missing: bool,
+) -> Tabulation:
+    dimensions = 1 if flatten or len(source.shape) != 2 else source.shape[1]
+    _require_grid(dimensions, cells)
+    # What is wrong with the arguments must not wait for a pass.
+    parsed_metric(metric)
+    if cells is not None:
+        checked_cells(cells, dimensions)
+    if dimensions > 3:
+        require_memory(32.0 * math.prod(source.shape), "Finding the distinct samples", "Flatten them, or use a part.")
+    limits = None if bounds is None else checked_bounds(bounds, dimensions)
+    samples = ChunkedSamples(source, weights, limits, flatten, skip_missing)
+    origin = Origin(name=f"{samples.given:,} samples", samples=samples.effective)
+    return _tabulated(samples, origin, limits, cells, metric, max_error)
+
+
+def _require_grid(dimensions: int, cells: Any) -> None:
     if dimensions > 3 and cells is not None:
         raise InputError(
             f"The samples have {dimensions} columns, and above 3 the distinct samples are the points. "
             "Leave out cells, choose fewer columns, or flatten the data."
         )
-    limits = None if bounds is None else _shifted_bounds(bounds, dimensions, offsets, note)
-    blocks = SampleBlocks(array, weights, limits)
+
+
+def _tabulated(
+    blocks: Samples, origin: Origin, limits: np.ndarray | None, cells: Any, metric: Any, max_error: Any
+) -> Tabulation:
+    dimensions = blocks.dimensions
     metric = parsed_metric(metric)
     bodies: list[Body | None] = []
     axes: list[Axis] | None = None
@@ -92,27 +134,44 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_err
         period = metric.wraps_at if isinstance(metric, ErrorMetric) else None
         axes = _axes(blocks, limits, cells, max_error, bodies, period)
     widths = tuple(axis.width for axis in axes or ())
-    origin = Origin(
-        name=", ".join(filter(None, [f"{count:,} samples", note])),
+    origin = replace(
+        origin,
         cell_widths=widths if any(widths) or not blocks.whole or cells is not None else (),
-        samples=effective or None,
         lost_mass=blocks.lost_mass,
         lost_spread=blocks.lost_spread,
         bodies=tuple(filter(None, bodies)),
         merged_entropy=_merged_entropy(blocks, axes) if axes and any(widths) else math.inf,
     )
     if axes is None:
-        require_memory(32 * array.size, "Finding the distinct samples", "Use fewer samples or columns.")
-        values, shares = zip(*blocks, strict=True)
-        points, place = np.unique(np.concatenate(values), axis=0, return_inverse=True)
-        return Tabulation(
-            np.bincount(place.ravel(), None if weights is None else np.concatenate(shares)), [], origin, points
-        )
-    require_cells(math.prod(len(axis.letters) for axis in axes))
-    table = np.zeros([len(axis.letters) for axis in axes])
-    for block, own in blocks:
-        np.add.at(table.ravel(), _cells_of(block, axes), 1.0 if own is None else own)
+        distinct = blocks.reduce("counting", _distinct_samples, _merged_samples)
+        return Tabulation(distinct["weights"], [], origin, distinct["points"])
+    lengths = [len(axis.letters) for axis in axes]
+    require_cells(math.prod(lengths))
+    cells, counts = blocks.reduce("counting", partial(_count_cells, axes), added)["cells"].T
+    table = np.zeros(lengths)
+    table.ravel()[cells.astype(np.int64)] = counts
     return Tabulation(table, [axis.letters for axis in axes], origin)
+
+
+def _count_cells(axes: list[Axis], blocks: SampleBlocks) -> Tally:
+    table = np.zeros(math.prod(len(axis.letters) for axis in axes))
+    for block, own in blocks:
+        np.add.at(table, _cells_of(block, axes), 1.0 if own is None else own)
+    return {"cells": filled_rows(table)}
+
+
+def _distinct_samples(blocks: SampleBlocks) -> Tally:
+    require_memory(32 * blocks.samples.size, "Finding the distinct samples", "Use fewer samples or columns.")
+    table = blocks.every(1)
+    return _merged_samples([{"points": table[:, :-1], "weights": table[:, -1]}])
+
+
+def _merged_samples(tallies: Sequence[Tally]) -> Tally:
+    size = 4 * sum(tally["points"].nbytes for tally in tallies)
+    require_memory(size, "Finding the distinct samples", "Use fewer samples or columns.")
+    joined = stacked(tallies)
+    points, place = np.unique(joined["points"], axis=0, return_inverse=True)
+    return {"points": points, "weights": np.bincount(place.ravel(), joined["weights"])}
 
 
 def _shifted_bounds(bounds: Any, dimensions: int, offsets: list[int], note: str) -> np.ndarray:
@@ -129,7 +188,7 @@ def _cells_of(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
     return places[0] if len(axes) == 1 else np.ravel_multi_index(places, [len(axis.letters) for axis in axes])
 
 
-def _ranges(samples: SampleBlocks, limits: np.ndarray | None, period: float | None = None) -> np.ndarray:
+def _ranges(samples: Samples, limits: np.ndarray | None, period: float | None = None) -> np.ndarray:
     """Angles that go over half way round get the whole circle, as their best outputs can lie across the gap."""
     if limits is not None:
         return limits
@@ -140,7 +199,7 @@ def _ranges(samples: SampleBlocks, limits: np.ndarray | None, period: float | No
 
 
 def _axes(
-    samples: SampleBlocks,
+    samples: Samples,
     limits: np.ndarray | None,
     cells: Any,
     max_error: Any,
@@ -169,7 +228,7 @@ def _axes(
     return axes
 
 
-def _default_cells(samples: SampleBlocks, span: float, max_error: Any) -> int | None:
+def _default_cells(samples: Samples, span: float, max_error: Any) -> int | None:
     if samples.dimensions > 1:
         return None
     low, high = np.quantile(samples.subsample[0][:, 0], [0.01, 0.99], method="nearest")
@@ -177,7 +236,7 @@ def _default_cells(samples: SampleBlocks, span: float, max_error: Any) -> int | 
     return cells_under_max_error(span, max_error, int(np.clip(wanted, DEFAULT_CELLS[1], _MOST_DEFAULT_CELLS)))
 
 
-def _whole_axes(samples: SampleBlocks, period: float | None) -> list[Axis] | None:
+def _whole_axes(samples: Samples, period: float | None) -> list[Axis] | None:
     """Return every whole number in the range or, failing that, those that occur; None if both grids are too large."""
     lows = samples.lows
     # A full turn from the lowest angle is that angle again.
@@ -188,7 +247,7 @@ def _whole_axes(samples: SampleBlocks, period: float | None) -> list[Axis] | Non
     return axes if len(axes) == 1 or math.prod(len(axis.letters) for axis in axes) <= _MOST_WHOLE_CELLS else None
 
 
-def _merged_entropy(samples: SampleBlocks, axes: list[Axis]) -> float:
+def _merged_entropy(samples: Samples, axes: list[Axis]) -> float:
     """Return what the cells take from the entropy, if the samples repeat enough to show that."""
     values, shares = samples.subsample
     mixed = values[:, 0] if len(axes) == 1 else np.ascontiguousarray(values).view(f"V{8 * len(axes)}").ravel()

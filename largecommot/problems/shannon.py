@@ -18,6 +18,7 @@ from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.matrices import DenseMatrix
 from largecommot.geometry.metrics import Hamming, NamedMetric, Squared
 from largecommot.problems.continuous import Continuous
+from largecommot.problems.parts import Parts
 from largecommot.problems.question import Question
 from largecommot.problems.side import SideInformation
 
@@ -34,6 +35,10 @@ def shannon_bound(weights: np.ndarray, geometry: Geometry, question: Question | 
     targets = real_array("distortion", distortion)
     if isinstance(question, SideInformation):
         raise InputError("The Shannon lower bound does not hold with side information. Use the problem without it.")
+    if question is not None and question.about().get("memory"):
+        raise InputError("The Shannon lower bound of single letters does not hold for a source with memory.")
+    if isinstance(question, Parts):
+        raise InputError("Parts have no joint Shannon lower bound here. Take that of each part.")
     if isinstance(question, Continuous) and (spread := question.source.differential_entropy()) is not None:
         _require_reachable(targets, 0.0)
         bounds = spread - _largest_differential_entropy(question, targets)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,21 +16,12 @@ from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.matrices import DenseMatrix, checked_dense, checked_sparse
 from largecommot.geometry.pairs import require_pairs
 from largecommot.problems.discretise import Origin
-from largecommot.problems.question import Question
+from largecommot.problems.question import Makings, Question
 
 # Stated limits for Wyner-Ziv, at which a solve takes a few minutes. There are outputs ** sides strategies.
 MOST_STRATEGIES = 1 << 16
 # The same for strategies times letters times sides.
 MOST_ENTRIES = 1 << 23
-
-
-class Parts(NamedTuple):
-    """The fields of a `Problem`."""
-
-    weights: np.ndarray
-    geometry: Geometry
-    origin: Origin
-    question: Question | None = None
 
 
 class SideInformation(Question):
@@ -104,14 +95,14 @@ def _given(joint: np.ndarray) -> np.ndarray:
     return joint / np.where(totals > 0, totals, 1)
 
 
-def observed_parts(joint: Any, distortion: Any) -> Parts:
+def observed_parts(joint: Any, distortion: Any) -> Makings:
     table, costs = _checked(joint, distortion, "hidden value")
     require_memory(32.0 * table.values.shape[1] * costs.values.shape[1], "The expected distortions", "Merge values.")
     origin = Origin("a noisy observation", letter_labels=kept_labels((table, 1)), output_labels=kept_labels((costs, 1)))
-    return Parts(table.values.sum(axis=0), DenseMatrix(_means(_given(table.values.T), costs.values)), origin)
+    return Makings(table.values.sum(axis=0), DenseMatrix(_means(_given(table.values.T), costs.values)), origin)
 
 
-def side_parts(joint: Any, distortion: Any, known_to: Any) -> Parts:
+def side_parts(joint: Any, distortion: Any, known_to: Any) -> Makings:
     if not isinstance(known_to, str) or known_to not in ("both", "decoder"):
         raise InputError(f"known_to is {known_to!r}. Use 'both', or 'decoder' for the Wyner-Ziv problem.")
     table, costs = _checked(joint, distortion, "letter of the source")
@@ -124,13 +115,15 @@ def side_parts(joint: Any, distortion: Any, known_to: Any) -> Parts:
     if known_to == "decoder":
         geometry = _strategies(table.values, costs.values)
         origin = Origin(name, letter_labels=letters, output_labels=tuple(itertools.product(outputs, repeat=len(sides))))
-        return Parts(table.values.sum(axis=1), geometry, origin, KnownToDecoder(table.values, most))
+        return Makings(table.values.sum(axis=1), geometry, origin, KnownToDecoder(table.values, most))
     origin = Origin(
         name,
         letter_labels=tuple(itertools.product(letters or range(len(table.values)), sides)),
         output_labels=tuple(itertools.product(outputs, sides)),
     )
-    return Parts(table.values.ravel(), _side_by_side(costs.values, len(sides)), origin, KnownToBoth(table.values, most))
+    return Makings(
+        table.values.ravel(), _side_by_side(costs.values, len(sides)), origin, KnownToBoth(table.values, most)
+    )
 
 
 def _side_by_side(matrix: np.ndarray, sides: int) -> Geometry:

@@ -6,6 +6,7 @@ from largecommot.geometry.geometry import Geometry
 from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import Origin
 from largecommot.problems.limits import Limits
+from largecommot.problems.parts import Parts
 from largecommot.problems.question import Question
 
 # SciPy's short names, where a paper would use another.
@@ -41,6 +42,8 @@ def description_of(origin: Origin, geometry: Geometry, question: Question | None
 
 
 def title_of(origin: Origin, geometry: Geometry, question: Question | None) -> str:
+    if isinstance(question, Parts):
+        return question.words
     name = origin.name or f"A source of {geometry.shape[0]:,} letters"
     call = re.fullmatch(r"(\w+)(\(.*\))?", name)
     if call and origin.samples is None and geometry.metric is not None:

@@ -7,12 +7,17 @@ from typing import Any
 from largecommot.base.display import Display
 from largecommot.base.errors import ConvergenceError
 from largecommot.base.progress import listening
+from largecommot.problems.chains import Chain
 from largecommot.problems.continuous import Continuous
+from largecommot.problems.field import Field
 from largecommot.problems.limits import Limits
+from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem, with_limits
 from largecommot.problems.side import KnownToBoth, KnownToDecoder
 from largecommot.questions import continuous
+from largecommot.questions.chains import solve_chain
 from largecommot.questions.conditional import solve_conditional
+from largecommot.questions.field import solve_field
 from largecommot.questions.limits import solve_limited
 from largecommot.questions.wyner_ziv import solve_wyner_ziv
 from largecommot.solvers.methods import choose_methods
@@ -22,11 +27,22 @@ from largecommot.solvers.solution import Progress, Solution
 from largecommot.solvers.solve import checked_target, finished, one_target, solve_target
 from largecommot.structures.workspace import Workspace
 
+
+def _solve_parts(problem: Problem, kind: str, value: float, options: Options) -> Solution:
+    # Its rounds come with the machinery of sweeps, which a small command should not import.
+    from largecommot.questions.parts import solve_parts
+
+    return solve_parts(solve_point, problem, kind, value, options)
+
+
 _SOLVERS: dict[type, Callable[[Problem, str, float, Options], Solution]] = {
     Continuous: continuous.solve_source,
     Limits: solve_limited,
     KnownToBoth: solve_conditional,
     KnownToDecoder: solve_wyner_ziv,
+    Chain: solve_chain,
+    Field: solve_field,
+    Parts: _solve_parts,
 }
 
 
@@ -107,7 +123,7 @@ def solve(
     options = Options(method=method, tol=tol, max_iter=max_iter, device=device, start=start, callback=callback)
     with Display(progress) as display, listening(display.show_iteration):
         solution = solve_point(Workspace(with_limits(problem, limits)), *target, options)
-    if strict and not solution.converged:
+    if strict and solution.reason:
         raise ConvergenceError(solution.reason, solution)
     return solution
 
@@ -127,7 +143,7 @@ def default_tol(problem: Problem, method: str) -> float:
     """Return the widest gap that a solve without `tol` may leave."""
     if isinstance(problem.question, Continuous):
         return continuous.default_tol(problem.question)
-    if isinstance(problem.question, KnownToDecoder):
+    if isinstance(problem.question, KnownToDecoder | Chain | Field | Parts):
         return DEFAULT_TOL
     workspace = Workspace(problem)
     return choose_methods(workspace.structure, workspace.weights, method, None)[-1].tol

@@ -1,10 +1,12 @@
 """Draw one solution: the source, and the distribution of its reproduction."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from largecommot.base.figures import draw_distribution, label_axes, label_ticks
+from largecommot.base.tables import nats_per
 from largecommot.problems.problem import Problem
 
 # More names than these would not all be shown.
@@ -44,3 +46,20 @@ def _draw_plane(ax: Any, points: np.ndarray, masses: np.ndarray, label: str, **s
     centres = np.meshgrid((across[1:] + across[:-1]) / 2, (up[1:] + up[:-1]) / 2, indexing="ij")
     filled = totals > 1e-3 * totals.max()
     ax.scatter(*(axis[filled] for axis in centres), 60 * totals[filled] / totals.max(), lw=0, label=label, **style)
+
+
+def draw_shares(ax: Any, names: Sequence[Any], rates: np.ndarray, mean: float, unit: str, title: str) -> None:
+    ax.bar(np.arange(len(rates)), rates / nats_per(unit), label="each part")
+    ax.axhline(mean / nats_per(unit), color="C1", label="mean, weighted by size")
+    label_ticks(ax.xaxis, names)
+    label_axes(ax, "Part", f"Rate ({unit} per sample)", title)
+
+
+def draw_bounds(ax: Any, row: Mapping[str, Any], unit: str, title: str) -> None:
+    """For a solution that has no marginal to show."""
+    names = ["lower bound, for transform codes only" if "scope" in row else "lower bound", "achievable"]
+    for place, (name, side) in enumerate(zip(names, ("lower", "upper"), strict=True)):
+        ax.bar(place, row[f"{side}_{unit}"][0], width=0.5, label=name)
+    label_ticks(ax.xaxis, ["lower", "upper"])
+    label_axes(ax, "Bound", f"Rate ({unit} per sample)", title)
+    ax.set_ylim(top=1.25 * ax.get_ylim()[1])

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largecommot.base.bounds import CONVERGED, FAILED, ITERATION_LIMIT, STALLED
+from largecommot.base.bounds import BEST_FOUND, CONVERGED, FAILED, ITERATION_LIMIT, STALLED
 from largecommot.base.documents import from_json, to_json
-from largecommot.base.tables import NATS_PER_BIT, in_unit, outcome_columns, snr_db
+from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per, outcome_columns, snr_db
+from largecommot.problems.field import CAVEAT
 
 
 class Request(NamedTuple):
@@ -83,7 +84,7 @@ class Point:
         return point
 
     def check(self) -> None:
-        if self.status not in (CONVERGED, ITERATION_LIMIT, STALLED, FAILED):
+        if self.status not in (CONVERGED, ITERATION_LIMIT, STALLED, BEST_FOUND, FAILED):
             raise ValueError(f"the point at distortion {self.distortion} has the unknown status {self.status[:40]!r}")
         sound = (
             math.isfinite(self.distortion + self.lower + self.upper) and self.lower <= self.upper and self.slope >= 0
@@ -110,7 +111,27 @@ def point_columns(
         columns["snr_db"] = snr_db(problem.get("variance"), column("distortion"), problem.get("max_distortion"))
     if dimensions > 1:
         columns |= coordinate_columns(len(points), dimensions, per_coordinate)
+    if "value_bits" in problem:
+        columns["ratio"] = compression_ratio(problem, column("rate") / NATS_PER_BIT)
+    if "scope" in problem:
+        columns["scope"] = np.full(len(points), problem["scope"])
     return columns | outcome_columns(columns["status"], column("reason", str))
+
+
+def compression_ratio(problem: Mapping[str, Any], rate_bits: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return problem["value_bits"] / rate_bits
+
+
+def memory_notes(points: Sequence[Point], problem: Mapping[str, Any], unit: str) -> list[str]:
+    """Say what the bounds of a field or a chain do not prove."""
+    notes = [CAVEAT] if "scope" in problem else []
+    if gaps := [point.upper - point.lower for point in points if point.status == BEST_FOUND]:
+        notes.append(
+            f"At the longest blocks the bounds of the chain are still up to {max(gaps) / nats_per(unit):.2g} {unit} "
+            "apart (best_found). Both are true."
+        )
+    return notes
 
 
 def coordinate_columns(rows: int, dimensions: int, per_coordinate: bool) -> dict[str, np.ndarray]:

@@ -8,19 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from largecommot.base.bounds import ITERATION_LIMIT
+from largecommot.base.bounds import BEST_FOUND, CONVERGED, ITERATION_LIMIT
 from largecommot.base.errors import InputError
 from largecommot.base.labels import labelled_frame
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, nats_per
 from largecommot.geometry.blend import blended
 from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.joined import Joined
 from largecommot.geometry.merging import Atoms, merged_outputs
 from largecommot.geometry.pairs import entry_rows
 from largecommot.geometry.saved import Unsaved, sparse_content, sparse_from_content
 from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json, find_cautions
 from largecommot.problems.grid_effect import grid_effect, grid_note
 from largecommot.problems.limits import Limits
+from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem, frame_labels, problem_vectors, require_plain
 from largecommot.problems.side import KnownToDecoder
 from largecommot.solvers.blocklength import normal_approximation
@@ -28,9 +30,10 @@ from largecommot.solvers.bounded import Interval
 from largecommot.solvers.channel import build_channel, checked_rows, log_row_sums
 from largecommot.solvers.exports import MOST_JSON_ENTRIES, channel_if_it_fits, save_arrays
 from largecommot.solvers.gradient import Gradient, centred, times_slope
-from largecommot.solvers.plots import draw_marginal
-from largecommot.solvers.point import Point, Request, point_columns
+from largecommot.solvers.plots import draw_bounds, draw_marginal, draw_shares
+from largecommot.solvers.point import Point, Request, memory_notes, point_columns
 from largecommot.solvers.pullback import Pullback, problem_pullback
+from largecommot.solvers.sharing import Sharing
 
 _SHARED_WITH_POINT = [each.name for each in fields(Point) if each.name not in ("request", "reason")]
 
@@ -90,9 +93,9 @@ class Solution(Interval, format="solution"):
         The paper's r. The channel is proportional to ``r[j] * exp(-slope * d[i, j])``, and proves `upper`.
     log_phi : ndarray, shape (M,)
         The dual vector, which proves `lower`. At an infinite slope, ``exp(-slope * d)`` stands for 1 on each row's
-        minima and 0 elsewhere.
-    status : {"converged", "iteration_limit", "stalled"}
-        "converged" means that the gap is within `tol`.
+        minima and 0 elsewhere. For a chain or a field both vectors are NaN.
+    status : {"converged", "iteration_limit", "stalled", "best_found"}
+        "converged" means that the gap is within `tol`. The bounds of a chain that cannot meet are "best_found".
     iterations, method, device, seconds
         What ran. The device "cuda:0+cpu" means that the GPU certified what Newton's steps found on the host.
     problem : Problem
@@ -120,6 +123,7 @@ class Solution(Interval, format="solution"):
     _limits: LimitFigures | None = None
     # What to do about a missed tolerance, where it is not the method's fault.
     _remedy: str = ""
+    _sharing: Sharing | None = None
     _suffixes = (".npz", ".mat", ".json", ".csv")
     _writable = True
 
@@ -167,11 +171,34 @@ class Solution(Interval, format="solution"):
         return np.zeros(0) if self._limits is None else self._limits.distortions
 
     @property
+    def part_rates(self) -> np.ndarray:
+        """For `Problem.from_parts`, each part's rate in nats."""
+        return np.zeros(0) if self._sharing is None else self._sharing.rates
+
+    @property
+    def part_distortions(self) -> np.ndarray:
+        """For `Problem.from_parts`, each part's own distortion, without its importance."""
+        return np.zeros(0) if self._sharing is None else self._sharing.distortions
+
+    @property
+    def _no_channel(self) -> str:
+        return "" if self.problem.question is None else self.problem.question.no_channel
+
+    def _require_channel(self) -> None:
+        if self._no_channel:
+            raise InputError(self._no_channel)
+
+    @property
     def dispersion(self) -> float:
         """The variance of the tilted information, in nats squared. It is an estimate, good to about the gap's root."""
+        self._require_channel()
         if isinstance(self.problem.question, KnownToDecoder):
             raise InputError("The dispersion of the Wyner-Ziv problem is not known. That with known_to='both' is.")
         weights = self.problem.weights
+        if isinstance(geometry := self.problem.geometry, Joined):
+            # Each part has its fixed share of a block, so only the variance within parts counts.
+            parts = zip(*(np.split(each, geometry.starts[1:-1, 0]) for each in (self.log_phi, weights)), strict=True)
+            return float(sum(own @ centred(logs, own / own.sum()) ** 2 for logs, own in parts if own.any()))
         return float(weights @ centred(self.log_phi, weights) ** 2)
 
     def blocklength_rate(self, n: ArrayLike, excess: ArrayLike) -> Any:
@@ -220,6 +247,9 @@ class Solution(Interval, format="solution"):
         >>> lc.solve(uniform, distortion=0.01).atoms().points.ravel().round(2)
         array([0.15, 0.4 , 0.6 , 0.85])
         """
+        self._require_channel()
+        if self._sharing is not None:
+            raise InputError("Each part has atoms of its own. Solve a part at its entry of `part_distortions`.")
         geometry, slope = self._kernel()
         return merged_outputs(geometry, self.marginal, slope, max(self.gap, 1e-12))
 
@@ -307,7 +337,10 @@ class Solution(Interval, format="solution"):
         array([[0.96, 0.04],
                [0.25, 0.75]])
         """
+        self._require_channel()
         chosen = checked_rows(rows, self.problem.shape[0])
+        if self._sharing is not None and isinstance(self.problem.geometry, Joined):
+            return self._sharing.channel(self.problem.geometry, chosen)
         if not _builds_channels(self.problem) and self._stored and "channel" in self._stored:
             return self._stored["channel"][chosen]
         geometry, slope = self._kernel()
@@ -335,7 +368,7 @@ class Solution(Interval, format="solution"):
         return self._explain("nats")
 
     def _explain(self, unit: str) -> str:
-        if self.converged:
+        if self.status in (CONVERGED, BEST_FOUND):
             return ""
         if self._remedy:
             remedy = self._remedy
@@ -359,6 +392,7 @@ class Solution(Interval, format="solution"):
     def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
         # The fingerprint, which the full description has, would cost a pass over the problem.
         about = {name: getattr(self.problem, name) for name in ("metric", "dimensions", "variance", "max_distortion")}
+        about |= {} if self.problem.question is None else self.problem.question.about()
         columns = point_columns([point_of(self, unit=unit)], about, unit, per_coordinate)
         for number, (mean, slope) in enumerate(zip(self.limit_distortions, self.limit_slopes, strict=True), 1):
             columns[f"limit_{number}_distortion"] = np.array([mean])
@@ -367,12 +401,20 @@ class Solution(Interval, format="solution"):
 
     def remarks(self, unit: str = "bits") -> list[str]:
         effect = grid_effect(self.problem, [(self.distortion, self.slope, self.tol)])
-        return caution_lines(self.cautions, unit) + grid_note(effect, unit)
+        about = {} if self.problem.question is None else self.problem.question.about()
+        return (
+            caution_lines(self.cautions, unit) + grid_note(effect, unit) + memory_notes([point_of(self)], about, unit)
+        )
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         row = self.table(unit, per_coordinate)
         title = f"R({row['distortion'][0]:.4g}) ≤ {row[f'rate_{unit}'][0]:.4f} {unit}: {self.problem.title}"
-        draw_marginal(ax, self.problem, self.marginal, title)
+        if self._sharing is not None and isinstance(self.problem.question, Parts):
+            draw_shares(ax, self.problem.question.names, self.part_rates, self.rate, unit, title)
+        elif self._no_channel:
+            draw_bounds(ax, row, unit, title)
+        else:
+            draw_marginal(ax, self.problem, self.marginal, title)
 
     def _arrays(self) -> dict[str, Any]:
         scalars = {name: cells[0] for unit in ("bits", "nats") for name, cells in self.table(unit).items()}
@@ -381,14 +423,17 @@ class Solution(Interval, format="solution"):
     def _save_whole(self, path: PathLike, suffix: str) -> None:
         if suffix == ".json":
             return super()._save_whole(path, suffix)
-        channel = channel_if_it_fits(self.channel, self.problem.shape[0], math.inf)
-        save_arrays(path, suffix, self._arrays() | problem_vectors(self.problem), channel)
+        save_arrays(path, suffix, self._arrays() | problem_vectors(self.problem), self._saved_channel(math.inf))
+
+    def _saved_channel(self, most: float) -> sparse.csr_array | None:
+        return None if self._no_channel else channel_if_it_fits(self.channel, self.problem.shape[0], most)
 
     def _content(self) -> dict[str, Any]:
         # Wyner-Ziv's channel is the only proof of its upper bound.
         most = math.inf if isinstance(self.problem.question, KnownToDecoder) else MOST_JSON_ENTRIES
-        channel = channel_if_it_fits(self.channel, self.problem.shape[0], most)
+        channel = self._saved_channel(most)
         extras = {"limits": self._limits and self._limits._asdict(), "remedy": not self.converged and self._remedy}
+        extras["sharing"] = self._sharing and self._sharing._asdict()
         return {
             "options": self._options or {},
             "cautions": [caution._asdict() for caution in self.cautions],
@@ -410,6 +455,7 @@ class Solution(Interval, format="solution"):
         if content["channel"] is not None and not _builds_channels(problem):
             stored["channel"] = sparse_from_content(content["channel"])
         limits = {name: np.array(values, float) for name, values in content.get("limits", {}).items()}
+        sharing = {name: np.array(values, float) for name, values in content.get("sharing", {}).items()}
         return cls(
             **{name: getattr(point, name) for name in _SHARED_WITH_POINT},
             **vectors,
@@ -418,6 +464,7 @@ class Solution(Interval, format="solution"):
             _options=dict(content["options"]),
             _stored=stored,
             _limits=LimitFigures(**limits) if limits else None,
+            _sharing=Sharing(**sharing) if sharing else None,
             _remedy=str(content.get("remedy", "")),
         )
 

@@ -48,7 +48,7 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any], task: Task) -> s
         return f"holds another kind of work ({stored.get('task', 'curve')}, not {task.kind})"
     same = stored["problem"]["hash"] == wanted["problem"]["hash"]
     if not same or ("sketch" in stored and not np.allclose(stored["sketch"], wanted["sketch"], 0, _SKETCH_ROUNDING)):
-        return f"belongs to another problem ({stored['problem']['description']})"
+        return f"belongs to {task.another} ({stored['problem']['description']})"
     before, now = ({**task.former_options, **manifest["options"]} for manifest in (stored, wanted))
     changes = [
         f"{name} {before.get(name)}, not {now.get(name)}" for name in before | now if before.get(name) != now.get(name)

@@ -80,6 +80,7 @@ class Dashboard:
         results = list(plan.results.values())
         state: dict[str, Any] = {
             "title": self.title,
+            "plural": self.task.plural,
             "done": len(results),
             "left": plan.left,
             "missed": sum(result.status in (FAILED, ITERATION_LIMIT, STALLED) for result in results),

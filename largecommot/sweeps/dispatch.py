@@ -27,7 +27,7 @@ from largecommot.sweeps.task import Keyed, Row, Task
 from largecommot.version import __version__
 
 # Often enough for a live display, and no load on the scheduler.
-_POLL_SECONDS = 0.5
+POLL_SECONDS = 0.5
 # A batch system that is ending the job may not wait much longer.
 _CLEAN_UP_SECONDS = 1.0
 # A wait for workers can take hours, and must not fill the log.
@@ -43,7 +43,7 @@ _BACKLOG_SECONDS = 30.0
 _LEAST_BACKLOG = 64
 
 
-def _require_same_version(address: str, version: str) -> None:
+def require_same_version(address: str, version: str) -> None:
     if version != __version__:
         found = f"has largecommot {version}" if version else "does not have largecommot installed"
         raise InputError(
@@ -52,10 +52,18 @@ def _require_same_version(address: str, version: str) -> None:
         )
 
 
+def require_client(client: Any) -> None:
+    if not isinstance(client, distributed.Client) or client.asynchronous or client.status != "running":
+        raise InputError(f"client is {client!r}. Give a running, synchronous distributed.Client, or none.")
+
+
+def scheduler_lost(cause: object) -> LargecommotError:
+    return LargecommotError(f"The Dask scheduler is gone or cancelled the work ({cause}). Check it and run again.")
+
+
 class Dispatcher:
     def __init__(self, client: Any, task: Task, plan: Plan, finish: Callable[[list[tuple[Row, Any]]], None]) -> None:
-        if not isinstance(client, distributed.Client) or client.asynchronous or client.status != "running":
-            raise InputError(f"client is {client!r}. Give a running, synchronous distributed.Client, or none.")
+        require_client(client)
         self.client = client
         self.task = task
         self.plan = plan
@@ -92,15 +100,12 @@ class Dispatcher:
                 while self._submit():
                     self._collect()
         except (OSError, CancelledError) as error:
-            raise self._lost(error) from None
+            raise scheduler_lost(error) from None
         finally:
             # A cluster that is being killed does not answer, and the points so far must be written soon.
             cleaning = threading.Thread(target=self._clean_up, daemon=True)
             cleaning.start()
             cleaning.join(_CLEAN_UP_SECONDS)
-
-    def _lost(self, cause: object) -> LargecommotError:
-        return LargecommotError(f"The Dask scheduler is gone or cancelled the work ({cause}). Check it and run again.")
 
     def _send(self, payload: bytes) -> None:
         for address, description in self.client.run(worker_probe(), on_error="ignore").items():
@@ -113,7 +118,7 @@ class Dispatcher:
         self._poll()
 
     def _meet(self, address: str, description: dict[str, Any]) -> None:
-        _require_same_version(address, description["version"])
+        require_same_version(address, description["version"])
         self.allotments[address] = description["allotment"]
 
     def _hear(self, event: tuple[float, Any]) -> None:
@@ -123,10 +128,10 @@ class Dispatcher:
 
     def _poll(self) -> None:
         now = time.monotonic()
-        if now - self._polled < _POLL_SECONDS:
+        if now - self._polled < POLL_SECONDS:
             return
         if self.client.status != "running":
-            raise self._lost(f"the client is {self.client.status}")
+            raise scheduler_lost(f"the client is {self.client.status}")
         self.threads = self.client.nthreads()
         self._polled = now
         sharing: Counter[str] = Counter()
@@ -192,7 +197,7 @@ class Dispatcher:
     def _collect(self) -> None:
         """Wait a little for a reply, and take all that have come."""
         with contextlib.suppress(queue.Empty):
-            self._take(*self._replies.get(timeout=_POLL_SECONDS))
+            self._take(*self._replies.get(timeout=POLL_SECONDS))
             while True:
                 self._take(*self._replies.get_nowait())
         report_progress(*self._progress)

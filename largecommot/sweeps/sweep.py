@@ -27,6 +27,7 @@ class _OutOfTime(BaseException):
 
 
 Finished = TypeVar("Finished")
+Finish = Callable[[list[tuple[Row, Any]]], None]
 
 
 def run_sweep(
@@ -97,14 +98,18 @@ class Sweep:
             self._left = self.plan.left
             with listening(show):
                 show()
-                if client is not None:
-                    from largecommot.sweeps.dispatch import Dispatcher
+                self._work(client, finish)
 
-                    Dispatcher(client, self.task, self.plan, finish).run()
-                elif self.plan.left:
-                    self.task.check_device()
-                    while (request := self.plan.take()) is not None:
-                        finish([self.task.run(request)])
+    def _work(self, client: Any, finish: Finish) -> None:
+        """Answer the plan's requests, and hand the outcomes to `finish`."""
+        if client is not None:
+            from largecommot.sweeps.dispatch import Dispatcher
+
+            Dispatcher(client, self.task, self.plan, finish).run()
+        elif self.plan.left:
+            self.task.check_device()
+            while (request := self.plan.take()) is not None:
+                finish([self.task.run(request)])
 
     def run_briefly(self, seconds: float, **options: Any) -> bool:
         """Run here for about this long, or on to the end if that is near. Say whether the sweep is done."""

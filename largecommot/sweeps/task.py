@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from largecommot.base.errors import LargecommotError
-from largecommot.structures.devices import device_for_pairs
 
 
 class Keyed(Protocol):
@@ -44,6 +43,7 @@ class Task:
     sketch: returns numbers that must agree too, to rounding, where the hash does not cover the whole subject.
     picture: returns what the dashboard's page draws of the rows so far.
     label, plural: what the dashboard calls a request, if not `kind`, and what progress calls the rows.
+    another: what a refused checkpoint is said to belong to.
     worker_bytes: about how much memory a worker needs for a request.
     """
 
@@ -58,11 +58,11 @@ class Task:
     device: str = "cpu"
     label: str = ""
     plural: str = "points"
+    another: str = "another problem"
     worker_bytes: float = 0.0
 
     def check_device(self) -> None:
         """Raise if no request can succeed in this process. That is one error, not a table of failures."""
-        device_for_pairs(0, self.device)
 
     def run(self, request: Keyed) -> tuple[Row, Any]:
         """Never raises for the request's own sake: a failure becomes its row."""

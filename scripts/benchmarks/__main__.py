@@ -4,7 +4,7 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, dimensions, distortions, family, questions, speed, suites, sweeps
+from benchmarks import coding, dimensions, distortions, family, memory, questions, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
@@ -26,6 +26,10 @@ SUITES = {
     "limits": questions.limits,
     "pullback": questions.pullback,
     "wyner-ziv": questions.wyner_ziv,
+    "fields": memory.codecs,
+    "gaussian-fields": memory.gaussian_fields,
+    "field-speed": memory.field_speed,
+    "reading": memory.reading,
     "codebooks": coding.codebooks,
     "model": coding.model,
     "gaussians": dimensions.gaussians,

@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 import largecommot as lc
 from benchmarks.measure import command
 from benchmarks.sources import line, plane
+from largecommot.curves.point_solver import curve_picture
 from largecommot.solvers.point import Point, Request
 from largecommot.sweeps.connections import local_client
 from largecommot.sweeps.plan import Plan
-from largecommot.sweeps.point_solver import curve_picture
 from largecommot.sweeps.sweep import Sweep
 from largecommot.sweeps.task import Task
 

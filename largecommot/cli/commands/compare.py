@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 
 import largecommot as lc
-from largecommot.cli.flags import FILES, OUTPUT, PROBLEM, flag
+from largecommot.cli.flags import FILES, OUTPUT, PROBLEM, Axes, Field, flag
 from largecommot.cli.output import Output
+from largecommot.cli.placement import Placement
 from largecommot.cli.problem_flags import FileFlags
 from largecommot.cli.signals import uninterrupted
 
@@ -18,18 +19,21 @@ _CURVE = "A saved curve or estimate. Or a source, and then the points needed are
 def compare(
     curve: Annotated[Path, typer.Argument(help=_CURVE, show_default=False)],
     codec: Annotated[
-        Path, typer.Argument(help="Rows of rate_bits or bpp, and distortion, mse or psnr.", show_default=False)
+        Path, typer.Argument(help="Rows of rate_bits, bpp or ratio, and distortion, mse or psnr.", show_default=False)
     ],
     *,
     cells: Annotated[int | None, flag(PROBLEM, "For a source: cells per axis.")] = None,
     key: Annotated[str | None, flag(PROBLEM, "For a source: the array to use.")] = None,
     columns: Annotated[str | None, flag(PROBLEM, "For a source: the columns to use.")] = None,
     flatten: Annotated[bool, flag(PROBLEM, "For a source: take every entry as one sample.", "--flatten")] = False,
+    field: Field = False,
+    axes: Axes = None,
     peak: Annotated[float | None, flag(FILES, "The peak value behind a psnr column, such as 255.")] = None,
     metric: Annotated[str | None, flag(FILES, "For a source, or for a CSV curve without snr_db. Also: matrix.")] = None,
     dimensions: Annotated[int | None, flag(FILES, "For a CSV curve that does not say: a sample's coordinates.")] = None,
     channels: Annotated[int | None, flag(FILES, "For bpp, if the curve does not say: the values in a pixel.")] = None,
     text: FileFlags,
+    placement: Placement,
     out: Annotated[Path | None, flag(OUTPUT, "Write the table to a .csv or .json file.")] = None,
     per_coordinate: Annotated[
         bool, flag(OUTPUT, "The codecs' figures are per coordinate, not per sample.", "--per-coordinate")
@@ -50,6 +54,9 @@ def compare(
         key=key,
         columns=columns,
         flatten=flatten,
+        field=field,
+        axes=axes,
+        **placement.for_reading(output.progress),
         **asdict(text),
     )
     with uninterrupted():

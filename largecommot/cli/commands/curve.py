@@ -51,7 +51,7 @@ def curve(
         "slopes": number_list("--slopes", slopes, output.scale),
         "accuracy": scaled(accuracy, output.scale),
     }
-    problem = source.read(text, output.quiet)
+    problem = source.read(text, placement, output, solver.device)
     if codebooks:
         # A problem that can have no codebook is refused before the sweep.
         lc.codebook(problem, levels=1)

@@ -39,7 +39,7 @@ def solve(
     vectors = out is not None and out.suffix.lower() != ".csv"
     if vectors and placement.checkpoint is not None:
         raise lc.InputError("A checkpoint keeps no marginal or channel. Leave out --checkpoint, or write a .csv file.")
-    problem = source.read(text, output.quiet)
+    problem = source.read(text, placement, output, solver.device)
     options = solver.options(output.scale)
     if placement == Placement():
         # Unlike in a sweep, a target that cannot be met is bad input here.

@@ -13,6 +13,8 @@ from largecommot.base.checks import positive_number
 from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike
 from largecommot.curves.curve import Curve
+from largecommot.curves.curve_plans import AccuracyPlan, listed_targets, point_count, spread_distortions
+from largecommot.curves.point_solver import PointSolver, curve_picture
 from largecommot.problems.cautions import find_cautions
 from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import BYTES_PER_CELL
@@ -23,11 +25,9 @@ from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Point, Request
 from largecommot.solvers.solution import Solution
 from largecommot.solvers.solve import checked_target
-from largecommot.sweeps.curve_plans import AccuracyPlan, listed_targets, point_count, spread_distortions
+from largecommot.solvers.task import SolvingTask
 from largecommot.sweeps.plan import Plan
-from largecommot.sweeps.point_solver import PointSolver, curve_picture
 from largecommot.sweeps.sweep import run_sweep
-from largecommot.sweeps.task import Task
 
 # Enough for a smooth plot.
 _DEFAULT_POINTS = 25
@@ -109,7 +109,7 @@ def sweep(
     # Neighbours follow each other, so that each can start from the last.
     requests = sorted(_requests(problem, listed, points, default, distortion_range))
     plan = Plan(requests) if accuracy is None else AccuracyPlan(requests, accuracy)
-    task = Task(
+    task = SolvingTask(
         kind="curve",
         label="solve",
         compute=PointSolver(problem, options, keep_solutions),

@@ -12,7 +12,9 @@ from largecommot.base.errors import InputError
 from largecommot.curves.envelope import interval_widths
 from largecommot.problems.bias import near_bias
 from largecommot.problems.continuous import Continuous
+from largecommot.problems.field import Field
 from largecommot.problems.limits import Limits
+from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem
 from largecommot.questions.limits import Conflict
 from largecommot.questions.solve import solve_point
@@ -27,6 +29,8 @@ MOST_POINTS = 100_000
 _SMALL_ALPHABET = 32
 # Two decades of error size below the curve's end are about 6.6 bits per coordinate.
 _ERROR_SIZES = 100
+# A field is swept down to 60 dB below its variance, where the codecs of scientific data work.
+_FIELD_RANGE = 1e-6
 # After so many failed points in one interval, more would fail too.
 _MOST_FAILURES = 3
 
@@ -72,6 +76,16 @@ def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | N
         low, high = _checked_range(problem, limits)
     elif isinstance(problem.question, Continuous):
         low, high = _source_range(problem.question)
+    elif isinstance(problem.question, Field):
+        high = problem.max_distortion
+        # Whole numbers are as good as exact at a twelfth of a unit.
+        low = min(1 / 12, high / 100) if problem.question.cells.exact else 0.0
+        low = max(low, high * _FIELD_RANGE, floor)
+    elif isinstance(problem.question, Parts) and problem.max_distortion < math.inf:
+        parts = problem.question.problems
+        power = min(part.geometry.metric.order if part.geometry.metric else 0 for part in parts)
+        low = max(problem.question.mean([spread_distortions(part, 2, None)[0] for part in parts]), floor)
+        high = problem.max_distortion
     else:
         low = floor
         high = problem.max_distortion if problem.max_distortion < math.inf else _distortion_at(problem, 0.0)

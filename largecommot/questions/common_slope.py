@@ -7,18 +7,15 @@ slope comes from reverse water-filling, so a few rounds usually do. See docs/met
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from largecommot.base.backend import EPSILON
-from largecommot.base.bounds import CONVERGED, FAILED, STALLED, audited_bounds
+from largecommot.base.bounds import BEST_FOUND, CONVERGED, FAILED, STALLED, Bounds, audited_bounds
 from largecommot.base.errors import InputError, LargecommotError
-from largecommot.base.figures import label_axes, label_ticks
-from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
-from largecommot.curves.envelope import Envelope
-from largecommot.solvers.bounded import Bounded
+from largecommot.base.hull import supporting_line
+from largecommot.base.tables import NATS_PER_BIT
 from largecommot.solvers.solution import Solution
 from largecommot.sweeps.jobs import Job, Report, Rounds, column
 
@@ -30,62 +27,7 @@ _MOST_ROUNDS = 60
 _ROUNDS_BEFORE_AN_END = 4
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Allocation(Bounded, format="allocation"):
-    """One budget shared among parts, with ``lower <= R(distortion) <= upper`` for their joint curve, in nats.
-
-    Attributes
-    ----------
-    lower, upper, tol, status
-        As in `Solution`.
-    iterations : int
-        The rounds, in each of which every part was solved.
-    distortion : float
-        The mean of importance times distortion, weighted by size.
-    slope : float
-        That of the joint curve. Each part works at this slope times its importance.
-    rates, distortions : ndarray
-        Each part's own, in the caller's order.
-    names : tuple
-        The keys of a mapping of problems, or else their positions.
-    """
-
-    distortion: float
-    slope: float
-    rates: np.ndarray
-    distortions: np.ndarray
-    names: tuple
-
-    @property
-    def rate(self) -> float:
-        """The mean of `rates`, weighted by size. It is `upper`: a rate that is achieved."""
-        return self.upper
-
-    @property
-    def rate_bits(self) -> float:
-        """`rate`, in bits."""
-        return self.upper / NATS_PER_BIT
-
-    def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
-        """A row for each part. The bounds are on the joint curve, so they stand in `remarks`."""
-        return {"name": list(self.names), "distortion": self.distortions, **in_unit(unit, rate=self.rates)}
-
-    def failures(self, unit: str = "bits") -> list[str]:
-        return [f"Not converged ({self.status}): {self.reason}"] if self.reason else []
-
-    def remarks(self, unit: str = "bits") -> list[str]:
-        lower = self.lower / nats_per(unit)
-        upper = self.upper / nats_per(unit)
-        return [f"Together: {lower:.8g} <= R({self.distortion:.6g}) <= {upper:.8g} {unit} ({self.status})."]
-
-    def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
-        ax.bar(np.arange(len(self.rates)), self.rates / nats_per(unit), label="each part")
-        ax.axhline(self.rate / nats_per(unit), color="C1", label="mean, weighted by size")
-        label_ticks(ax.xaxis, self.names)
-        label_axes(ax, "Part", f"Rate ({unit} per sample)", f"One budget among {len(self.rates):,} parts")
-
-
-class Parts(NamedTuple):
+class Claims(NamedTuple):
     """`shares` sum to 1. `spans` guides the first slope: the variances of Gaussians that are like the parts.
 
     `least` is the least joint distortion.
@@ -104,7 +46,7 @@ class PartError(LargecommotError):
         self.report = report
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     slope: float
     distortion: float
     lower: float
@@ -112,6 +54,32 @@ class _Round(NamedTuple):
     status: str
     rates: np.ndarray
     distortions: np.ndarray
+
+    def line_at(self, distortion: float) -> float:
+        return supporting_line(self.distortion, self.lower, self.slope, distortion)
+
+
+class Shared(NamedTuple):
+    """The joint curve at `distortion`: a `portion` of the round `steeper`, and the rest of `flatter`.
+
+    slope: the joint curve's own. That of `support`, the round whose line proves `lower`, is near it.
+    """
+
+    bounds: Bounds
+    tol: float
+    rounds: int
+    distortion: float
+    slope: float
+    rates: np.ndarray
+    distortions: np.ndarray
+    flatter: Round
+    steeper: Round
+    portion: float
+    support: Round
+
+    @property
+    def gap(self) -> float:
+        return self.bounds.upper - self.bounds.lower
 
 
 def report_on(job: Job, solution: Solution) -> Report:
@@ -124,14 +92,17 @@ def report_on(job: Job, solution: Solution) -> Report:
     return Report(job, solution.status, figures, solution.reason)
 
 
-def share(parts: Parts, kind: str, budget: float, tol: float, *, may_leave_some: bool = False) -> Rounds[Allocation]:
-    """`kind` is "rate" or "distortion". A rate that cannot all be spent is an error, unless that is allowed."""
+def share(parts: Claims, kind: str, budget: float, tol: float, *, may_leave_some: bool = False) -> Rounds[Shared]:
+    """`kind` is "rate", "distortion" or "slope". A rate that cannot all be spent is an error, unless allowed."""
+    if kind == "slope":
+        only = yield from _solve_round(parts, budget)
+        return _mixed(parts, [only], flatter=only, steeper=only, portion=0.0, tol=tol)
 
-    def surplus(found: _Round) -> float:
+    def surplus(found: Round) -> float:
         """It rises with the slope."""
         return found.upper - budget if kind == "rate" else budget - found.distortion
 
-    rounds: list[_Round] = []
+    rounds: list[Round] = []
     slope = _first_slope(parts, kind, budget)
     last_gap = math.inf
     while True:
@@ -160,7 +131,7 @@ def share(parts: Parts, kind: str, budget: float, tol: float, *, may_leave_some:
         last_gap = answer.gap
 
 
-def _solve_round(parts: Parts, slope: float) -> Rounds[_Round]:
+def _solve_round(parts: Claims, slope: float) -> Rounds[Round]:
     slopes = [slope * weight if weight else 0.0 for weight in parts.importance.tolist()]
     reports = yield [Job("slope", own, name) for name, own in zip(parts.names, slopes, strict=True)]
     for report in reports:
@@ -168,11 +139,12 @@ def _solve_round(parts: Parts, slope: float) -> Rounds[_Round]:
             raise PartError(report)
     distortions = column(reports, "distortion")
     rates = column(reports, "upper")
-    status = next((report.status for report in reports if report.status != CONVERGED), CONVERGED)
+    missed = [report.status for report in reports if report.status != CONVERGED]
+    status = min(missed, key=lambda status: status == BEST_FOUND, default=CONVERGED)
     sums = [float(parts.shares @ each) for each in (parts.importance * distortions, column(reports, "lower"), rates)]
     # A steep line magnifies the rounding of the place where it stands.
     blur = 4 * EPSILON * slope * float(parts.shares @ np.abs(parts.importance * distortions)) if slope < math.inf else 0
-    return _Round(
+    return Round(
         slope,
         distortion=sums[0],
         lower=sums[1] - blur,
@@ -183,7 +155,7 @@ def _solve_round(parts: Parts, slope: float) -> Rounds[_Round]:
     )
 
 
-def _first_slope(parts: Parts, kind: str, budget: float) -> float:
+def _first_slope(parts: Claims, kind: str, budget: float) -> float:
     """Return the slope that reverse water-filling gives."""
     from scipy import optimize
 
@@ -204,7 +176,7 @@ def _first_slope(parts: Parts, kind: str, budget: float) -> float:
     return float(f"{0.5 / top / math.exp(optimize.brentq(surplus, -20, 0)):.6g}")
 
 
-def _further(rounds: list[_Round], kind: str, budget: float, steeper: bool) -> float:
+def _further(rounds: list[Round], kind: str, budget: float, steeper: bool) -> float:
     """Aim a little past the budget, so that two close rounds enclose it."""
     last = rounds[-1]
     if len(rounds) >= _ROUNDS_BEFORE_AN_END or last.slope in (0, math.inf):
@@ -214,7 +186,7 @@ def _further(rounds: list[_Round], kind: str, budget: float, steeper: bool) -> f
     return last.slope * math.exp(step if steeper else -step)
 
 
-def _require_reachable(end: _Round, kind: str, budget: float, tol: float, may_leave_some: bool) -> None:
+def _require_reachable(end: Round, kind: str, budget: float, tol: float, may_leave_some: bool) -> None:
     if kind == "distortion" or end.status != CONVERGED or abs(end.upper - budget) <= tol:
         return
     if end.slope == 0 or not may_leave_some:
@@ -225,15 +197,13 @@ def _require_reachable(end: _Round, kind: str, budget: float, tol: float, may_le
         )
 
 
-def _mixed(
-    parts: Parts, rounds: list[_Round], flatter: _Round, steeper: _Round, portion: float, tol: float
-) -> Allocation:
+def _mixed(parts: Claims, rounds: list[Round], flatter: Round, steeper: Round, portion: float, tol: float) -> Shared:
     rates = (1 - portion) * flatter.rates + portion * steeper.rates
     distortions = (1 - portion) * flatter.distortions + portion * steeper.distortions
     distortion = (1 - portion) * flatter.distortion + portion * steeper.distortion
     upper = float(parts.shares @ rates)
-    slopes, places, lowers, uppers = np.array([each[:4] for each in rounds]).T
-    lower = float(Envelope(places, lowers, uppers, slopes).supported_at(np.array(distortion)))
+    slopes = np.array([each.slope for each in rounds])
+    support = max(rounds, key=lambda each: each.line_at(distortion))
     if steeper.slope < math.inf:
         slope = flatter.slope + portion * (steeper.slope - flatter.slope)
     else:
@@ -242,13 +212,17 @@ def _mixed(
     missed = next((each.status for each in (flatter, steeper) if each.status != CONVERGED), STALLED)
     # Mixing two rounds rounds the distortion, and a steep supporting line magnifies that.
     leeway = 16 * EPSILON * abs(distortion) * slopes[slopes < math.inf].max(initial=0)
-    return Allocation(
-        **audited_bounds(lower, upper, tol=tol, otherwise=missed, leeway=leeway)._asdict(),
+    lower = max(support.line_at(distortion), 0.0)
+    return Shared(
+        bounds=audited_bounds(lower, upper, tol=tol, otherwise=missed, leeway=leeway),
         tol=tol,
-        iterations=len(rounds),
+        rounds=len(rounds),
         distortion=distortion,
         slope=slope,
         rates=rates,
         distortions=distortions,
-        names=tuple(parts.names),
+        flatter=flatter,
+        steeper=steeper,
+        portion=portion,
+        support=support,
     )

@@ -1,0 +1,145 @@
+"""The arrays over which a pass can run: those in memory, and those that Dask reads."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from largecommot.base.checks import as_array, holds_reals, is_lazy
+from largecommot.base.errors import InputError
+from largecommot.base.progress import report_progress
+from largecommot.chunks.reading import Reading
+from largecommot.chunks.tallies import Merge, Tally, Work
+
+Shape = tuple[int, ...]
+# 16 MB of float32: enough to hide the cost of a task, and little beside a worker's own memory.
+CHUNK_ENTRIES = 1 << 22
+# Chunks of a store are read together up to this many entries, where a pass wants other shapes than theirs.
+_MOST_READ = 1 << 24
+
+
+def regions(shape: Shape, sides: Shape) -> list[tuple[slice, ...]]:
+    """Return the boxes with these sides that cover an array, in C order."""
+    along = [[slice(at, at + side) for at in range(0, length, side)] for length, side in zip(shape, sides, strict=True)]
+    return list(itertools.product(*along))
+
+
+def grown(shape: Shape, unit: Shape, entries: int, reach: Shape | None = None) -> Shape:
+    """Return sides that are multiples of `unit`, for a box of at most so many entries. The last axes grow first."""
+    sides = list(map(min, unit, shape))
+    for axis in reversed(range(len(shape))):
+        wanted = math.ceil((reach or shape)[axis] / sides[axis])
+        sides[axis] = min(sides[axis] * max(1, min(wanted, entries // math.prod(sides))), shape[axis])
+    return tuple(sides)
+
+
+class Chunked(ABC):
+    array: Any
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.array.shape)
+
+    @abstractmethod
+    def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
+        """Return the merged tallies of all chunks. With a `unit`, chunks are cut only at multiples of its sides."""
+
+
+@dataclass(frozen=True)
+class Held(Chunked):
+    """An array in memory, or a mapped file."""
+
+    array: np.ndarray
+
+    def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
+        tally: Tally = {}
+        for box in regions(self.shape, grown(self.shape, unit or (1,) * len(self.shape), CHUNK_ENTRIES)):
+            own = work(self.array[box], tuple(side.start for side in box))
+            tally = merge([tally, own] if tally else [own])
+            report_progress()
+        return tally
+
+
+@dataclass(frozen=True)
+class Lazy(Chunked):
+    """A Dask array, or a store: anything that has `shape`, `dtype` and `chunks`, and is read where it is sliced."""
+
+    array: Any
+    reading: Reading
+
+    def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
+        from largecommot.chunks.passes import run_pass
+
+        return run_pass(self.as_dask(unit), label, work, merge, self.reading)
+
+    def with_array(self, array: Any) -> "Lazy":
+        return replace(self, array=array)
+
+    def as_dask(self, unit: Shape | None = None) -> Any:
+        import dask.array
+
+        shape = self.shape
+        if isinstance(self.array, dask.array.Array):
+            if unit is None:
+                return self.array
+            return self.array.rechunk(
+                grown(shape, unit, _MOST_READ, reach=tuple(map(int, self.array.chunksize))), method="tasks"
+            )
+        sides = grown(shape, getattr(self.array, "chunks", None) or (1,) * len(shape), CHUNK_ENTRIES)
+        if unit is not None:
+            sides = grown(shape, unit, _MOST_READ, reach=sides)
+        meta = np.empty((0,) * len(shape), self.array.dtype)
+        return dask.array.from_array(self.array, sides, name=False, meta=meta, fancy=False, inline_array=True)
+
+
+def chunked(name: str, given: Any, client: Any) -> Chunked:
+    """Take a user's array. One that is not in memory is left where it is."""
+    if isinstance(given, Chunked):
+        return given
+    if not is_lazy(given):
+        return Held(given if np.ma.isMaskedArray(given) and given.size else as_array(name, given))
+    if hasattr(type(given), "isel"):
+        given = given.data if given.chunks else _Sliced(given.variable)
+    if not holds_reals(np.dtype(given.dtype)):
+        raise InputError(f"{name} must be an array of real numbers (its type is {given.dtype}).")
+    if np.isnan(given.shape).any():
+        raise InputError(f"The sizes of the chunks of {name} are unknown. Call its compute_chunk_sizes() first.")
+    if 0 in given.shape:
+        raise InputError(f"{name} is empty (shape {given.shape}). Give at least one value.")
+    return Lazy(given, Reading(name="an array", client=client))
+
+
+class _Sliced:
+    """An xarray variable that is read from its file where it is sliced."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable = variable
+        self.shape = variable.shape
+        self.ndim = variable.ndim
+        self.dtype = variable.dtype
+        preferred = variable.encoding.get("preferred_chunks", {})
+        self.chunks = tuple(preferred.get(dim, 1) for dim in variable.dims)
+
+    def __getitem__(self, box: Sequence[slice]) -> np.ndarray:
+        return self.variable[box].to_numpy()
+
+
+def unmasked(chunk: Any) -> np.ndarray:
+    """Return a plain array, with NaN for what was masked."""
+    if np.ma.is_masked(chunk):
+        return chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan)
+    return np.asarray(chunk)
+
+
+def refuse_missing(name: str, chunk: np.ndarray, corner: Shape, bad: np.ndarray) -> InputError:
+    place = np.unravel_index(int(np.argmax(bad)), bad.shape)
+    where = f"{name}: the value at [{', '.join(str(first + own) for first, own in zip(corner, place, strict=True))}]"
+    if np.isnan(chunk[place]):
+        return InputError(
+            f"{where} is missing (NaN, masked or a fill value). Remove it, or add --skip-missing (skip_missing=True)."
+        )
+    return InputError(f"{where} is {float(chunk[place]):g}, which is infinite or too large. Remove it.")

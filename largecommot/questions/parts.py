@@ -1,0 +1,115 @@
+"""One point of the joint curve of parts, from rounds of solves at a common slope."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from largecommot.base.errors import InputError
+from largecommot.base.progress import report_progress
+from largecommot.problems.parts import Parts
+from largecommot.problems.problem import Problem
+from largecommot.questions.common_slope import PART_TOLERANCE, Claims, Round, Shared, report_on, share
+from largecommot.solvers.options import DEFAULT_TOL, Options
+from largecommot.solvers.sharing import Sharing
+from largecommot.solvers.solution import Solution
+from largecommot.structures.workspace import Workspace
+from largecommot.sweeps.jobs import Job, Rounds, RoundsPlan
+
+Solve = Callable[[Workspace, str, float, Options], Solution]
+
+
+def parts_of(problem: Problem) -> Parts:
+    assert isinstance(problem.question, Parts)
+    return problem.question
+
+
+def rounds_of(parts: Parts, kind: str, budget: float, tol: float) -> Rounds[Shared]:
+    """A job's part is the position of its problem."""
+    least = parts.min_distortion
+    rounding = 1e-14 * parts.mean([abs(problem.min_distortion) for problem in parts.problems])
+    if kind == "distortion" and budget < least - rounding:
+        raise InputError(
+            f"Distortion {budget!r} is not achievable: the least for these problems is {least!r}. Ask for more."
+        )
+    claims = Claims(
+        names=[str(index) for index in range(len(parts.problems))],
+        shares=parts.shares,
+        importance=parts.importance,
+        spans=np.array([_span(problem) for problem in parts.problems]),
+        least=least,
+    )
+    return share(claims, kind, -math.inf if kind == "distortion" and budget <= least + rounding else budget, tol)
+
+
+def _span(problem: Problem) -> float:
+    span = problem.max_distortion - problem.min_distortion
+    return span if np.isfinite(span) else problem.variance or 1.0
+
+
+def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options: Options) -> Solution:
+    parts = parts_of(problem)
+    tol = options.tol or DEFAULT_TOL
+    own = replace(options, tol=PART_TOLERANCE * tol, start=None)
+    plan = RoundsPlan(rounds_of(parts, kind, value, tol))
+    solved: dict[str, Solution] = {}
+    while (job := plan.take()) is not None:
+        solved[job.key] = solve(Workspace(parts.problems[int(job.part)]), job.kind, job.value, own)
+        plan.record(report_on(job, solved[job.key]))
+        report_progress()
+    shared: Shared = plan.answer
+
+    def solutions(found: Round) -> list[Solution]:
+        slopes = [found.slope * weight if weight else 0.0 for weight in parts.importance.tolist()]
+        return [solved[Job("slope", slope, str(index)).key] for index, slope in enumerate(slopes)]
+
+    # Beyond the end of the curve the rate stays as it is there.
+    beyond = kind == "distortion" and shared.steeper.slope == 0 and shared.distortion < value < math.inf
+    # Where 0 is a better bound than any round's line, its line is flat.
+    supported = shared.support.line_at(shared.distortion) >= 0 or kind == "slope"
+    lower = min(shared.bounds.lower, shared.support.line_at(shared.distortion)) if supported else 0.0
+    log_phi = np.full(problem.shape[0], np.nan)
+    marginals = np.full((2, problem.shape[1]), np.nan)
+    if not parts.no_channel:
+        log_phi = np.concatenate([_feasible_dual(each) for each in solutions(shared.support)]) * supported
+        marginals = np.array([_marginal(parts, found, solutions(found)) for found in (shared.flatter, shared.steeper)])
+    portions = np.array([1 - shared.portion, shared.portion])
+    masses = np.repeat(parts.shares, [part.shape[1] for part in parts.problems])
+    last = solutions(shared.support)[0]
+    return Solution(
+        distortion=value if beyond else shared.distortion,
+        slope=shared.support.slope if supported else 0.0,
+        **shared.bounds._replace(lower=lower)._asdict(),
+        tol=tol,
+        marginal=portions @ marginals * masses,
+        log_phi=log_phi,
+        iterations=shared.rounds,
+        method=last.method,
+        device=last.device,
+        seconds=0.0,
+        problem=problem,
+        _sharing=Sharing(
+            rates=shared.rates,
+            distortions=shared.distortions,
+            portions=portions,
+            slopes=np.array([shared.flatter.slope, shared.steeper.slope]),
+            marginals=marginals,
+        ),
+    )
+
+
+def _feasible_dual(solution: Solution) -> np.ndarray:
+    """Shift a part's dual vector, so that its mean less slope times distortion is the lower bound."""
+    spent = solution.slope * solution.distortion if solution.slope < math.inf else 0.0
+    return solution.log_phi + (solution.lower + spent - solution.problem.weights @ solution.log_phi)
+
+
+def _marginal(parts: Parts, found: Round, solutions: list[Solution]) -> np.ndarray:
+    """A part that gets no rate is sent as its best output."""
+    return np.concatenate(
+        [
+            own.marginal if rate or part.max_distortion == math.inf else np.arange(part.shape[1]) == part.best_output[0]
+            for part, own, rate in zip(parts.problems, solutions, found.rates, strict=True)
+        ]
+    ).astype(float)
