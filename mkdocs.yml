@@ -16,6 +16,7 @@ nav:
   - How to:
       - Bound your samples: how-to/samples.md
       - Bound the source itself: how-to/continuous.md
+      - Use a source's memory: how-to/memory.md
       - Choose a distortion: how-to/distortions.md
       - Work with a distortion matrix: how-to/matrices.md
       - Fit a model to confusions: how-to/fitting.md
@@ -41,6 +42,7 @@ nav:
       - Kernels: methods/kernels.md
       - Continuous sources: methods/continuous.md
       - Limits, side information and derivatives: methods/questions.md
+      - Fields and chains: methods/memory.md
       - Codebooks and allocation: methods/coding.md
       - The estimate: methods/estimate.md
       - Perception, bottleneck and capacity: methods/family.md

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import largecommot as lc
 from largecommot.chunks import arrays
-from largecommot.fields import layout
+from largecommot.fields import layout, pilot
 from largecommot.files.large import Stored
 from largecommot.problems import chunked_samples
 from largecommot.sweeps.connections import local_client
@@ -86,6 +86,14 @@ def test_a_field_depends_neither_on_its_chunks_nor_on_the_workers(small_pieces):
         found = lc.Problem.from_field(xr.DataArray(da.from_array(FIELD, chunks)))
         assert found.fingerprint == whole.fingerprint and found.max_distortion == whole.max_distortion
         assert lc.solve(found, rate=1).distortion == pytest.approx(lc.solve(whole, rate=1).distortion, rel=1e-9)
+
+
+def test_a_trial_keeps_the_transforms_that_pay(small_pieces, monkeypatch):
+    steps = np.kron(RNG.normal(size=(8, 8, 8)), np.ones((8, 8, 8))).astype("f4")
+    tried = lc.solve(lc.Problem.from_field(da.from_array(steps, 20)), distortion=0.01)
+    monkeypatch.setattr(pilot, "_LEAST_PIECES", 99)
+    assert tried.rate == pytest.approx(lc.solve(lc.Problem.from_field(steps), distortion=0.01).rate, rel=0.03)
+    assert tried.method == "plain tiles of 2"
 
 
 def test_workers_read_and_the_dashboard_shows_it(client):

@@ -48,6 +48,10 @@ class Chunked(ABC):
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
         """Return the merged tallies of all chunks. With a `unit`, chunks are cut only at multiples of its sides."""
 
+    @abstractmethod
+    def joined(self, boxes: Sequence[tuple[slice, ...]]) -> "Chunked":
+        """Return these boxes, which have one shape, one after another along the first axis."""
+
 
 @dataclass(frozen=True)
 class Held(Chunked):
@@ -63,6 +67,9 @@ class Held(Chunked):
             report_progress()
         return tally
 
+    def joined(self, boxes: Sequence[tuple[slice, ...]]) -> "Held":
+        return Held(np.concatenate([unmasked(self.array[box]) for box in boxes]))
+
 
 @dataclass(frozen=True)
 class Lazy(Chunked):
@@ -75,6 +82,12 @@ class Lazy(Chunked):
         from largecommot.chunks.passes import run_pass
 
         return run_pass(self.as_dask(unit), label, work, merge, self.reading)
+
+    def joined(self, boxes: Sequence[tuple[slice, ...]]) -> "Lazy":
+        import dask.array
+
+        whole = self.as_dask()
+        return self.with_array(dask.array.concatenate([whole[box] for box in boxes]))
 
     def with_array(self, array: Any) -> "Lazy":
         return replace(self, array=array)

@@ -38,7 +38,7 @@ class Design(NamedTuple):
 
 def sent_nats(information: float) -> float:
     """Return the most that sending so much information can cost in one go (Li and El Gamal, 2018)."""
-    return information + math.log1p(max(information, 0) / math.log(2)) + 4 * math.log(2)
+    return information + math.log1p(max(information, 0) / math.log(2)) + 5 * math.log(2)
 
 
 def designs_of(tally: Tally, summary: Summary, dtype: type) -> list[Design]:

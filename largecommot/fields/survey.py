@@ -17,6 +17,8 @@ from largecommot.fields.tiles import TILINGS, tile_tallies
 from largecommot.geometry.pairs import row_blocks
 
 VALUES = "values"
+# The transforms of whole pieces, beside the tilings.
+WHOLE = "whole"
 # The values are counted on so many cells, as samples on a line are.
 _CELLS = 16_384
 # Whole numbers keep their own values up to this many: those of 16 bits.
@@ -50,12 +52,18 @@ def precision(dtype: Any) -> type:
     return np.float32 if np.dtype(dtype).itemsize <= 2 or np.dtype(dtype).name == "float32" else np.float64
 
 
-def surveyed(field: Chunked, layout: Layout, summary: Summary) -> Tally:
-    work = partial(_survey_chunk, layout, summary, precision(field.array.dtype))
-    return field.reduce("transforming", work, added, layout.piece)
+def transforms_of(layout: Layout) -> tuple[str, ...]:
+    return WHOLE, *(tiling.name for tiling in TILINGS[len(layout.axes)])
 
 
-def _survey_chunk(layout: Layout, summary: Summary, dtype: type, chunk: Any, corner: Shape) -> Tally:
+def surveyed(field: Chunked, layout: Layout, summary: Summary, transforms: tuple[str, ...], label: str) -> Tally:
+    work = partial(_survey_chunk, layout, summary, transforms, precision(field.array.dtype))
+    return field.reduce(label, work, added, layout.piece)
+
+
+def _survey_chunk(
+    layout: Layout, summary: Summary, transforms: tuple[str, ...], dtype: type, chunk: Any, corner: Shape
+) -> Tally:
     chunk = unmasked(chunk)
     tallies = []
     for box in regions(chunk.shape, layout.piece):
@@ -64,10 +72,13 @@ def _survey_chunk(layout: Layout, summary: Summary, dtype: type, chunk: Any, cor
             continue
         if summary.size < math.prod(layout.shape):
             piece = filled(piece, ~np.isnan(piece[:1]))
-        tallies += [{VALUES: values}, spectrum_tallies(piece, may_wrap=layout.piece == layout.shape)]
+        tallies.append({VALUES: values})
+        if WHOLE in transforms:
+            tallies.append(spectrum_tallies(piece, may_wrap=layout.piece == layout.shape))
         for tiling in TILINGS[len(layout.axes)]:
             report_progress()
-            tallies.append(tile_tallies(piece, tiling))
+            if tiling.name in transforms:
+                tallies.append(tile_tallies(piece, tiling))
     return added(tallies)
 
 

@@ -37,12 +37,14 @@ class Tiling(NamedTuple):
         return f"{'lapped' if self.lapped else 'plain'} tiles of {self.sides[0]}"
 
 
+# Haar's wavelet, for steps and spikes.
+_HAAR = Tiling((2, 2), lapped=False)
 # By the number of axes. Tuned on the benchmark suite `fields`. Plain tiles of 8 suit what JPEG has coded before.
 TILINGS = {
-    1: (Tiling((32, 16), True), Tiling((256, 16), True), Tiling((1024, 16), True)),
-    2: (Tiling((8, 4), True), Tiling((16, 4), True), Tiling((8, 4), False)),
-    3: (Tiling((8, 4), True),),
-    4: (Tiling((4, 4), True),),
+    1: (Tiling((32, 16), True), Tiling((256, 16), True), Tiling((1024, 16), True), _HAAR),
+    2: (Tiling((8, 4), True), Tiling((16, 4), True), Tiling((8, 4), False), _HAAR),
+    3: (Tiling((8, 4), True), _HAAR),
+    4: (Tiling((4, 4), True), _HAAR),
 }
 
 

@@ -12,6 +12,7 @@ from largecommot.base.log import NOTES
 from largecommot.chunks.arrays import Chunked, Lazy
 from largecommot.fields.designs import Design, designs_of
 from largecommot.fields.layout import layout_of
+from largecommot.fields.pilot import worthwhile_transforms
 from largecommot.fields.summary import summarised
 from largecommot.fields.survey import VALUES, ValueCells, precision, surveyed
 from largecommot.geometry.geometry import Geometry
@@ -106,7 +107,7 @@ def field_makings(array: Chunked, axes: Any, dims: tuple[Any, ...], skip_missing
             f"{total - summary.size:,}",
             f"{total:,}",
         )
-    tally = surveyed(array, layout, summary)
+    tally = surveyed(array, layout, summary, worthwhile_transforms(array, layout, summary), "transforming")
     cells = ValueCells.over(summary)
     counts = np.zeros(cells.size, np.int64)
     counts[tally[VALUES][:, 0].astype(np.intp)] = tally[VALUES][:, 1]

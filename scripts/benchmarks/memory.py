@@ -47,8 +47,11 @@ def codecs(options: Namespace) -> Rows:
     import skimage.data
 
     rows: Rows = []
-    for name in ("smooth 128^3", *_PHOTOGRAPHS):
-        data = getattr(skimage.data, name)() if name in _PHOTOGRAPHS else _smooth(128)
+    x, y, z = np.ix_(*[np.linspace(0, 1, 128, dtype=np.float32)] * 3)
+    spiky = np.exp(_smooth(128) / 5)
+    sets = {"smooth 128^3": _smooth(128), "its exponential": 10 * spiky / spiky.std()}
+    sets["a ball on a ramp"] = (20 * (x**2 + y**2 + z**2 < 0.7) + 6 * x).astype(np.float32)
+    for name, data in (sets | {name: getattr(skimage.data, name)() for name in _PHOTOGRAPHS}).items():
         problem = lc.Problem.from_field(data)
         results: dict[str, list[tuple[float, float]]] = {}
         for codec, code, decoded in _coded(data):
