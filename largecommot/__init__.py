@@ -40,7 +40,10 @@ if TYPE_CHECKING:
     from largecommot.files.problems import read_problem
     from largecommot.files.reading import read, read_blocks, read_joint
     from largecommot.geometry.merging import Atoms
-    from largecommot.models.report import ModelReport, model_report
+    from largecommot.models.importance import measure_importance
+    from largecommot.models.plan import ModelPlan
+    from largecommot.models.report import ModelReport
+    from largecommot.models.run import model_report
     from largecommot.problems.blocks import Blocks, cut_blocks
     from largecommot.problems.cautions import Caution
     from largecommot.problems.problem import Problem
@@ -82,7 +85,10 @@ _HOMES = {
     "files.problems": ("read_problem",),
     "files.reading": ("read", "read_blocks", "read_joint"),
     "geometry.merging": ("Atoms",),
-    "models.report": ("ModelReport", "model_report"),
+    "models.importance": ("measure_importance",),
+    "models.plan": ("ModelPlan",),
+    "models.report": ("ModelReport",),
+    "models.run": ("model_report",),
     "problems.blocks": ("Blocks", "cut_blocks"),
     "problems.cautions": ("Caution",),
     "problems.problem": ("Problem",),
@@ -139,6 +145,7 @@ __all__ = [
     "InternalError",
     "Labelled",
     "LargecommotError",
+    "ModelPlan",
     "ModelReport",
     "Perception",
     "PerceptionCurve",
@@ -162,6 +169,7 @@ __all__ = [
     "doctor",
     "estimate",
     "load",
+    "measure_importance",
     "metrics",
     "model_report",
     "perception",

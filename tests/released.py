@@ -4,12 +4,15 @@ import contextlib
 import inspect
 import io
 import json
+import os
 import pickle
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import typer
 from scipy import sparse, stats
+from scipy.io import netcdf_file
 
 import largecommot as lc
 from largecommot.cli.main import app, run
@@ -167,6 +170,9 @@ def one_of_each():
         lc.compare(curve, rate_bits=2, distortion=0.5, name="codec"),
         lc.codebook_gaps(curve, [lc.codebook(line, levels=4)]),
         lc.model_report({"layer": np.arange(900).reshape(-1, 3) ** 2 % 1021 / 16}, bits=2, formats=["int4"]),
+        lc.model_report(
+            {"wte.weight": np.arange(960).reshape(-1, 32) ** 2 % 1021 / 16}, bits=5, formats="q4_0"
+        ).model_plan,
         lc.capacity_curve(TABLE, cost=[0, 1, 2], budgets=[0.5, 1]),
         lc.perception_curve(line, limits=[0, 0.05], distortions=[1]),
         lc.bottleneck_curve(TABLE, relevances=[0.1, 0.2]),
@@ -281,6 +287,41 @@ def record_questions(folder):
     (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
 
 
+def memory_problems():
+    """A problem of each kind that is more than one memoryless source."""
+    x = np.arange(24.0)
+    return {
+        "parts": lc.Problem.from_parts([problems()["line"], problems()["hamming"]], sizes=[1, 3]),
+        "chain": lc.Problem.from_markov([[3, 1], [1, 3]]),
+        "field": lc.Problem.from_field(np.add.outer(x * x % 17, x * x % 5)),
+    }
+
+
+def record_memory(folder):
+    folder.mkdir()
+    solutions = {}
+    for name, problem in memory_problems().items():
+        curve = sweep_question(problem, None, checkpoint=folder / name, keep_solutions=True)
+        curve.save(folder / f"{name}-curve.json")
+        solutions[name] = curve.solutions[0]
+        solutions[name].save(folder / f"{name}.json")
+        (folder / name / "lock").unlink(missing_ok=True)
+    (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
+    with tempfile.TemporaryDirectory() as scratch:
+        read_store(Path(scratch), folder / "read")
+    (folder / "read/counts/lock").unlink(missing_ok=True)
+
+
+def read_store(folder, checkpoint):
+    """A checkpoint knows a store by its size and its time, so both are fixed."""
+    path = folder / "store.nc"
+    with netcdf_file(path, "w") as file:
+        file.createDimension("x", 3000)
+        file.createVariable("values", "f4", ("x",))[:] = np.arange(3000) ** 2 % 1021 / 16
+    os.utime(path, (10**9, 10**9))
+    return lc.read_problem(path, cells=64, checkpoint=checkpoint)
+
+
 def record(folder):
     folder.mkdir()
     kept = {}
@@ -301,6 +342,7 @@ def record(folder):
     record_additions(folder / "additions")
     record_distortions(folder / "distortions")
     record_questions(folder / "questions")
+    record_memory(folder / "memory")
     record_exports(folder / "exports")
     record_results(folder / "results")
     listed = interface()

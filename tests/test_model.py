@@ -55,7 +55,7 @@ def test_formats_by_their_definition(rng, name):
     entries, chosen = rng.standard_t(4, 150_001), Format.named(name)
     entries[:64] = 0
     top = 2 ** (chosen.width - 1) - 1
-    levels = normal_float_levels() if chosen.normal_float else np.arange(-top, top + 1)
+    levels = normal_float_levels() if "nf4" in name else np.arange(-top, top + 1)
     groups = np.split(entries, range(chosen.group or 10**6, len(entries), chosen.group or 10**6))
     scales = np.concatenate([np.full(len(g), float(np.float16(np.abs(g).max() / levels[-1]))) for g in groups])
     errors = np.min([(entries - level * scales) ** 2 for level in levels], axis=0)
@@ -85,7 +85,7 @@ def test_bad_tensors_keep_their_rows_and_cost_no_other(cli, tensors, rng, monkey
     assert "is empty" in rows["empty"]["reason"]
     assert "NaN" in rows["nan"]["reason"] and "ZeroDivisionError" in rows["late"]["reason"]
     for name, row in clean.items():
-        assert list(rows[name].values())[:-1] == list(row.values())[:-1]
+        assert rows[name] | {"reason": ""} == row | {"reason": ""}
 
 
 def test_shards_globs_and_other_types(cli, tensors):

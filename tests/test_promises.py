@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy.io import loadmat
 
 import largecommot as lc
+from largecommot.files.large import Stored
 from largecommot.sweeps.task import Task
 
 RELEASES = pytest.mark.parametrize("release", sorted(released.DATA.glob("release-*")), ids=lambda path: path.name)
@@ -124,6 +125,20 @@ def test_what_was_stored_with_a_question_is_the_same_problem(folder, tmp_path):
     for name, case in released.questions()[0].items():
         shutil.copytree(folder / name, tmp_path / name)
         assert released.sweep_question(*case, checkpoint=tmp_path / name).points[0].seconds == pickled[name].seconds
+
+
+@pytest.mark.parametrize("folder", sorted(released.DATA.glob("release-*/memory")), ids=lambda path: path.parent.name)
+def test_parts_chains_fields_and_counts_open_whole(folder, tmp_path, monkeypatch):
+    pickled = pickle.loads((folder / "solutions.pickle").read_bytes())
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    for name, problem in released.memory_problems().items():
+        for solution in (pickled[name], lc.load(folder / f"{name}.json")):
+            assert lc.solve(solution.problem, distortion=0.2, tol=0.01).rate == pytest.approx(solution.rate, abs=0.01)
+        # Another processor may round a field's coefficients into other bins. Its own counts then stand for it.
+        own = pickled[name].problem if name == "field" else problem
+        assert released.sweep_question(own, None, checkpoint=tmp_path / name).points[0].seconds == pickled[name].seconds
+    monkeypatch.setattr(Stored, "__getitem__", None)
+    assert released.read_store(tmp_path, tmp_path / "read").fingerprint == PROBLEMS["samples"].fingerprint
 
 
 EXPORTS = pytest.mark.parametrize(

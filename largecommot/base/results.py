@@ -271,7 +271,10 @@ class Result:
     @classmethod
     def _from_content(cls, content: Any) -> Self:
         """Raise one of the errors that `load` catches if the content cannot be used."""
-        return cls(**{name: _decoded(kind, content[name]) for name, kind in _field_types(cls).items()})
+        kinds = _field_types(cls)
+        # A field that a later release added has a default, which stands in for it in older files.
+        names = [name for name in kinds if name in content or not hasattr(cls, name)]
+        return cls(**{name: _decoded(kinds[name], content[name]) for name in names})
 
     @classmethod
     def load(cls, path: PathLike) -> Self:

@@ -112,7 +112,7 @@ def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
     for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
         name, joined, value = argument.partition("=")
         value = value if joined else "" if following.startswith("--") else following
-        if name == "--limit" or (arguments[0], name) == ("model", "--key"):
+        if name == "--limit" or (arguments[0] == "model" and name in ("--key", "--exclude", "--input-axis")):
             continue
         if name.startswith("--") and seen.setdefault(name, value) != value and value and seen[name]:
             if name in _NEVER_REPEATED:

@@ -31,6 +31,8 @@ _CLOSER = 17
 _LEAST_LABELS = 12
 # The ways that are kept for all nodes together, which limits time and memory.
 _ALL_LABELS = 30_000
+# Where no cell has this much of the mass, the uniform quantiser is within a few hundredths of a decibel of the best.
+_HIGH_RATE_MASS = 0.3
 # Sums in another order may differ by this many nats.
 _ROUNDING = 1e-13
 
@@ -41,7 +43,8 @@ class _Design(NamedTuple):
     cuts: np.ndarray
 
 
-def best_partition_found(letters: Letters, rate: float) -> np.ndarray:
+def best_partition_found(letters: Letters, rate: float, thorough: bool = True) -> np.ndarray:
+    """Unless it is `thorough`, take the uniform quantiser or one on the first nodes' hull, far sooner."""
     count = len(letters)
     if letters.entropy(np.arange(count + 1)) <= rate + _ROUNDING:
         return np.arange(count + 1)
@@ -49,6 +52,8 @@ def best_partition_found(letters: Letters, rate: float) -> np.ndarray:
         return np.array([0, count])
     step = _uniform_step(letters, rate)
     best = _design(letters, _lattice(letters, step))
+    if not thorough and letters.masses(best.cuts).max() < _HIGH_RATE_MASS:
+        return best.cuts
     multiplier = letters.power * best.distortion
     if count <= _ALL_NODES:
         return _Graph(letters, np.arange(count + 1), count, best).search(rate, multiplier)[0].cuts
@@ -58,6 +63,8 @@ def best_partition_found(letters: Letters, rate: float) -> np.ndarray:
     if len(nodes) < _ALL_NODES // 2:
         nodes = np.union1d(nodes, np.searchsorted(np.cumsum(letters.weights), np.linspace(0, 1, _ALL_NODES // 2)[:-1]))
     reach = len(nodes) if len(nodes) < 2 * _ALL_NODES else 4 * per_step
+    if not thorough:
+        return _Graph(letters, nodes, reach, best).on_the_hull(rate, multiplier)[0].cuts
     for _ in range(1 + _MOST_REFINEMENTS):
         best, nearest, multiplier = _Graph(letters, nodes, reach, best).search(rate, multiplier)
         # Look more closely around the cuts. Those of `best` may be off their places, only to use up the budget.
@@ -127,6 +134,11 @@ class _Graph:
 
     def search(self, rate: float, multiplier: float) -> tuple[_Design, _Design, float]:
         """Return the best design found, the one on the hull nearest to the budget, and the last multiplier."""
+        best, nearest, multiplier, totals = self.on_the_hull(rate, multiplier)
+        return self._off_the_hull(rate, multiplier, totals, best), nearest, multiplier
+
+    def on_the_hull(self, rate: float, multiplier: float) -> tuple[_Design, _Design, float, np.ndarray]:
+        """As `search`, among the designs that a multiplier selects, and last the totals of `_cheapest`."""
         best = self.incumbent
         bracket: Bracket[_Design] = Bracket()
         step_size = 1.0
@@ -148,7 +160,7 @@ class _Graph:
                 multiplier *= math.exp(np.clip(step_size * self.letters.power * miss, -5, 5))
                 step_size *= 3
         nearest = min(filter(None, (bracket.below, bracket.above)), key=lambda trial: abs(trial.value)).outcome
-        return self._off_the_hull(rate, multiplier, totals, best), nearest, multiplier
+        return best, nearest, multiplier, totals
 
     def _off_the_hull(self, rate: float, multiplier: float, totals: np.ndarray, best: _Design) -> _Design:
         """No multiplier selects a design above the convex hull. Follow backwards all paths that could still win."""

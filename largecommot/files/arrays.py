@@ -12,6 +12,7 @@ from scipy import sparse
 from largecommot.base.errors import InputError
 from largecommot.files.decoding import json_document
 from largecommot.files.entries import SAVE_AGAIN, Entry, chosen_name, damage_named, empty, require_room, unusable
+from largecommot.files.gguf_files import open_gguf
 from largecommot.files.hdf5 import is_hdf5, list_hdf5
 from largecommot.files.matlab import list_mat
 from largecommot.files.options import FileOptions
@@ -30,13 +31,15 @@ _FOREIGN = {
     **{b"\x80" + bytes([protocol]): _PICKLE for protocol in range(2, 6)},
     b"\x1f\x8b": "compressed with gzip",
     b"\xd0\xcf\x11\xe0": "an Excel workbook of the kind before .xlsx, or one with a password",
+    b"GGUF\0\0": "a big-endian GGUF file, which `gguf-convert-endian` converts",
     b"CDF\x05": "a netCDF file in the CDF-5 format, which `nccopy -k nc4` converts",
-    b"GGUF\x03\0": "a GGUF model",
 }
 _BY_MAGIC = {
     b"\x93NUMPY": "npy",
     b"PAR1\x15": "parquet",
     b"ARROW1\0\0": "arrow",
+    b"GGUF\x02\0": "gguf",
+    b"GGUF\x03\0": "gguf",
     b"CDF\x01": "netcdf",
     b"CDF\x02": "netcdf",
 }
@@ -52,6 +55,7 @@ _NEVER_RAW = (
     ".h5",
     ".nc",
     ".safetensors",
+    ".gguf",
     ".parquet",
     ".xlsx",
 )
@@ -205,4 +209,5 @@ _LISTERS = {
     "safetensors": list_safetensors,
     "netcdf": list_netcdf,
     "zarr": list_zarr,
+    "gguf": lambda path: open_gguf(path).entries,
 }

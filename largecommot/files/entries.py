@@ -27,6 +27,8 @@ class Entry(NamedTuple):
     is_coordinate: bool = False
     # Returns the array as `Packed`, if it can be read in parts.
     open: Callable[[], Any] | None = None
+    # What the array takes in its file, if that is not its size when it is loaded.
+    stored_bytes: int | None = None
 
 
 def unusable(path: Path, name: str, what: str, remedy: str) -> Entry:

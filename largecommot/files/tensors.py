@@ -1,6 +1,7 @@
 """Safetensors: one file, shards with their index, or a folder of either. Tensors are mapped, not loaded."""
 
 import json
+import re
 from collections import Counter
 from pathlib import Path, PurePath
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from largecommot.base.errors import InputError
+from largecommot.base.log import NOTES
 from largecommot.files.decoding import json_document
 from largecommot.files.entries import Entry, empty, unusable
 
@@ -40,15 +42,41 @@ def list_safetensors(path: Path) -> dict[str, Entry]:
     )
 
 
-def _list_folder(folder: Path) -> dict[str, Entry]:
+def files_of_model(folder: Path) -> tuple[list[Path], dict[str, str]]:
+    """Return the files, or the one index, that hold a folder's model, and why each other file is left out.
+
+    Transformers takes model.safetensors if it is there, else its index, and nothing else.
+    """
     indices = sorted(folder.glob("*.safetensors.index.json"))
     files = sorted(folder.glob("*.safetensors"))
-    if len(indices) == 1:
-        return list_safetensors(indices[0])
+    shards = [file for file in files if re.fullmatch(r"model-\d+-of-\d+\.safetensors", file.name)]
+    preferred = [folder / name for name in ("model.safetensors", "model.safetensors.index.json")]
+    chosen = [file for file in preferred if file.is_file()][:1] or (indices if len(indices) == 1 else shards or files)
+    used = set(chosen)
+    if chosen and chosen[0] in indices:
+        index = json_document(chosen[0])
+        used |= {folder / str(name) for name in index["weight_map"].values()}
+    elif shards and chosen == shards:
+        totals = {int(file.stem.rpartition("-")[2]) for file in shards}
+        if totals != {len(shards)}:
+            raise InputError(
+                f"{folder} has {len(shards)} shards and no index, and their names count to "
+                f"{' and '.join(map(str, sorted(totals)))}. Fetch the missing ones, or remove older ones."
+            )
+    reason = f"a file beside {chosen[0].name if chosen else ''}, which is the model: give its own path to read it"
+    return chosen, {file.name: reason for file in (*indices, *files) if file not in used}
+
+
+def _list_folder(folder: Path) -> dict[str, Entry]:
+    files, others = files_of_model(folder)
     if not files:
         raise InputError(
             f"{folder} is a folder with no .safetensors file and no picture. Give the path of a file in it."
         )
+    if others:
+        NOTES.info("Note: The model in %s is %s. Left out: %s.", folder.name, files[0].name, ", ".join(others))
+    if len(files) == 1:
+        return list_safetensors(files[0])
     listed = {file: _list_file(file) for file in files}
     repeated = [name for name, count in Counter(name for part in listed.values() for name in part).items() if count > 1]
     if repeated:
@@ -63,6 +91,12 @@ def _list_shards(index: Path, shards: dict[str, str]) -> dict[str, Entry]:
         if PurePath(shard).name != shard or not shard.endswith(".safetensors"):
             raise InputError(f"{index} names the shard {shard!r}. Only .safetensors files beside the index are read.")
         listed[shard] = _list_file(index.parent / shard) if (index.parent / shard).is_file() else {}
+    for shard, part in listed.items():
+        if stray := [name for name in part if shards.get(name) != shard]:
+            raise InputError(
+                f"{index} is stale: {shard} holds {stray[0]}, which it does not list there. Save the model again, or "
+                "remove the index."
+            )
     return {
         name: listed[shard].get(name)
         or unusable(index, name, f"listed for {shard}, which is missing or lacks it", "Fetch it.")

@@ -31,6 +31,15 @@ def draw_snrs(ax: Any, table: Mapping[str, Any], rate: float, unit: str) -> None
     _series(ax, table, name="bound_snr_db", marker="o", label=f"bound at {rate:.3g} {unit}")
     _series(ax, table, name="allocated_snr_db", marker="d", label="bound at its share")
     _series(ax, table, name="codebook_snr_db", marker="s", label="best codebook")
+    # Reports of earlier releases lack these columns, and others have them only on request.
+    extras = {
+        "entropy_coded": ("+", "entropy-coded codebook"),
+        "against": ("C4x", "your file"),
+        "plan": ("C5*", "the plan"),
+    }
+    for name, (marker, label) in extras.items():
+        if f"{name}_snr_db" in table:
+            _series(ax, table, name=f"{name}_snr_db", marker=marker, label=label)
     # A tensor of a few values has no finite bound, and its codebook would set the scale.
     bounds = np.append(table["bound_snr_db"], table["allocated_snr_db"])
     if np.isinf(bounds).any() and np.isfinite(table["bound_snr_db"]).any():
@@ -51,6 +60,9 @@ def draw_model(
     panels = figure.subplots(1, 3 if formats else 2, sharey=True)
     draw_snrs(panels[0], table, rate, unit)
     _series(ax=panels[1], table=table, name=f"allocated_{unit}", marker="C1d", label="share of the budget", digits=2)
+    for name, marker, label in (("against", "C4x", "your file"), ("plan", "C5*", "the plan")):
+        if f"{name}_{unit}" in table:
+            _series(ax=panels[1], table=table, name=f"{name}_{unit}", marker=marker, label=label, digits=2)
     panels[1].axvline(rate, color="0.5", linewidth=0.8)
     _finish(panels[1], f"Rate ({unit} per entry)")
     for index, name in enumerate(formats):

@@ -1,33 +1,21 @@
 """The report on a whole model."""
 
-import math
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from largecommot.base.bounds import FAILED
-from largecommot.base.checks import positive_number
 from largecommot.base.documents import array_from_json
 from largecommot.base.errors import InputError
-from largecommot.base.log import NOTES
 from largecommot.base.results import Result
-from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, nats_per
-from largecommot.files.models import ModelFile, ModelMapping, Tensors, read_importance
-from largecommot.files.options import file_options
 from largecommot.models.formats import Format
+from largecommot.models.plan import NO_ADVICE, ModelPlan, budget_of
 from largecommot.models.plots import draw_model, draw_snrs
-from largecommot.models.survey import Survey
-from largecommot.models.tensors import CONSTANT, MODEL_TOL, TensorSolver
+from largecommot.models.tensors import CONSTANT
+from largecommot.models.weights import Weights
 from largecommot.problems.dependence import Dependence
-from largecommot.solvers.options import Options
-from largecommot.solvers.task import SolvingTask
-from largecommot.sweeps.jobs import Report
-from largecommot.sweeps.sweep import run_sweep
 
 _CAVEAT = (
     "The bounds take each tensor's entries as independent draws from its histogram: a code that uses scales or "
@@ -53,6 +41,10 @@ class ModelReport(Result, format="model"):
         The table's columns of numbers, in bits and dB.
     status, reason, notes : tuple
         Each row's status, why it failed or was left out, and what may bias it.
+    left_out : tuple of (str, str)
+        Each tensor or file that is not used, and why.
+    model_plan : ModelPlan or None
+        The plan with its figures, if the formats allow one within the budget.
     """
 
     description: str
@@ -63,6 +55,44 @@ class ModelReport(Result, format="model"):
     status: tuple[str, ...]
     reason: tuple[str, ...]
     notes: tuple[tuple[str, ...], ...]
+    left_out: tuple[tuple[str, str], ...] = ()
+    model_plan: ModelPlan | None = None
+    # The tensors, while the report is as `model_report` returned it.
+    _weights = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_weights"}
+
+    @property
+    def plan(self) -> dict[str, str]:
+        """The format of each tensor, within a mean of `bits`. It is empty if the formats allow no plan."""
+        return {} if self.model_plan is None else dict(self.model_plan.plan)
+
+    def quantised(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each name of the plan, with the values that its format keeps, one tensor at a time.
+
+        They have the tensor's own shape, as float32 unless it is float64. A tied weight comes once.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import largecommot as lc
+        >>> weights = {"layer.weight": np.random.default_rng(0).normal(size=(64, 64))}
+        >>> kept = dict(lc.model_report(weights, bits=3, formats=["int2", "int8"]).quantised())
+        >>> len(np.unique(kept["layer.weight"]))
+        3
+        """
+        weights: Weights | None = self._weights
+        if weights is None:
+            raise InputError("A report that was saved has no tensors. Make it again with model_report.")
+        if self.model_plan is None:
+            budget_of(weights, self.names, list(map(Format.named, self.formats)), self.bits)
+            raise InputError("This report has no plan. See its column of reasons.")
+        layouts = weights.layouts
+        return (
+            (name, layouts[name].restored(Format.named(own).quantised(layouts[name].table(weights(name)))))
+            for name, own in self.plan.items()
+        )
 
     @property
     def converged(self) -> bool:
@@ -88,7 +118,13 @@ class ModelReport(Result, format="model"):
             else:
                 table[name] = values
         reasons = [self.reason[row] or self._remark(row, unit) for row in range(len(self.names))]
-        return table | {"status": list(self.status), "reason": [*reasons, self.reason[-1]]}
+        # Later releases' columns come last, so that the first release's keep their places.
+        later = {name: table.pop(name) for name in list(table) if name.startswith(("entropy_", "against_", "plan_"))}
+        table |= {"status": list(self.status), "reason": [*reasons, self.reason[-1]]} | later
+        if "plan_bits" in self.figures:
+            plan = self.plan
+            table["plan_format"] = [*(plan.get(name, "") for name in self.names), ""]
+        return table
 
     def remarks(self, unit: str = "bits") -> list[str]:
         rows = range(len(self.names))
@@ -99,7 +135,12 @@ class ModelReport(Result, format="model"):
         ]
         if len(remarked) > _MOST_NAMED:
             lines.append(f"Warning: {len(remarked) - _MOST_NAMED} more tensors have remarks, in the reason column.")
-        return [*lines, *self.notes[-1], _CAVEAT]
+        lines += self.notes[-1]
+        if self.model_plan is not None and "plan_bits" in self.figures:
+            lines += self.model_plan.remarks(unit)
+        elif "bound_weighted_snr_db" not in self.figures:
+            lines.append(NO_ADVICE)
+        return [*lines, _CAVEAT]
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         draw_snrs(ax, self.table(unit), self.bits * NATS_PER_BIT / nats_per(unit), unit)
@@ -112,117 +153,3 @@ class ModelReport(Result, format="model"):
     def _from_content(cls, content: Any) -> Self:
         figures = {name: array_from_json(values) for name, values in content["figures"].items()}
         return replace(super()._from_content(content), figures=figures)
-
-
-def model_report(
-    source: PathLike | Mapping[str, Any],
-    *,
-    bits: float,
-    formats: str | Iterable[str] = (),
-    keys: str | Iterable[str] | None = None,
-    importance: PathLike | Mapping[str, Any] | None = None,
-    method: str = "auto",
-    client: Any = None,
-    checkpoint: PathLike | None = None,
-    progress: bool | str = False,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    device: str = "auto",
-    **text: Any,
-) -> ModelReport:
-    """Bound every tensor of a model, share a budget of bits among them, and measure the usual formats.
-
-    Parameters
-    ----------
-    source : path_like or mapping
-        A safetensors file, its shard index or its folder, an ``.npz`` or HDF5 file, or a mapping of arrays such as a
-        PyTorch ``state_dict()``. Files are read one tensor at a time. A mapping goes whole to each worker.
-    bits : float
-        The mean budget for an entry, in bits, up to 12.
-    formats : iterable of str
-        Formats to measure, such as "int4", "int4/64" and "nf4/64".
-    keys : iterable of str, optional
-        Globs of the tensors to use. The default is every floating tensor of two or more dimensions.
-    importance : path_like or mapping, optional
-        What a unit of squared error counts for: by tensor or module, one number or one for each input column.
-    client, checkpoint, progress
-        As in `sweep`. A tensor that fails keeps its row.
-    method, tol, max_iter, device
-        As in `solve`. The default `tol` is 1e-4 nats, about 0.001 dB.
-    **text
-        As in `read`, for a text file of importance.
-
-    Returns
-    -------
-    ModelReport
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import largecommot as lc
-    >>> weights = {"layer.weight": np.random.default_rng(0).normal(size=(200, 200))}
-    >>> lc.model_report(weights, bits=2).table()["bound_snr_db"].round()
-    array([12., 12.])
-    """
-    if (bits := positive_number("bits", bits)) > 12:
-        raise InputError(f"bits is {bits:g}, and a codebook has at most 12. Ask for fewer.")
-    written = formats.split(",") if isinstance(formats, str) else map(str, formats)
-    measured = list(dict.fromkeys(Format.named(name) for name in written if name.strip()))
-    options = Options(method=method, tol=MODEL_TOL if tol is None else tol, max_iter=max_iter, device=device)
-    tensors: Tensors
-    if isinstance(source, Mapping):
-        tensors = ModelMapping(source)
-        description = "a model"
-    elif isinstance(source, str | os.PathLike):
-        tensors = ModelFile(Path(source))
-        description = Path(source).resolve().name
-    else:
-        raise InputError(f"source is a {type(source).__name__}. Give a path, or a mapping such as model.state_dict().")
-    shapes = tensors.choose([keys] if isinstance(keys, str) else list(keys or ()))
-    NOTES.info("Read %s: %d of its %d tensors are used.", description, len(shapes), len(tensors.entries))
-    weights = {} if importance is None else read_importance(importance, tensors, shapes, file_options(text))
-    notes = []
-    if weights and (missing := [name for name in shapes if name not in weights]):
-        notes.append(f"Warning: {len(missing)} tensors have no importance, and get 1. The first is {missing[0]}.")
-    solver = TensorSolver(read=tensors, shapes=shapes, bits=bits, formats=measured, importance=weights, solving=options)
-    identity = "" if checkpoint is None else tensors.digest(shapes)
-    task = SolvingTask(
-        kind="model",
-        plural="steps",
-        compute=solver.compute,
-        row=Report,
-        subject=lambda: {"description": description, "hash": identity},
-        options=solver.options(),
-        device=device,
-        worker_bytes=4 * max(map(math.prod, shapes.values())) + 2e8,
-    )
-    survey = Survey(solver)
-    return run_sweep(
-        task,
-        survey.plan,
-        lambda _: _report(survey, description, notes),
-        client=client,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
-
-
-def _report(survey: Survey, description: str, notes: list[str]) -> ModelReport:
-    solver = survey.solver
-    allocation = survey.allocation
-    rows = survey.surveys
-    left_out = sum(not row.figures for row in rows)
-    closing = f"It leaves out {left_out} of the {len(rows)} tensors." if left_out else ""
-    if allocation is not None and allocation.rate < solver.bits * NATS_PER_BIT - 4 * allocation.tol:
-        notes = [*notes, "The budget is more than the tensors can use: their histograms are sent without error."]
-    total = allocation.status if allocation else CONSTANT if all(row.status == CONSTANT for row in rows) else FAILED
-    return ModelReport(
-        description=description,
-        bits=solver.bits,
-        formats=tuple(each.name for each in solver.formats),
-        names=tuple(solver.shapes),
-        figures=survey.figures(),
-        status=(*(row.status for row in rows), total),
-        reason=(*(row.reason for row in rows), closing or (allocation.reason if allocation else "")),
-        notes=(*(tuple(row.notes) for row in rows), tuple(notes)),
-    )

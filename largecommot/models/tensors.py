@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,8 +12,12 @@ from largecommot.base.bounds import CONVERGED
 from largecommot.base.errors import InputError
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.coding.codebook import codebook
+from largecommot.coding.entropy_coded import best_partition_found
+from largecommot.coding.letters import Letters
 from largecommot.geometry.pairs import row_blocks
+from largecommot.models.against import Against, Measured
 from largecommot.models.formats import Format
+from largecommot.models.weights import Weights
 from largecommot.problems.cautions import find_cautions
 from largecommot.problems.dependence import find_dependence
 from largecommot.problems.problem import Problem
@@ -39,20 +43,27 @@ _KEPT_CELLS = 1 << 22
 
 @dataclass
 class TensorSolver:
-    """A part is named by its class of columns and its tensor, as in "0 layer.weight".
+    """A part is named by its class of columns and its tensor, as in "0 layer.weight". See `part_name`.
 
-    read: returns a tensor by name.
     importance: by tensor, one number or one for each input column.
     """
 
-    read: Callable[[str], np.ndarray]
-    shapes: Mapping[str, tuple[int, ...]]
+    read: Weights
     bits: float
     formats: list[Format]
     importance: Mapping[str, np.ndarray]
     solving: Options
+    against: Against | None = None
     _kept: dict[str, Problem] = field(default_factory=dict, init=False)
     _classes: dict[str, np.ndarray] = field(default_factory=dict, init=False)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.read.shapes
+
+    def format_bits(self, name: str) -> list[float]:
+        layout = self.read.layouts[name]
+        return [each.bits(math.prod(layout.shape) or 1, layout.row) for each in self.formats]
 
     def options(self) -> dict[str, Any]:
         digest = hashlib.sha256(repr({name: own.tolist() for name, own in sorted(self.importance.items())}).encode())
@@ -77,9 +88,11 @@ class TensorSolver:
         problem = _histogram(entries)
         rate = self.bits * NATS_PER_BIT
         workspace = Workspace(problem)
+        measured = Measured() if self.against is None else self.against.measure(job.part, tensor)
+        format_bits = self.format_bits(job.part)
         bounds = {}
         misses = []
-        for bits in sorted({self.bits, *(each.bits(len(entries)) for each in self.formats)}):
+        for bits in sorted({self.bits, *format_bits, *[measured.bits] * math.isfinite(measured.error)}):
             if bits * NATS_PER_BIT >= problem.entropy:
                 bounds[bits] = 0.0
                 continue
@@ -88,14 +101,17 @@ class TensorSolver:
             beyond = (solution.lower - bits * NATS_PER_BIT) / solution.slope if solution.slope else 0.0
             bounds[bits] = max(solution.distortion + beyond, 0.0)
             misses += [] if solution.converged else [solution]
-        quantiser = codebook(problem, levels=math.floor(2**self.bits + 1e-9))
-        errors = (block - quantiser.points[quantiser.encode(block)] for block in _blocks(entries))
         figures: dict[str, Any] = {"variance": variance, "bound": bounds[self.bits]}
-        figures["codebook"] = sum(float(error @ error) for error in errors) / len(entries)
-        for each in self.formats:
-            figures |= {each.name: each.error(entries), f"{each.name} bound": bounds[each.bits(len(entries))]}
+        fixed = codebook(problem, levels=math.floor(2**self.bits + 1e-9))
+        books = [(fixed.points, fixed.thresholds), _entropy_coded(problem, rate)]
+        figures["codebook"], figures["entropy-coded"] = _codebook_errors(books, entries)
+        figures |= self._format_errors(job.part, tensor)
+        figures |= {f"{each.name} bound": bounds[bits] for each, bits in zip(self.formats, format_bits, strict=True)}
+        if self.against is not None:
+            figures |= {"against bits": measured.bits, "against": measured.error}
+            figures["against bound"] = bounds.get(measured.bits, math.nan)
         dependence = find_dependence(tensor, rate)
-        figures |= dependence._asdict() | self._describe_parts(job.part, tensor, problem, variance)
+        figures |= dependence._asdict() | self._describe_parts(job, tensor, problem, variance)
         cautions = find_cautions(problem, [(error, bits * NATS_PER_BIT) for bits, error in bounds.items()])
         notes = [_ADVICE[kind] for kind in dict.fromkeys(caution.kind for caution in cautions) if kind in _ADVICE]
         return Report(
@@ -103,15 +119,33 @@ class TensorSolver:
             status=misses[0].status if misses else CONVERGED,
             figures=figures,
             reason=misses[0].reason if misses else "",
-            notes=notes,
+            notes=[*filter(None, [measured.note, self._unfit_note(job.part)]), *notes],
         )
 
-    def _describe_parts(self, name: str, tensor: np.ndarray, whole: Problem, variance: float) -> dict[str, Any]:
+    def _unfit_note(self, name: str) -> str:
+        row = self.read.layouts[name].row
+        unfit = ", ".join(each.name for each in self.formats if not each.fits(row))
+        return unfit and f"its rows of {row} are no whole blocks of {unfit}, so it stays in float16 there"
+
+    def _format_errors(self, name: str, tensor: np.ndarray) -> dict[str, float]:
+        layout = self.read.layouts[name]
+        table = layout.table(tensor) if self.formats else tensor
+        importance = self.importance.get(name, np.ones(1))
+        by_column = np.repeat(importance, layout.row // importance.size) if importance.size > 1 else None
+        figures = {}
+        for each in self.formats:
+            figures[each.name], weighted = each.errors(table, by_column)
+            if by_column is not None:
+                figures[f"{each.name} weighted"] = weighted
+        return figures
+
+    def _describe_parts(self, job: Job, tensor: np.ndarray, whole: Problem, variance: float) -> dict[str, Any]:
+        name = job.part
         importance = self.importance.get(name, np.ones(1))
         if importance.size == 1:
-            self._keep(f"0 {name}", whole)
+            self._keep(part_name(job, 0), whole)
             return {"shares": np.ones(1), "importance": importance, "variances": np.array([variance])}
-        variances = _column_variances(tensor, importance.size)
+        variances = _column_variances(self.read.layouts[name].table(tensor), importance.size)
         classes = self._classes[name] = column_classes(importance, variances, tensor.size)
         sizes = np.bincount(classes)
         means = [np.bincount(classes, values) / sizes for values in (importance, variances)]
@@ -124,16 +158,45 @@ class TensorSolver:
         tensor = self.read(name)
         importance = self.importance.get(name, np.ones(1))
         if importance.size > 1:
+            tensor = self.read.layouts[name].table(tensor)
             if name not in self._classes:
                 variances = _column_variances(tensor, importance.size)
                 self._classes[name] = column_classes(importance, variances, tensor.size)
-            tensor = tensor.reshape(len(tensor), importance.size, -1)[:, self._classes[name] == int(index)]
+            tensor = tensor.reshape(len(tensor), importance.size, -1)[
+                :, self._classes[name] == int(index.partition("/")[0])
+            ]
         return self._keep(part, _histogram(tensor.ravel(order="K")))
 
     def _keep(self, part: str, problem: Problem) -> Problem:
         if sum(max(kept.shape) for kept in list(self._kept.values())) + max(problem.shape) <= _KEPT_CELLS:
             self._kept[part] = problem
         return problem
+
+
+def part_name(survey: Job, index: int) -> str:
+    """A survey's value is `Weights.reading`, which a part's name must have too."""
+    return f"{index}/{survey.value:.0f} {survey.part}" if survey.value else f"{index} {survey.part}"
+
+
+def _entropy_coded(problem: Problem, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points and the thresholds. The search of `codebook` would take longer than all the rest."""
+    letters = Letters.of(problem)
+    cuts = best_partition_found(letters, rate, thorough=False)
+    return letters.points(cuts), (letters.places[cuts[1:-1] - 1] + letters.places[cuts[1:-1]]) / 2
+
+
+def _codebook_errors(books: Sequence[tuple[np.ndarray, np.ndarray]], entries: np.ndarray) -> np.ndarray:
+    """Return each codebook's mean squared error on the entries themselves. Sorted, they fall into its cells in runs."""
+    totals = np.zeros(len(books))
+    for part in row_blocks(len(entries), 1, _BLOCK_ENTRIES):
+        block = np.sort(
+            entries[part].astype(np.float64 if entries.itemsize > 4 or entries.dtype.kind in "iu" else np.float32)
+        ).astype(np.float64)
+        for at, (points, thresholds) in enumerate(books):
+            lengths = np.diff(np.searchsorted(block, thresholds), prepend=0, append=len(block))
+            errors = block - np.repeat(points, lengths)
+            totals[at] += errors @ errors
+    return totals / len(entries)
 
 
 _ADVICE = {

@@ -253,8 +253,12 @@ def _merged_entropy(samples: Samples, axes: list[Axis]) -> float:
     mixed = values[:, 0] if len(axes) == 1 else np.ascontiguousarray(values).view(f"V{8 * len(axes)}").ravel()
     entropies = []
     for labels in (mixed, _cells_of(values, axes)):
-        _, places, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        counts = np.unique(labels, return_counts=True)[1]
         if (counts == 1).sum() > 0.02 * len(values):
             return math.inf
-        entropies.append(entropy(np.bincount(places, shares)))
+        # The places of the samples take a far slower sort, and only uneven weights need them.
+        masses = (
+            np.bincount(np.unique(labels, return_inverse=True)[1], shares) if np.ptp(shares) else counts / len(values)
+        )
+        entropies.append(entropy(masses))
     return max(entropies[0] - entropies[1], 0.0)

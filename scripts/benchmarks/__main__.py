@@ -4,7 +4,7 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, dimensions, distortions, family, memory, questions, speed, suites, sweeps
+from benchmarks import coding, dimensions, distortions, family, memory, plans, questions, speed, suites, sweeps
 
 SUITES = {
     "baseline": speed.baseline,
@@ -32,6 +32,7 @@ SUITES = {
     "reading": memory.reading,
     "codebooks": coding.codebooks,
     "model": coding.model,
+    "plans": plans.plans,
     "gaussians": dimensions.gaussians,
     "mixtures": dimensions.mixtures,
     "patches": dimensions.patches,

@@ -1,4 +1,4 @@
-"""Codebooks against exact k-means on a line, and a whole model against a loop over its tensors."""
+"""Codebooks against exact k-means on a line, and the report on a whole model against an earlier release's."""
 
 import contextlib
 import io
@@ -69,14 +69,6 @@ def _weights(path):
     return {name: each for name, each in load_file(path).items() if each.ndim > 1 and each.dtype.kind == "f"}
 
 
-def _loop(path):
-    threadpool_limits(1)
-    began = time.perf_counter()
-    for tensor in _weights(path).values():
-        lc.sweep(lc.Problem.from_samples(tensor.ravel()), rates=np.log(2) * np.array([2, 3, 4]))
-    return time.perf_counter() - began
-
-
 def _report(path):
     from largecommot.cli.main import run
 
@@ -93,8 +85,8 @@ def model(options):
 
     path = hf_hub_download(_MODEL, "model.safetensors")
     with checked_out(options.baseline) as package:
-        loop = isolated(_loop, path, package=package)
-    seconds, megabytes = isolated(_report, path)
+        pairs = [(isolated(_report, path, package=package), isolated(_report, path)) for _ in range(2)]
+    (before, held), (seconds, megabytes) = map(min, zip(*pairs, strict=True))
     tensors = _weights(path)
     largest = max(tensor.nbytes for tensor in tensors.values()) / 1e6
     with tempfile.TemporaryDirectory() as folder:
@@ -103,12 +95,7 @@ def model(options):
             save_file(scaled, Path(folder, f"{copy}.safetensors"))
         tenfold, most = isolated(_report, folder)
     return [
-        {
-            "work": f"loop of {options.baseline} at 2, 3 and 4 bits",
-            "seconds": loop,
-            "ratio": loop / seconds,
-            "peak MB": "",
-        },
+        {"work": f"model at {options.baseline}", "seconds": before, "ratio": before / seconds, "peak MB": held},
         {"work": "model", "seconds": seconds, "ratio": 1.0, "peak MB": megabytes},
         {
             "work": f"ten times the tensors, the largest {largest:.0f} MB",
