@@ -133,3 +133,12 @@ def test_the_command(cli):
     found = cli("solve chain.csv --markov --distortion 0.01 --unit nats --out point.json --plot point.png")
     assert found.column("rate_nats") == pytest.approx([h(0.25) - h(0.01)], abs=1e-6)
     assert lc.solve(lc.load("point.json").problem, distortion=0).rate == pytest.approx(h(0.25))
+
+
+def test_a_chain_among_parts_keeps_its_bounds_true(short_blocks):
+    """At flat slopes a chain's own lower bound is far off, and its line must still lie under the joint curve."""
+    chain = lc.Problem.from_markov(flipping(0.1))
+    curve = lc.sweep(lc.Problem.from_parts([chain, chain]), slopes=[0.1, 0.5, 2])
+    alone = lc.sweep(chain, distortions=[0.05, 0.15, 0.3])
+    assert (curve.band.supported_at(alone.distortion) <= alone.upper).all()
+    assert ((curve.status == "converged") == (curve.upper - curve.lower <= 1e-6)).all()

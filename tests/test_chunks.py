@@ -30,6 +30,7 @@ CASES = {
     "plane": (RNG.normal(size=(250_000, 2)), {"cells": 32, "bounds": (-2, 2)}),
     "whole": (RNG.integers(-5, 900, 5000).astype("i2"), {}),
     "sparse whole": (RNG.integers(0, 50, 5000) * 10**9, {}),
+    "stamps": (RNG.integers(0, 50, 500) + 2**60, {}),
     "points": (RNG.integers(0, 3, (900, 5)), {}),
     "logarithmic": (RNG.gamma(2, size=900), {"metric": "itakura-saito", "cells": 50}),
 }
@@ -107,7 +108,7 @@ def test_workers_read_and_the_dashboard_shows_it(client):
     assert lc.Problem.from_field(lazy, client=client).fingerprint == lc.Problem.from_field(FIELD).fingerprint
     with urllib.request.urlopen(client.dashboard_link.replace("status", "largecommot.json")) as page:
         state = json.load(page)
-    assert state["title"] == "Reading an array: transforming" and state["done"] > 0 == state["left"]
+    assert state["title"] == "Reading array: transforming" and state["done"] > 0 == state["left"]
     assert lc.Problem.from_samples(lazy - lazy.max(), flatten=True, client=client).origin.samples == FIELD.size
 
 

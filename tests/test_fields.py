@@ -221,3 +221,11 @@ def test_blocks_take_any_number_of_axes(cli):
     np.save("volume.npy", volume[..., 0])
     np.testing.assert_array_equal(lc.read("volume.npy", block="2x3x2")[4], volume[:2, 3:, 2:4, 0].ravel())
     assert "does not fit" in cli("solve volume.npy --block 9x2x2 --rate 1", 2).err
+
+
+def test_fields_may_share_a_budget_and_still_say_what_they_are():
+    parts = [lc.Problem.from_field(scale * smooth((40, 40), 1)) for scale in (1, 4)]
+    shared = lc.allocate(parts, distortion=0.01)
+    assert shared.rate <= np.mean([lc.solve(part, distortion=0.01).rate for part in parts]) + 1e-6
+    for result in (shared, lc.solve(lc.Problem.from_parts(parts), distortion=0.01)):
+        assert "transform" in result.to_csv() and "not the field's R(D)" in result.remarks()[-1]

@@ -40,6 +40,7 @@ def test_buffers_are_left_out_and_listed():
         "rotary.cos_cached": normal(16, 8),
     }
     others = {"h.0.ln.weight": normal(32), "table": np.ones((2, 2), int)}
+    others["decoder.block.0.layer.1.EncDecAttention.relative_attention_bias.weight"] = normal(32, 8)
     report = lc.model_report(save_folder("model", weights | buffers | others), bits=2)
     assert set(report.names) == set(weights) and dict(report.left_out).keys() == buffers.keys() | others.keys()
     assert all("buffer" in dict(report.left_out)[name] for name in buffers) and "h.0.attn.bias" in str(report.remarks())

@@ -1,5 +1,6 @@
 """The arrays over which a pass can run: those in memory, and those that Dask reads."""
 
+import contextlib
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -41,6 +42,11 @@ class Chunked(ABC):
     array: Any
 
     @property
+    @abstractmethod
+    def name(self) -> str:
+        """What messages call it."""
+
+    @property
     def shape(self) -> Shape:
         return tuple(self.array.shape)
 
@@ -58,6 +64,7 @@ class Held(Chunked):
     """An array in memory, or a mapped file."""
 
     array: np.ndarray
+    name: str = "array"
 
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
         tally: Tally = {}
@@ -77,6 +84,10 @@ class Lazy(Chunked):
 
     array: Any
     reading: Reading
+
+    @property
+    def name(self) -> str:
+        return self.reading.name
 
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
         from largecommot.chunks.passes import run_pass
@@ -114,7 +125,7 @@ def chunked(name: str, given: Any, client: Any) -> Chunked:
     if isinstance(given, Chunked):
         return given
     if not is_lazy(given):
-        return Held(given if np.ma.isMaskedArray(given) and given.size else as_array(name, given))
+        return Held(given if np.ma.isMaskedArray(given) and given.size else as_array(name, given), name)
     if hasattr(type(given), "isel"):
         given = given.data if given.chunks else _Sliced(given.variable)
     if not holds_reals(np.dtype(given.dtype)):
@@ -123,7 +134,13 @@ def chunked(name: str, given: Any, client: Any) -> Chunked:
         raise InputError(f"The sizes of the chunks of {name} are unknown. Call its compute_chunk_sizes() first.")
     if 0 in given.shape:
         raise InputError(f"{name} is empty (shape {given.shape}). Give at least one value.")
-    return Lazy(given, Reading(name="an array", client=client))
+    if client is None and hasattr(given, "__dask_graph__"):
+        from distributed import default_client
+
+        # It serves as it does for the array's own `compute`, and may hold the array's chunks.
+        with contextlib.suppress(ValueError):
+            client = default_client()
+    return Lazy(given, Reading(name=name, client=client))
 
 
 class _Sliced:

@@ -93,14 +93,8 @@ def _folder_of_counts(checkpoint: PathLike | None) -> Path | None:
 
 
 def _client(given: Any, task: Task, entries: int) -> Any:
-    """Without a client, Dask's default one serves, as it does for the array's own `compute`."""
     if isinstance(given, Cluster):
         return None if given._starts_late(task.device) and entries < _WORTH_WORKERS else given._connected(task)
-    if given is None:
-        from distributed import default_client
-
-        with contextlib.suppress(ValueError):
-            return default_client()
     return given
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
 from largecommot.problems.discretise import BYTES_PER_CELL
+from largecommot.problems.field import CAVEAT
 from largecommot.problems.parts import Parts, checked_parts
 from largecommot.problems.problem import Problem
 from largecommot.questions.common_slope import PART_TOLERANCE, Shared, report_on
@@ -44,6 +45,8 @@ class Allocation(Bounded, format="allocation"):
         Each part's own, in the caller's order.
     names : tuple
         The keys of a mapping of problems, or else their positions.
+    scope : str
+        If a part is a field, it says that the lower bound holds only for transform codes.
     """
 
     distortion: float
@@ -51,6 +54,7 @@ class Allocation(Bounded, format="allocation"):
     rates: np.ndarray
     distortions: np.ndarray
     names: tuple
+    scope: str = ""
 
     @property
     def rate(self) -> float:
@@ -64,7 +68,8 @@ class Allocation(Bounded, format="allocation"):
 
     def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
         """A row for each part. The bounds are on the joint curve, so they stand in `remarks`."""
-        return {"name": list(self.names), "distortion": self.distortions, **in_unit(unit, rate=self.rates)}
+        columns = {"name": list(self.names), "distortion": self.distortions, **in_unit(unit, rate=self.rates)}
+        return columns | ({"scope": [self.scope] * len(self.names)} if self.scope else {})
 
     def failures(self, unit: str = "bits") -> list[str]:
         return [f"Not converged ({self.status}): {self.reason}"] if self.reason else []
@@ -72,13 +77,16 @@ class Allocation(Bounded, format="allocation"):
     def remarks(self, unit: str = "bits") -> list[str]:
         lower = self.lower / nats_per(unit)
         upper = self.upper / nats_per(unit)
-        return [f"Together: {lower:.8g} <= R({self.distortion:.6g}) <= {upper:.8g} {unit} ({self.status})."]
+        return [
+            f"Together: {lower:.8g} <= R({self.distortion:.6g}) <= {upper:.8g} {unit} ({self.status}).",
+            *[CAVEAT] * bool(self.scope),
+        ]
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         draw_shares(ax, self.names, self.rates, self.rate, unit, f"One budget among {len(self.rates):,} parts")
 
 
-def allocation_of(shared: Shared, names: Sequence[Any]) -> Allocation:
+def allocation_of(shared: Shared, names: Sequence[Any], scope: str = "") -> Allocation:
     return Allocation(
         **shared.bounds._asdict(),
         tol=shared.tol,
@@ -88,6 +96,7 @@ def allocation_of(shared: Shared, names: Sequence[Any]) -> Allocation:
         rates=shared.rates,
         distortions=shared.distortions,
         names=tuple(names),
+        scope=scope,
     )
 
 
@@ -172,6 +181,6 @@ def allocate(
     task = _task(parts, replace(options, tol=PART_TOLERANCE * tol))
 
     def finish(_: Any) -> Any:
-        return plan.answer and allocation_of(plan.answer, parts.names)
+        return plan.answer and allocation_of(plan.answer, parts.names, parts.about().get("scope", ""))
 
     return delivered(run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress), strict)

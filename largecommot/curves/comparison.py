@@ -18,7 +18,7 @@ from largecommot.curves import plots
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.geometry.naming import metric_named
-from largecommot.problems.field import CAVEAT
+from largecommot.problems.field import CAVEAT, Field
 from largecommot.problems.problem import Problem, describe_problem
 from largecommot.questions.solve import solve_point
 from largecommot.solvers.options import Options, require_problem
@@ -252,11 +252,18 @@ def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]
     options = Options(
         **{name: curve.options[name] for name in ("method", "tol", "max_iter", "device") if name in curve.options}
     )
+    if isinstance(problem.question, Field):
+        # All its gaps are known. These points only make the plot reach from the codecs to the curve's end.
+        ends = max(min(distortion for _, distortion in codecs) / 2, problem.min_distortion), problem.max_distortion
+        further = [
+            end for end in ends if not curve.distortion.min(initial=math.inf) <= end <= curve.distortion.max(initial=0)
+        ]
+        points = [point_of(solve_point(workspace, "distortion", end, options)) for end in further]
+        curve = Curve([*curve.points, *points], curve.problem, curve.options)
+        codecs = []
     for rate_bits, distortion in codecs:
         for request, place in (Request("distortion", distortion), 1), (Request("rate", rate_bits * NATS_PER_BIT), 3):
-            # A field's points cost nothing.
-            known = (curve.status != FAILED).any() and "scope" not in curve.problem
-            if known and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
+            if (curve.status != FAILED).any() and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
                 continue
             try:
                 solution = solve_point(workspace, *request, options)
@@ -310,7 +317,7 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
 
 def _least_saving(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float], str]:
     """The gaps are to what is achieved. Their uncertainty is how much more the same codes may save."""
-    band = curve.band.extended(*_ends(curve))
+    band = curve._whole_band.extended(*_ends(curve))
     places, heights = band.corners
     gaps = [math.nan] * 4
     note = "distortion outside the curve's range"

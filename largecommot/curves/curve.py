@@ -21,7 +21,7 @@ from largecommot.problems.cautions import Caution, caution_lines, cautions_from_
 from largecommot.problems.field import Field
 from largecommot.problems.grid_effect import grid_note
 from largecommot.problems.problem import Problem, description_from_json
-from largecommot.questions.field import memoryless_curve
+from largecommot.questions.field import achievable_corners, memoryless_curve
 from largecommot.solvers.point import Point, memory_notes, point_columns
 from largecommot.solvers.solution import Solution
 
@@ -124,6 +124,14 @@ class Curve(Result, format="curve"):
         if not solved.any():
             raise InputError("No point of this curve was solved, so it has no bounds. See its `reason`.")
         return Envelope(self.distortion[solved], self.lower[solved], self.upper[solved], self.slope[solved])
+
+    @cached_property
+    def _whole_band(self) -> Envelope:
+        """A field's curve is known at every distortion, and not only at the points that were asked for."""
+        if self._field is None:
+            return self.band
+        places, heights, slopes = achievable_corners(self._field)
+        return Envelope(places, heights, heights, slopes)
 
     def bounds(self, distortion: ArrayLike) -> tuple[Any, Any]:
         """Return bounds on R(D) anywhere from the first solved point to the last. They follow from convexity.
@@ -233,6 +241,7 @@ class Curve(Result, format="curve"):
         plots.draw_curve(
             ax,
             self.band,
+            whole=self._whole_band,
             status=self.status[self.status != FAILED],
             problem=self.problem,
             unit=unit,

@@ -31,21 +31,23 @@ def places_across(band: Envelope, count: int) -> np.ndarray:
 def draw_curve(
     ax: Any,
     band: Envelope,
+    whole: Envelope,
     status: np.ndarray,
     problem: Mapping[str, Any],
     unit: str,
     per_coordinate: bool,
     shannon: np.ndarray | None,
 ) -> None:
+    """`band` has the points. `whole` gives the bounds between them, and may know more."""
     dimensions = problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
     scale = nats_per(unit) * count
     at = np.union1d(places_across(band, 600), band.distortion)
-    upper = band.upper_at(at) / scale
+    upper = whole.upper_at(at) / scale
     labels = _FIELD_LABELS if "scope" in problem else ("R(D), upper bound", "certified band")
     (line,) = ax.plot(at / count, upper, linewidth=1.2, color="C0" if "scope" in problem else None, label=labels[0])
     style = {"color": line.get_color()}
-    ax.fill_between(at / count, band.lower_at(at) / scale, upper, alpha=0.3, lw=0, label=labels[1], **style)
+    ax.fill_between(at / count, whole.lower_at(at) / scale, upper, alpha=0.3, lw=0, label=labels[1], **style)
     places = band.distortion / count
     rates = band.upper_at(band.distortion) / scale
     missed = ~np.isin(status, (CONVERGED, BEST_FOUND))

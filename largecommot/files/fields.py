@@ -41,7 +41,7 @@ def read_field(path: Path, selection: Selection, options: FileOptions, reading: 
         if kind in ("picture", "sound"):
             return _media(path, kind, selection)
     if isinstance(array := in_chunks(path, selection, options, reading), Lazy):
-        return FieldFile(array, array.reading.name, [])
+        return FieldFile(array, array.name, [])
     expect = "columns" if selection.columns not in (None, "0") else ""
     found = read_columns(path, selection, replace(options, expect=expect, flags=(*options.flags, "--skip-missing")))
     if sparse.issparse(found.values):

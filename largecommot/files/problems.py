@@ -16,7 +16,7 @@ from largecommot.base.log import NOTES
 from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT
-from largecommot.chunks.arrays import Lazy
+from largecommot.chunks.arrays import Lazy, chunked
 from largecommot.chunks.reading import Reading
 from largecommot.files.fields import parse_axes, read_field
 from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
@@ -212,7 +212,7 @@ def _tell_of(dependence: Dependence) -> None:
 
 
 def _from_chunks(array: Lazy, selection: Selection, text: FileOptions, settings: dict[str, Any]) -> Problem:
-    name = array.reading.name
+    name = array.name
     shape = array.shape
     flatten = selection.flatten or (math.prod(shape) == max(shape) and selection.columns is None)
     if len(shape) > 2 and not flatten:
@@ -228,7 +228,11 @@ def _from_field(source: str, selection: Selection, text: FileOptions, axes: Any,
     if not names_a_file(source):
         raise InputError(f"--field needs a file of a signal, picture or volume, and there is no file {source!r}.")
     found = read_field(Path(source), selection, text, reading)
-    problem = Problem.from_field(found.array, axes=found.axes if axes is None else axes, skip_missing=text.skip_missing)
+    problem = Problem.from_field(
+        chunked(found.name, found.array, None),
+        axes=found.axes if axes is None else axes,
+        skip_missing=text.skip_missing,
+    )
     NOTES.info("Read %s: %s.", found.name, "; ".join([problem.origin.name, *found.notes]))
     return _named(problem, f"{found.name}, {problem.origin.name}", found.pixels)
 

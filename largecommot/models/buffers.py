@@ -15,6 +15,8 @@ _BUFFERS = re.compile(
     r"|running_(mean|var)|num_batches_tracked|relative_position_index|relative_coords_table|final_logits_bias"
     r"|mel_filters|_float_tensor)$"
 )
+# T5's checkpoints have this from an earlier design, and Transformers does not load it.
+_UNUSED = "EncDecAttention.relative_attention_bias.weight"
 # Layers that models tie to each other. An embedding is kept, and not the output layer that repeats it.
 _EMBEDDINGS = re.compile(r"shared|embed|embd|wte|tok_emb")
 _OUTPUTS = re.compile(r"(^|\.)(\w*head|output|embed_out|proj_out|output_projection|decoder|vocab_projector)\.weight$")
@@ -22,7 +24,13 @@ _OUTPUTS = re.compile(r"(^|\.)(\w*head|output|embed_out|proj_out|output_projecti
 _BLOCK_ENTRIES = 1 << 18
 
 
-def is_buffer(tensors: Tensors, name: str) -> bool:
+def no_weights(tensors: Tensors) -> dict[str, str]:
+    """Return why each of these tensors is no weight."""
+    reasons = {name: "a buffer, such as a mask or positions" for name in tensors.entries if _is_buffer(tensors, name)}
+    return reasons | {name: "not loaded by its model" for name in tensors.entries if name.endswith(_UNUSED)}
+
+
+def _is_buffer(tensors: Tensors, name: str) -> bool:
     entry = tensors.entries[name]
     if _BUFFERS.search(name):
         return True

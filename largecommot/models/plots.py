@@ -23,7 +23,7 @@ def _series(ax: Any, table: Mapping[str, Any], name: str, marker: str, label: st
 def _finish(ax: Any, across: str) -> None:
     ax.set_xlabel(across)
     ax.grid(alpha=0.25)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), fontsize=8, frameon=False, ncols=1 + (len(ax.lines) > 4))
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), fontsize=8, frameon=False, ncols=1 + (len(ax.lines) > 6))
 
 
 def draw_snrs(ax: Any, table: Mapping[str, Any], rate: float, unit: str) -> None:
@@ -74,6 +74,6 @@ def draw_model(
             label=name,
         )
     if formats:
-        _finish(panels[2], "Gap to the bound at the format's own rate (dB)")
+        _finish(panels[2], "Gap to the bound at its own rate (dB)")
     caveat = "Entries are taken as independent draws from each tensor's histogram. SNR is not the model's accuracy."
     figure.suptitle(f"{printable(title)[:120]}\n{caveat}", fontsize=10, **AS_TEXT)

@@ -11,7 +11,7 @@ import numpy as np
 
 from largecommot.base.errors import InputError
 from largecommot.files.models import Tensors
-from largecommot.models.buffers import is_buffer, tied_copies
+from largecommot.models.buffers import no_weights, tied_copies
 from largecommot.models.layouts import layouts_of
 from largecommot.models.scales import is_companion, packing_of, refuse_packed, scaled_tensors
 
@@ -70,7 +70,7 @@ class Weights:
 
     def _no_weights(self) -> dict[str, str]:
         entries = self.tensors.entries
-        reasons = {name: "a buffer, such as a mask or positions" for name in entries if is_buffer(self.tensors, name)}
+        reasons = no_weights(self.tensors)
         reasons |= {name: "a scale of a quantised layer" for name in entries if is_companion(name)}
         return reasons | {own: "a scale, applied to its weight" for each in self.scaled.values() for own in each.names}
 

@@ -109,10 +109,6 @@ class ChunkedSamples(Samples):
             NOTES.info(
                 "Left out %s of %s samples with missing values.", f"{self._total - self.given:,}", f"{self._total:,}"
             )
-        if source.array.dtype.kind in "iu" and np.abs([self.lows, self.highs]).max() >= 2**53:
-            raise InputError(
-                "samples holds integers that float64 may not keep apart. Subtract an offset, or load them."
-            )
         self.effective: int | None = self.given
         if weights is not None:
             total, fractions = self._measured["weights"].sum(axis=0)

@@ -290,7 +290,7 @@ class Constructors:
         flatten : bool
             Take every entry of an array of any shape as one sample. Weights then have that shape too.
         client : distributed.Client or Cluster, optional
-            Where the chunks are read. Without one, Dask's default client serves, or else this process.
+            Where the chunks are read. Without one it is this process or, for a Dask array, Dask's default client.
 
         Examples
         --------

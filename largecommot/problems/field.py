@@ -9,7 +9,7 @@ import numpy as np
 
 from largecommot.base.hull import corners
 from largecommot.base.log import NOTES
-from largecommot.chunks.arrays import Chunked, Lazy
+from largecommot.chunks.arrays import Chunked
 from largecommot.fields.designs import Design, designs_of
 from largecommot.fields.layout import layout_of
 from largecommot.fields.pilot import worthwhile_transforms
@@ -99,7 +99,7 @@ def best_designs(designs: Sequence[Design]) -> list[Design]:
 
 def field_makings(array: Chunked, axes: Any, dims: tuple[Any, ...], skip_missing: bool) -> Makings:
     layout = layout_of(array.shape, axes, dims)
-    summary = summarised(array, layout, array.reading.name if isinstance(array, Lazy) else "array", skip_missing)
+    summary = summarised(array, layout, array.name, skip_missing)
     total = math.prod(array.shape)
     if skip_missing:
         NOTES.info(

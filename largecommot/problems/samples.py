@@ -104,6 +104,17 @@ def tabulate_chunks(
         require_memory(32.0 * math.prod(source.shape), "Finding the distinct samples", "Flatten them, or use a part.")
     limits = None if bounds is None else checked_bounds(bounds, dimensions)
     samples = ChunkedSamples(source, weights, limits, flatten, skip_missing)
+    if source.array.dtype.kind in "iu" and np.abs([samples.lows, samples.highs]).max() >= 2**53:
+        # float64 may merge these, and shifting or ranking them takes them all.
+        whole = as_array("samples", source.as_dask())
+        return tabulate_samples(
+            whole.ravel() if flatten else whole,
+            bounds,
+            cells,
+            metric,
+            max_error,
+            weights if weights is None else np.ravel(weights),
+        )
     origin = Origin(name=f"{samples.given:,} samples", samples=samples.effective)
     return _tabulated(samples, origin, limits, cells, metric, max_error)
 

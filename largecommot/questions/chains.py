@@ -63,7 +63,8 @@ class _Search:
         self.achieved = [(0.0, problem.entropy)]
         if problem.max_distortion < math.inf:
             self.achieved.append((max(problem.max_distortion - problem.min_distortion, 0.0), 0.0))
-        self.lines = [(0.0, 0.0, 0.0)]
+        # A solution at a slope must have a line of that slope, since `allocate` adds such lines up.
+        self.lines = [(0.0, 0.0, value if kind == "slope" else 0.0)]
         self.iterations = 0
         self.longest = 1
 

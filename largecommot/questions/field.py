@@ -41,12 +41,18 @@ _STEP = 0.35
 _OPTIONS = Options(tol=1e-3, device="cpu")
 
 
-def solve_field(problem: Problem, kind: str, value: float, options: Options) -> Solution:
-    field = problem.question
-    assert isinstance(field, Field)
+def achievable_corners(field: Field) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the distortion and the rate of each design on the curve, and the slope from there to the next."""
     if not field.all_designs:
         field.all_designs = best_designs([*field.designs, *_value_designs(field)])
     places, heights = np.array([design[:2] for design in field.all_designs]).T
+    return places, heights, np.append(-np.diff(heights) / np.diff(places), 0.0)
+
+
+def solve_field(problem: Problem, kind: str, value: float, options: Options) -> Solution:
+    field = problem.question
+    assert isinstance(field, Field)
+    places, heights, slopes = achievable_corners(field)
     tol = options.tol or DEFAULT_TOL
     if kind == "distortion" and value < places[0]:
         raise InputError(
@@ -62,7 +68,6 @@ def solve_field(problem: Problem, kind: str, value: float, options: Options) -> 
         places, heights, kind, places[-1] if kind == "distortion" and value == math.inf else value
     )
     corner = int(np.searchsorted(places, distortion, side="right")) - 1
-    slopes = np.append(-np.diff(heights) / np.diff(places), 0.0)
     return bare_solution(
         problem,
         audited_bounds(rate, rate, tol=tol, otherwise=STALLED),

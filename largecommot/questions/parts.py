@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from largecommot.base.bounds import CONVERGED, STALLED, audited_bounds
 from largecommot.base.errors import InputError
 from largecommot.base.progress import report_progress
 from largecommot.problems.parts import Parts
@@ -69,6 +70,7 @@ def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options
     # Where 0 is a better bound than any round's line, its line is flat.
     supported = shared.support.line_at(shared.distortion) >= 0 or kind == "slope"
     lower = min(shared.bounds.lower, shared.support.line_at(shared.distortion)) if supported else 0.0
+    missed = next((own for own in (shared.bounds.status, shared.support.status) if own != CONVERGED), STALLED)
     log_phi = np.full(problem.shape[0], np.nan)
     marginals = np.full((2, problem.shape[1]), np.nan)
     if not parts.no_channel:
@@ -80,7 +82,7 @@ def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options
     return Solution(
         distortion=value if beyond else shared.distortion,
         slope=shared.support.slope if supported else 0.0,
-        **shared.bounds._replace(lower=lower)._asdict(),
+        **audited_bounds(lower, shared.bounds.upper, tol=tol, otherwise=missed)._asdict(),
         tol=tol,
         marginal=portions @ marginals * masses,
         log_phi=log_phi,
