@@ -12,7 +12,7 @@ from PIL import Image
 from scipy import fft, ndimage, stats
 
 import largecommot as lc
-from largecommot.fields import spectra, tiles
+from largecommot.fields import spectra, tiles, whole
 from largecommot.fields.codes import gaussian_cost, gaussian_error, regret
 
 
@@ -36,8 +36,8 @@ def test_tiled_transforms_are_orthonormal(shape, sides, lapped):
 @pytest.mark.parametrize("shape", [(64,), (9, 12), (8, 7), (4, 6, 5, 4)])
 def test_every_histogram_holds_all_coefficients_and_all_energy(shape, rng):
     piece = rng.normal(size=(2, 3, *shape))
-    tally = spectra.spectrum_tallies(piece, may_wrap=True)
-    assert any("Fourier" in name for name in tally)
+    tally = spectra.spectrum_tallies(piece, [whole.COSINE, whole.FOURIER, whole.LEGENDRE])
+    assert len(tally) == (3 if len(shape) == 1 else 6)
     for rows in tally.values():
         assert rows[:, 1:3].sum(axis=0) == pytest.approx([piece.size, (piece**2).sum()])
     even = rng.normal(size=(2, 3, *[{1: 4096, 2: 64}.get(len(shape), 16)] * len(shape)))
@@ -100,6 +100,7 @@ def line(frequency, pole):
         ((200_003,), lambda k: line(k - 0.7, 0.9) * line(k + 0.7, 0.9)),
         ((500, 401), lambda a, b: line(a, 0.9) * line(b, 0.5)),
         ((512, 512), lambda a, b: (0.05 + 4 * a**2 + b**2) ** -1.5),
+        ((512, 512), lambda a, b: (0.02 + 4 * (a + b) ** 2 + (a - b) ** 2) ** -1.5),
         ((96, 96, 96), lambda a, b, c: np.exp(-2 * (a**2 + b**2 + c**2))),
         ((24, 24, 24, 24), lambda *k: (0.3 + sum(own**2 for own in k)) ** -2),
     ],
@@ -147,6 +148,12 @@ def test_offsets_scales_and_the_order_of_axes_hardly_matter():
     assert rate(1e-9 * field, 1e-20) == pytest.approx(plain, rel=0.01)
     assert rate(field + 1e8, 0.01) == pytest.approx(plain, rel=0.02)
     assert rate(field.T[None, :, None], 0.01) == pytest.approx(plain, rel=0.01)
+
+
+def test_a_polynomial_needs_next_to_no_rate():
+    x, y = np.ix_(np.linspace(0, 1, 200), np.linspace(0, 1, 150))
+    found = lc.solve(lc.Problem.from_field(x**2 + 3 * x * y), distortion=1e-12)
+    assert found.method.startswith("Legendre") and found.rate < 0.02
 
 
 def test_channels_share_what_they_have_in_common():

@@ -6,7 +6,7 @@ from largecommot.chunks.arrays import Chunked, regions
 from largecommot.fields.designs import designs_of
 from largecommot.fields.layout import Layout
 from largecommot.fields.summary import Summary
-from largecommot.fields.survey import VALUES, WHOLE, precision, surveyed, transforms_of
+from largecommot.fields.survey import VALUES, precision, surveyed, transforms_of
 
 _TRIED = 3
 # With fewer pieces than this, the trial would cost about what it saves.
@@ -30,7 +30,7 @@ def worthwhile_transforms(field: Chunked, layout: Layout, summary: Summary) -> t
     designs = designs_of(tally, summary._replace(size=int(tally[VALUES][:, 1].sum())), precision(field.array.dtype))[1:]
     distortions, rates = np.array([design[:2] for design in designs]).T
     costs = rates + distortions / (2 * summary.variance * _NOISES[:, None])
-    owners = np.array([design.code if design.code in every else WHOLE for design in designs])
+    owners = np.array([design.code.partition(",")[0] for design in designs])
     excess = {
         name: (costs[:, owners == name].min(axis=1) - costs.min(axis=1)) / rates[costs.argmin(axis=1)] for name in every
     }

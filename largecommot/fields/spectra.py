@@ -6,7 +6,7 @@ the tree and the classes' variances are all paid for. See docs/methods/memory.md
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from largecommot.chunks.tallies import Tally, histogram
 from largecommot.fields.codes import Outcome, gaussian_cost, gaussian_error
+from largecommot.fields.whole import spectra_of
 from largecommot.geometry.pairs import row_blocks
 
 # A class's variance is one of a ladder with so many rungs in an octave, which loses 2e-4 nats a coefficient.
@@ -37,25 +38,29 @@ _BLOCK_ENTRIES = 1 << 18
 
 
 class _Order(NamedTuple):
-    """A frequency's place is the sum of one term for each axis, or if `radial` its logarithm. `nats` is its cost."""
+    """A frequency's place is the sum of one term for each axis, or if `radial` its logarithm. `nats` is its cost.
+
+    An oblique radius adds a product for each two axes, times their entry of `couplings`.
+    """
 
     terms: list[np.ndarray]
     radial: bool
     nats: float
+    frequencies: Sequence[np.ndarray] = ()
+    couplings: np.ndarray | None = None
 
 
-def spectrum_tallies(piece: np.ndarray, may_wrap: bool) -> Tally:
+def spectrum_tallies(piece: np.ndarray, transforms: Collection[str]) -> Tally:
     """Take (channels, stack, *axes). For each transform and order, return the classes by the rung of their variance.
 
     The columns are the coefficients, their energy, the classes, and the nats that they cost whether sent or not.
     """
     rows: dict[str, list[np.ndarray]] = {}
-    wraps = may_wrap and _wraps_round(piece)
     for channel in piece:
-        for transform, energy, frequencies in _energies(channel, wraps):
+        for transform, energy, frequencies in spectra_of(channel, transforms):
             orders = {"by radius": _by_radius(energy, frequencies)}
             if piece.ndim > 3:
-                orders["axis by axis"] = _by_axes(energy, frequencies)
+                orders["axis by axis"] = _by_axes(energy, [np.abs(own) for own in frequencies])
             for name, order in orders.items():
                 counts, energies = _along(order, energy)
                 leaves = _leaves(len(channel) * counts, energies)
@@ -72,42 +77,6 @@ def spectrum_outcome(classes: np.ndarray, noise: float) -> Outcome:
     return Outcome.of_cost(cost, gaussian_error(counts, energies, np.where(sent, variances, noise), noise).sum(), noise)
 
 
-def _wraps_round(piece: np.ndarray) -> bool:
-    """Say whether the last slice of each axis is about as near the first as neighbours are, as in a periodic box."""
-    for axis in range(2, piece.ndim):
-        lines = np.moveaxis(piece, axis, 0)
-        near = min(len(lines) // 2, 16)
-        steps = np.diff(np.concatenate([lines[len(lines) - near :], lines[:near]]), axis=0)
-        squares = (steps.reshape(len(steps), -1) ** 2).sum(axis=1) if near else np.zeros(0)
-        if not near or squares[near - 1] > 8 * squares.mean():
-            return False
-    return True
-
-
-def _energies(stack: np.ndarray, wraps: bool) -> Iterator[tuple[str, np.ndarray, list[np.ndarray]]]:
-    """Yield each transform's squared coefficients, summed over the stack, and each axis's frequencies from 0 to 1."""
-    from scipy import fft
-
-    lengths = stack.shape[1:]
-    axes = range(1, stack.ndim)
-    yield "cosine transform", _squared(fft.dctn(stack, axes=axes, norm="ortho")), [np.arange(n) / n for n in lengths]
-    if wraps:
-        last = lengths[-1]
-        paired = slice(1, (last + 1) // 2)
-        half = fft.rfftn(stack, axes=axes, norm="ortho")
-        # Most columns give a cosine and a sine. Those that mirror themselves give Hartley's coefficients.
-        real = np.concatenate([half.real - half.imag, half.real[..., paired] + half.imag[..., paired]], axis=-1)
-        del half
-        halves = 2 * fft.rfftfreq(last)
-        frequencies = [2 * np.abs(fft.fftfreq(n)) for n in lengths[:-1]]
-        yield "Fourier transform", _squared(real), [*frequencies, np.append(halves, halves[paired])]
-
-
-def _squared(coefficients: np.ndarray) -> np.ndarray:
-    np.square(coefficients, out=coefficients)
-    return coefficients[0] if len(coefficients) == 1 else coefficients.sum(axis=0, dtype=float)
-
-
 def _by_radius(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
     """Stretch the axes so that the spectrum is most nearly round. On a lattice, sin(f) may do better than f."""
     from scipy import optimize
@@ -122,8 +91,11 @@ def _by_radius(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
     starts = np.arange(0, len(sample), 64)
     picked = [np.array([own[at] for own, at in zip(terms, places, strict=True)]) for terms in shapes]
 
+    def misfit_of(radii: np.ndarray) -> float:
+        return float(np.log(np.add.reduceat(sample[np.argsort(radii)], starts)).sum())
+
     def misfit(logs: np.ndarray, shape: int = 0) -> float:
-        return float(np.log(np.add.reduceat(sample[np.argsort(np.exp(logs) @ picked[shape])], starts)).sum())
+        return misfit_of(np.exp(logs) @ picked[shape])
 
     def misfit_along(value: float, axis: int) -> float:
         return misfit(np.where(np.arange(energy.ndim) == axis, value, fitted))
@@ -137,8 +109,39 @@ def _by_radius(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
     plain = [np.zeros(energy.ndim), 2 * np.log(np.array(energy.shape) / energy.shape[-1])]
     trials = [(logs, shape, 0.0) for logs in plain for shape in (0, 1)] + [(fitted, 0, 0.5), (fitted, 1, 0.5)]
     logs, shape, _ = min(trials, key=lambda trial: misfit(*trial[:2]) + trial[2])
-    nats = math.log(len(trials)) + (logs is fitted) * (energy.ndim - 1) * math.log(2 * _WEIGHT_RANGE / _WEIGHT_STEP + 1)
+    weight_nats = math.log(2 * _WEIGHT_RANGE / _WEIGHT_STEP + 1)
+    if frequencies[0].min() < 0:
+        form, oblique = _oblique(
+            np.array([own[at] for own, at in zip(frequencies, places, strict=True)]), misfit_of, logs
+        )
+        if oblique + 1 < misfit(logs, shape):
+            terms = [weight * own for weight, own in zip(np.diag(form), shapes[0], strict=True)]
+            return _Order(terms, True, math.log(2) + weight_nats * form.size, frequencies, 2 * np.triu(form, 1))
+    nats = math.log(2 * len(trials)) + (logs is fitted) * (energy.ndim - 1) * weight_nats
     return _Order([weight * own for weight, own in zip(np.exp(logs), shapes[shape], strict=True)], True, nats)
+
+
+def _oblique(picked: np.ndarray, misfit: Callable[[np.ndarray], float], logs: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the quadratic form of signed frequencies that fits best, and its misfit. It is fitted as its root."""
+    from scipy import optimize
+
+    count = len(picked)
+    upper = np.triu_indices(count, 1)
+
+    def root(values: np.ndarray) -> np.ndarray:
+        matrix = np.eye(count)
+        matrix[upper] = values[count - 1 :]
+        return np.exp(np.append(values[: count - 1], 0) / 2)[:, None] * matrix
+
+    def misfit_at(values: np.ndarray) -> float:
+        return misfit(np.square(root(values) @ picked).sum(axis=0))
+
+    start = np.append(logs[:-1], np.zeros(len(upper[0])))
+    simplex = np.vstack([start, start + 0.5 * np.eye(len(start))])
+    options = {"initial_simplex": simplex, "xatol": _WEIGHT_STEP / 2, "fatol": 0.2, "maxfev": 60 * len(start)}
+    found = optimize.minimize(misfit_at, start, method="Nelder-Mead", options=options).x
+    values = np.rint(found.clip(-_WEIGHT_RANGE, _WEIGHT_RANGE) / _WEIGHT_STEP) * _WEIGHT_STEP
+    return root(values).T @ root(values), misfit_at(values)
 
 
 def _by_axes(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
@@ -165,14 +168,21 @@ def _along(order: _Order, energy: np.ndarray) -> np.ndarray:
     if order.radial:
         # The bits of a positive float32 grow with its logarithm.
         least = min(term[term > 0].min(initial=1) for term in terms) / 2
-        first, last = np.array([least, 1.001 * sum(term.max() for term in terms) + least], np.float32).view(np.int32)
+        most = 1.001 * energy.ndim * sum(term.max() for term in terms) + least
+        first, last = np.array([least, most], np.float32).view(np.int32)
         shift = (int(last - first) // _PLACES).bit_length()
     rest = reduce(np.add.outer, terms[1:], np.zeros((), terms[0].dtype)).ravel()
+    if order.couplings is not None:
+        others = np.array([own.ravel() for own in np.meshgrid(*order.frequencies[1:], indexing="ij")])
+        rest = (rest + (others * (order.couplings[1:, 1:] @ others)).sum(axis=0)).astype(np.float32)
+        tilts = (order.couplings[0, 1:] @ others).astype(np.float32)
     sums = np.zeros((2, _PLACES))
     for rows in row_blocks(len(energy), len(rest), _BLOCK_ENTRIES):
         places = np.add.outer(terms[0][rows], rest).ravel()
+        if order.couplings is not None:
+            places += np.outer(order.frequencies[0][rows].astype(np.float32), tilts).ravel()
         if order.radial:
-            places = np.maximum(places.view(np.int32) - first, 0) >> shift
+            places = (np.maximum(places.view(np.int32), first) - first) >> shift
         places = places.astype(np.intp)
         sums += np.bincount(places, minlength=_PLACES), np.bincount(places, energy[rows].ravel(), _PLACES)
     return sums

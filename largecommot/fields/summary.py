@@ -42,7 +42,7 @@ def summarised(field: Chunked, layout: Layout, name: str, skip_missing: bool) ->
     tally = field.reduce("measuring", partial(_measure, layout, name, skip_missing), stacked, layout.point)
     counts = tally["count"]
     if not counts.any():
-        raise InputError(f"Every value of {name} is missing. Choose another array.")
+        raise InputError(f"Every value of {name} is missing, in one channel or another. Choose another array.")
     means = np.average(tally["mean"], axis=0, weights=counts)
     offsets = tally["mean"] - means
     covariance = (tally["scatter"].sum(axis=0) + (offsets.T * counts) @ offsets) / counts.sum()

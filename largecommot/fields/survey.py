@@ -14,11 +14,10 @@ from largecommot.fields.layout import Layout
 from largecommot.fields.spectra import spectrum_tallies
 from largecommot.fields.summary import Summary
 from largecommot.fields.tiles import TILINGS, tile_tallies
+from largecommot.fields.whole import COSINE, FOURIER, LEGENDRE, LONGEST_LEGENDRE, promising
 from largecommot.geometry.pairs import row_blocks
 
 VALUES = "values"
-# The transforms of whole pieces, beside the tilings.
-WHOLE = "whole"
 # The values are counted on so many cells, as samples on a line are.
 _CELLS = 16_384
 # Whole numbers keep their own values up to this many: those of 16 bits.
@@ -53,7 +52,8 @@ def precision(dtype: Any) -> type:
 
 
 def transforms_of(layout: Layout) -> tuple[str, ...]:
-    return WHOLE, *(tiling.name for tiling in TILINGS[len(layout.axes)])
+    is_short = max(layout.piece[axis] for axis in layout.axes) <= LONGEST_LEGENDRE
+    return COSINE, FOURIER, *[LEGENDRE] * is_short, *(tiling.name for tiling in TILINGS[len(layout.axes)])
 
 
 def surveyed(field: Chunked, layout: Layout, summary: Summary, transforms: tuple[str, ...], label: str) -> Tally:
@@ -73,8 +73,9 @@ def _survey_chunk(
         if summary.size < math.prod(layout.shape):
             piece = filled(piece, ~np.isnan(piece[:1]))
         tallies.append({VALUES: values})
-        if WHOLE in transforms:
-            tallies.append(spectrum_tallies(piece, may_wrap=layout.piece == layout.shape))
+        # The pieces of one field must all get the same transforms.
+        own = promising(piece[0]) if layout.piece == layout.shape else transforms
+        tallies.append(spectrum_tallies(piece, own))
         for tiling in TILINGS[len(layout.axes)]:
             report_progress()
             if tiling.name in transforms:

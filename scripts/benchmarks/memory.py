@@ -85,7 +85,8 @@ def gaussian_fields(options: Namespace) -> Rows:
         "smooth": ((256,) * 3, lambda a, b, c: np.exp(-9 * (a**2 + b**2 + c**2)), False),
         "four axes": ((48,) * 4, lambda *k: (0.1 + sum(own**2 for own in k)) ** -2.5, False),
         "smooth, cut": ((128,) * 3, lambda a, b, c: np.exp(-9 * (a**2 + b**2 + c**2)), True),
-        "stretched along a diagonal": (
+        "oblique, cut": ((128,) * 3, lambda a, b, c: (0.1 + 4 * (a + c) ** 2 + b**2 + (a - c) ** 2) ** -2, True),
+        "oblique": (
             (1024, 1024),
             lambda a, b: (0.01 + 4 * (a + b) ** 2 + (a - b) ** 2) ** -1.5,
             False,
