@@ -1,5 +1,6 @@
 import itertools
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -142,3 +143,8 @@ def test_a_chain_among_parts_keeps_its_bounds_true(short_blocks):
     alone = lc.sweep(chain, distortions=[0.05, 0.15, 0.3])
     assert (curve.band.supported_at(alone.distortion) <= alone.upper).all()
     assert ((curve.status == "converged") == (curve.upper - curve.lower <= 1e-6)).all()
+
+
+def test_a_files_states_are_matched_wherever_their_names_stand(cli):
+    Path("chain.csv").write_text("wet,dry,from\n0.1,0.9,dry\n0.7,0.3,wet\n")
+    assert lc.read_problem("chain.csv", markov=True).weights == pytest.approx([0.75, 0.25])

@@ -124,8 +124,8 @@ def test_stale_and_second_copies_are_named():
     index.write_text(json.dumps({"weight_map": {"gone.weight": "model-00001-of-00002.safetensors"}}))
     assert read("model").shapes.keys() == LAYER.keys() and len(read("model").left_out) == 3
     Path("model/model.safetensors").unlink()
-    with pytest.raises(lc.InputError, match="stale"):
-        read("model")
+    with pytest.warns(UserWarning, match="stale.*old.weight"):
+        assert list(read("model").shapes) == ["gone.weight", "old.weight"]
     index.unlink()
     with pytest.raises(lc.InputError, match="1 shards.*count to 2"):
         read("model")

@@ -206,6 +206,7 @@ def read_columns(path: Path, selection: Selection, options: FileOptions) -> File
         # Weights and matrices may have labels that look like values, such as 18-25.
         labelled = not options.of_samples
         first = labelled and len(source.columns[0]) > 0 and not source.has_numbers(0)
+        texts: list[int] = []
         if selection.columns is None and any(map(source.has_numbers, chosen)):
             texts = [column for column in chosen if source.is_text(column) or (first and column == 0)]
             # In a matrix an empty column is an output whose distortions are missing.
@@ -218,7 +219,7 @@ def read_columns(path: Path, selection: Selection, options: FileOptions) -> File
         table = source.numbers(chosen + weights, infinite=options.is_matrix)
         if labelled:
             headings = tuple(names[column] for column in chosen) if names and len(chosen) == table.shape[1] else None
-            labels = _row_labels(source, first), headings
+            labels = _row_labels(source, 0 if first else texts[0] if len(texts) == 1 else None), headings
     elif sparse.issparse(source) or not (picking or source.dtype.names):
         return FileColumns(source, name, [])
     else:
@@ -243,9 +244,9 @@ def read_columns(path: Path, selection: Selection, options: FileOptions) -> File
     return FileColumns(values, name, notes, weights=table[:, -1] if weights else None, labels=labels)
 
 
-def _row_labels(table: Table, in_first_column: bool) -> tuple[str, ...] | None:
-    if in_first_column and all(table.texts(0)):
-        return tuple(table.texts(0))
+def _row_labels(table: Table, column: int | None) -> tuple[str, ...] | None:
+    if column is not None and all(table.texts(column)):
+        return tuple(table.texts(column))
     return tuple(table.index) if table.index and all(table.index) else None
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from collections import Counter
 from pathlib import Path, PurePath
 from typing import Any
@@ -91,13 +92,14 @@ def _list_shards(index: Path, shards: dict[str, str]) -> dict[str, Entry]:
         if PurePath(shard).name != shard or not shard.endswith(".safetensors"):
             raise InputError(f"{index} names the shard {shard!r}. Only .safetensors files beside the index are read.")
         listed[shard] = _list_file(index.parent / shard) if (index.parent / shard).is_file() else {}
-    for shard, part in listed.items():
-        if stray := [name for name in part if shards.get(name) != shard]:
-            raise InputError(
-                f"{index} is stale: {shard} holds {stray[0]}, which it does not list there. Save the model again, or "
-                "remove the index."
-            )
-    return {
+    stray = {name: entry for shard, part in listed.items() for name, entry in part.items() if shards.get(name) != shard}
+    if stray:
+        warnings.warn(
+            f"{index.name} is stale: its shards hold {len(stray)} tensors that it does not list there, such as "
+            f"{next(iter(stray))}. They are read too, unless it lists them for another shard.",
+            stacklevel=2,
+        )
+    return stray | {
         name: listed[shard].get(name)
         or unusable(index, name, f"listed for {shard}, which is missing or lacks it", "Fetch it.")
         for name, shard in shards.items()

@@ -10,10 +10,14 @@ from typing import Any
 import largecommot as lc
 
 _MODELS = ("distilbert/distilgpt2", "HuggingFaceTB/SmolLM2-135M")
-_INTEGERS = tuple(f"int{width}/32" for width in range(3, 9))
-_SHIPPED = ("mxfp4", "q4_0", "q4_1", "q5_0", "q5_1", "q8_0")
-# Each format for all, and the formats of the plan that has its size.
-_CASES = {"int4/32": (4.5, _INTEGERS), "int5/32": (5.5, _INTEGERS), "q4_0": (4.5, _SHIPPED), "q5_0": (5.5, _SHIPPED)}
+# The formats among which a plan chooses.
+_MENUS = {
+    "zero points": [f"uint{width}/{group}" for width in range(3, 8) for group in (32, 128)],
+    "signed": [f"int{width}/32" for width in range(3, 9)],
+    "GGUF": ["mxfp4", "q4_0", "q4_1", "q5_0", "q5_1", "q8_0"],
+}
+# The formats that take just so many bits.
+_SINGLE = {4.5: ("int4/32", "q4_0"), 5.5: ("int5/32", "q5_0")}
 _MEASURED_ON = ("exceptions", "naming")
 _TESTED_ON = ("objects", "import", "class", "calls", "comparisons", "try", "with", "function")
 _TOKENS = 256
@@ -56,21 +60,18 @@ def _rows(name: str) -> list[dict[str, object]]:
         return float((-found[:, :-1].gather(-1, unseen[:, 1:, None]).mean()).exp())
 
     rows: list[dict[str, object]] = []
-    for single, (bits, formats) in _CASES.items():
-        figures = []
-        for allowed in ([single], formats):
-            report = lc.model_report(original, bits=bits, formats=allowed, importance=importance)
+    for bits, singles in _SINGLE.items():
+        cases = {f"all {own}": [own] for own in singles} | {f"plan, {menu}": own for menu, own in _MENUS.items()}
+        for label, formats in cases.items():
+            report = lc.model_report(original, bits=bits, formats=formats, importance=importance)
             found = predictions(dict(report.quantised()), unseen)
-            figures.append((divergence(whole, found), perplexity(found)))
-        (plain, plain_perplexity), (planned, planned_perplexity) = figures
-        rows.append(
-            {
-                "Model": f"{name.partition('/')[2]} ({perplexity(whole):.1f})",
-                "One format": single,
-                "Its bits / the plan's": f"{bits} / {report.model_plan.mean_bits:.3f}",
-                "KL": f"{plain:.3f} / {planned:.3f}",
-                "Ratio": f"{planned / plain:.2f}",
-                "Perplexity": f"{plain_perplexity:.1f} / {planned_perplexity:.1f}",
-            }
-        )
+            rows.append(
+                {
+                    "Model": f"{name.partition('/')[2]} ({perplexity(whole):.1f})",
+                    "Formats": label,
+                    "Bits": f"{report.model_plan.mean_bits:.3f}",
+                    "KL": f"{divergence(whole, found):.3f}",
+                    "Perplexity": f"{perplexity(found):.1f}",
+                }
+            )
     return rows
