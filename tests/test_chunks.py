@@ -155,6 +155,13 @@ def test_a_resumed_job_reads_nothing_and_a_changed_store_is_noticed(kind, flag, 
     assert "data that have changed" in cli(f"{command} --checkpoint kept", 2).err
 
 
+def test_another_grid_is_counted_again_in_the_same_checkpoint(cli):
+    zarr.save("data.zarr", FIELD)
+    for options in ({"cells": 30}, {"cells": 31}, {"cells": 31, "bounds": (0, 1)}):
+        found = lc.read_problem("data.zarr", flatten=True, checkpoint="kept", **options)
+        assert found.fingerprint == lc.Problem.from_samples(FIELD.ravel(), **options).fingerprint
+
+
 def test_an_interrupted_reading_goes_on_where_it_was(cli, monkeypatch, small_pieces):
     zarr.save("data.zarr", FIELD)
     reads = []

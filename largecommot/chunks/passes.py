@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import hashlib
 import io
 import pickle
 import queue
@@ -57,11 +58,13 @@ class Counts(NamedTuple):
 
 
 def run_pass(array: Any, label: str, work: Work, merge: Merge, reading: Reading) -> Tally:
-    from dask.base import tokenize
-
     count = min(array.npartitions, int(np.clip(array.size // _GROUP_ENTRIES, *_GROUPS)))
     # A checkpoint may hold other passes, such as those for another grid.
-    token = tokenize(work, array.chunks) if reading.checkpoint is not None else ""
+    token = (
+        hashlib.sha256(_spelt_out((work, array.chunks)).encode()).hexdigest()[:16]
+        if reading.checkpoint is not None
+        else ""
+    )
     plan = Plan(Job(label, group, f"of {count} {token}") for group in range(count))
     task = Task(
         kind="counts",
@@ -78,6 +81,23 @@ def run_pass(array: Any, label: str, work: Work, merge: Merge, reading: Reading)
             sweep.lay_out(array, work, merge)
             sweep.run(_client(reading.client, task, array.size), progress=reading.progress)
     return _merge_group(merge, *(row.tally for row in plan.rows()))
+
+
+def _spelt_out(value: Any) -> str:
+    """Describe a pass's function and its arguments. Unlike a pickle, this is the same in every version of a library."""
+    if isinstance(value, partial):
+        return _spelt_out((value.func, value.args))
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
+    if isinstance(value, tuple | list):
+        return f"({', '.join(map(_spelt_out, value))})"
+    if isinstance(value, dict):
+        return _spelt_out(list(value.items()))
+    if callable(value):
+        return value.__name__
+    if hasattr(value, "__dict__"):
+        return _spelt_out((type(value), vars(value)))
+    return repr(value.item() if isinstance(value, np.generic) else value)
 
 
 def _never(request: Job) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """Make the report on a model."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,14 +11,14 @@ from largecommot.base.bounds import FAILED
 from largecommot.base.checks import positive_number
 from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
-from largecommot.base.storage import PathLike, checked_suffix, require_writable
+from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.files.models import tensors_of
 from largecommot.files.options import file_options
 from largecommot.models.against import Against
 from largecommot.models.formats import GGUF_TYPES, Format
 from largecommot.models.importance import read_importance
-from largecommot.models.plan import budget_of
+from largecommot.models.plan import ModelPlan, budget_of
 from largecommot.models.report import ModelReport
 from largecommot.models.survey import Survey
 from largecommot.models.tensors import CONSTANT, MODEL_TOL, TensorSolver
@@ -104,9 +105,9 @@ def model_report(
     factors = {} if importance is None else read_importance(importance, weights, file_options(text))
     if plan:
         budget_of(weights, list(shapes), measured, bits)
-    if not isinstance(plan, bool):
-        checked_suffix(plan, (".json",))
-        require_writable(plan)
+    plan_path = plan if isinstance(plan, str | os.PathLike) else None
+    if plan_path is not None:
+        ModelPlan.check_path(plan_path)
     other = None if against is None else Against.of(weights, tensors_of("against", against))
     solver = TensorSolver(read=weights, bits=bits, formats=measured, importance=factors, solving=options, against=other)
     kept = checkpoint is not None
@@ -130,8 +131,8 @@ def model_report(
         checkpoint=checkpoint,
         progress=progress,
     )
-    if not isinstance(plan, bool) and report.model_plan is not None:
-        report.model_plan.save(plan)
+    if plan_path is not None and report.model_plan is not None:
+        report.model_plan.save(plan_path)
     return report
 
 
