@@ -155,6 +155,10 @@ def _counted(coefficients: np.ndarray, bands: np.ndarray, axes: int) -> Tally:
         tally["activities"] = _with_neighbours(activities.reshape(coefficients.shape[: 1 + axes]))
     kinds = {"single": (energies, places, np.ones(len(names))), "banded": (in_bands, np.arange(len(names)), sizes)}
     for kind, (items, columns, size) in kinds.items():
+        if kind == "banded" and sizes[used].max() == 1:
+            # Each band of Haar's wavelet is one coefficient.
+            tally[kind] = tally["single"]
+            continue
         keys, counts, sums = _histogram(items, size[columns] if kind == "banded" else None, columns, activities).T
         activity, band, own = np.unravel_index(keys.astype(np.intp), (ACTIVITIES, len(names), BINS))
         rows = np.c_[(names[band] * ACTIVITIES + activity) * BINS + own, counts, counts * size[band], sums]
