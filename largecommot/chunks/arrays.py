@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.base.checks import as_array, holds_reals, is_lazy
+from largecommot.base.checks import LARGEST_COORDINATE, as_array, holds_reals, is_lazy
 from largecommot.base.errors import InputError
 from largecommot.base.progress import report_progress
 from largecommot.chunks.reading import Reading
@@ -165,10 +165,15 @@ def unmasked(chunk: Any) -> np.ndarray:
     return np.asarray(chunk)
 
 
-def refuse_missing(name: str, chunk: np.ndarray, corner: Shape, bad: np.ndarray) -> InputError:
+def refuse_missing(name: str, chunk: np.ndarray, corner: Shape, skip_missing: bool) -> InputError:
+    """Name the first value of the chunk that cannot be used."""
+    values = chunk.astype(float)
+    bad = ~(np.abs(values) <= LARGEST_COORDINATE)
+    if skip_missing:
+        bad &= ~np.isnan(values)
     place = np.unravel_index(int(np.argmax(bad)), bad.shape)
     where = f"{name}: the value at [{', '.join(str(first + own) for first, own in zip(corner, place, strict=True))}]"
-    if np.isnan(chunk[place]):
+    if np.isnan(values[place]):
         return InputError(
             f"{where} is missing (NaN, masked or a fill value). Remove it, or add --skip-missing (skip_missing=True)."
         )

@@ -95,9 +95,7 @@ def _measure(layout: Layout, name: str, skip_missing: bool, chunk: Any, corner: 
         low = block.min(initial=np.inf)
         high = block.max(initial=-np.inf)
         if not (low >= -LARGEST_COORDINATE and high <= LARGEST_COORDINATE):
-            values = chunk.astype(float)
-            bad = ~(np.abs(values) <= LARGEST_COORDINATE)
-            raise refuse_missing(name, values, corner, bad & ~np.isnan(values) if skip_missing else bad)
+            raise refuse_missing(name, chunk, corner, skip_missing)
         if not block.size:
             continue
         ends = [min(ends[0], low), max(ends[1], high)]

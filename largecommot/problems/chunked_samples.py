@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largecommot.base.checks import LARGEST_COORDINATE, is_lazy, require_points
+from largecommot.base.checks import is_lazy, require_points
 from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
 from largecommot.chunks.arrays import CHUNK_ENTRIES, Lazy, Shape, grown, refuse_missing, unmasked
@@ -52,8 +52,7 @@ def _measure_chunk(form: _Form, step: int, chunk: Any, corner: Shape) -> Tally:
     try:
         tally = blocks.measured()
     except InputError:
-        bad = ~(np.abs(chunk.astype(float)) <= LARGEST_COORDINATE)
-        raise refuse_missing(form.name, chunk, corner, bad & ~np.isnan(chunk) if form.skip_missing else bad) from None
+        raise refuse_missing(form.name, chunk, corner, form.skip_missing) from None
     if blocks.weights is not None:
         if not (np.isfinite(blocks.weights) & (blocks.weights >= 0)).all():
             raise InputError("weights has a negative, missing or infinite entry. Give counts or probabilities.")

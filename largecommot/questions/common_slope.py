@@ -131,9 +131,14 @@ def share(parts: Claims, kind: str, budget: float, tol: float, *, may_leave_some
         last_gap = answer.gap
 
 
-def _solve_round(parts: Claims, slope: float) -> Rounds[Round]:
+def jobs_at(parts: Claims, slope: float) -> list[Job]:
+    """Return the round at a common slope: one job for each part."""
     slopes = [slope * weight if weight else 0.0 for weight in parts.importance.tolist()]
-    reports = yield [Job("slope", own, name) for name, own in zip(parts.names, slopes, strict=True)]
+    return [Job("slope", own, name) for name, own in zip(parts.names, slopes, strict=True)]
+
+
+def _solve_round(parts: Claims, slope: float) -> Rounds[Round]:
+    reports = yield jobs_at(parts, slope)
     for report in reports:
         if report.status == FAILED:
             raise PartError(report)

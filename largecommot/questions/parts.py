@@ -11,12 +11,12 @@ from largecommot.base.errors import InputError
 from largecommot.base.progress import report_progress
 from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem
-from largecommot.questions.common_slope import PART_TOLERANCE, Claims, Round, Shared, report_on, share
+from largecommot.questions.common_slope import PART_TOLERANCE, Claims, Round, Shared, jobs_at, report_on, share
 from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.sharing import Sharing
 from largecommot.solvers.solution import Solution
 from largecommot.structures.workspace import Workspace
-from largecommot.sweeps.jobs import Job, Rounds, RoundsPlan
+from largecommot.sweeps.jobs import Rounds, RoundsPlan
 
 Solve = Callable[[Workspace, str, float, Options], Solution]
 
@@ -34,14 +34,18 @@ def rounds_of(parts: Parts, kind: str, budget: float, tol: float) -> Rounds[Shar
         raise InputError(
             f"Distortion {budget!r} is not achievable: the least for these problems is {least!r}. Ask for more."
         )
-    claims = Claims(
+    budget = -math.inf if kind == "distortion" and budget <= least + rounding else budget
+    return share(_claims(parts), kind, budget, tol)
+
+
+def _claims(parts: Parts) -> Claims:
+    return Claims(
         names=[str(index) for index in range(len(parts.problems))],
         shares=parts.shares,
         importance=parts.importance,
         spans=np.array([_span(problem) for problem in parts.problems]),
-        least=least,
+        least=parts.min_distortion,
     )
-    return share(claims, kind, -math.inf if kind == "distortion" and budget <= least + rounding else budget, tol)
 
 
 def _span(problem: Problem) -> float:
@@ -60,11 +64,12 @@ def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options
         plan.record(report_on(job, solved[job.key]))
         report_progress()
     shared: Shared = plan.answer
+    claims = _claims(parts)
 
     def solutions(found: Round) -> list[Solution]:
-        slopes = [found.slope * weight if weight else 0.0 for weight in parts.importance.tolist()]
-        return [solved[Job("slope", slope, str(index)).key] for index, slope in enumerate(slopes)]
+        return [solved[job.key] for job in jobs_at(claims, found.slope)]
 
+    supporting = solutions(shared.support)
     # Beyond the end of the curve the rate stays as it is there.
     beyond = kind == "distortion" and shared.steeper.slope == 0 and shared.distortion < value < math.inf
     # Where 0 is a better bound than any round's line, its line is flat.
@@ -74,11 +79,10 @@ def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options
     log_phi = np.full(problem.shape[0], np.nan)
     marginals = np.full((2, problem.shape[1]), np.nan)
     if not parts.no_channel:
-        log_phi = np.concatenate([_feasible_dual(each) for each in solutions(shared.support)]) * supported
+        log_phi = np.concatenate([_feasible_dual(each) for each in supporting]) * supported
         marginals = np.array([_marginal(parts, found, solutions(found)) for found in (shared.flatter, shared.steeper)])
     portions = np.array([1 - shared.portion, shared.portion])
     masses = np.repeat(parts.shares, [part.shape[1] for part in parts.problems])
-    last = solutions(shared.support)[0]
     return Solution(
         distortion=value if beyond else shared.distortion,
         slope=shared.support.slope if supported else 0.0,
@@ -87,8 +91,8 @@ def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options
         marginal=portions @ marginals * masses,
         log_phi=log_phi,
         iterations=shared.rounds,
-        method=last.method,
-        device=last.device,
+        method=supporting[0].method,
+        device=supporting[0].device,
         seconds=0.0,
         problem=problem,
         _sharing=Sharing(
