@@ -1,9 +1,11 @@
 """Each worker is a Slurm job of its own. Their number follows the work. Needs the `slurm` extra. Run again to resume.
 
-Anyone who can reach a Dask port can run code as you: bind a private interface, and see docs/how-to/cluster.md for TLS.
+Start it in a folder that all nodes see. The workers' key lies there, for you alone to read, until this script ends.
 """
 
 import os
+import signal
+import sys
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client, Security
@@ -18,8 +20,8 @@ MOST_WORKERS = 8  # EDIT
 
 
 def slurm_cluster() -> SLURMCluster:
-    # dask-jobqueue uses TLS only if it is handed the settings.
-    security = Security()
+    # Anyone who reaches a Dask port could run code as you, so every connection needs a key: yours, or a new one.
+    configured = Security()
     return SLURMCluster(
         cores=1,
         memory="2GB",  # EDIT
@@ -29,11 +31,16 @@ def slurm_cluster() -> SLURMCluster:
         job_script_prologue=["export MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432"],
         interface=INTERFACE,
         scheduler_options={"dashboard_address": "127.0.0.1:8787"},
-        security=security if security.require_encryption else None,
+        # Without this a worker serves HTTP on every interface.
+        worker_extra_args=["--dashboard-address", "127.0.0.1:0"],
+        security=configured if configured.require_encryption else Security.temporary(),
+        shared_temp_directory=os.getcwd(),
     )
 
 
 if __name__ == "__main__":
+    # An orderly exit cancels the workers' jobs, and removes their key.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     problem = lc.Problem.from_distribution(stats.laplace(), cells=CELLS)  # EDIT
     with slurm_cluster() as cluster, Client(cluster) as client:
         cluster.adapt(minimum_jobs=0, maximum_jobs=MOST_WORKERS)

@@ -1,14 +1,18 @@
 """Sweeps on real worker processes, all on loopback."""
 
 import asyncio
+import contextlib
 import os
 import re
 import shutil
 import signal
+import socket
+import ssl
 import subprocess
 import sys
 import threading
 import time
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +36,10 @@ LOOPBACK = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": "
 def client():
     with local_client([{}, {}], "0") as client:
         yield client
+
+
+def printed_links(text):
+    return re.findall(r"(?:Dashboard|Live curve): (\S+)", text)
 
 
 def assert_exact(curve):
@@ -143,7 +151,7 @@ def test_the_page_fills_in_during_a_sweep(client, tmp_path):
         with sync_playwright() as playwright, playwright.chromium.launch(executable_path=browser_path) as browser:
             page, errors = browser.new_page(), []
             page.on("pageerror", lambda error: errors.append(error))
-            page.goto(dashboard.page_address(client))
+            page.goto(printed_links(dashboard.dashboard_note(client))[1])
             expect(page.locator("#counts")).to_have_text("4 points done, 2 left", timeout=60_000)
             expect(page.locator("circle")).to_have_count(4)
             expect(page.locator("h1")).to_contain_text(name)
@@ -161,11 +169,39 @@ def test_the_page_fills_in_during_a_sweep(client, tmp_path):
         sweeping.join()
 
 
-def test_the_command_joins_a_scheduler_by_address_or_file(client, cli):
-    client.write_scheduler_file("scheduler.json")
-    for scheduler in (client.scheduler.address, "scheduler.json"):
-        result = cli(f"curve bernoulli:p=0.5 --metric hamming --distortions 0.11 --scheduler {scheduler}")
-        assert result.column("rate_bits") == pytest.approx([0.5], abs=1e-3) and "Dashboard: http" in result.err
+def test_the_command_joins_a_scheduler_by_address_or_file_and_prints_links_that_work(cli):
+    # As in the files for Slurm, the dashboard does not listen where the scheduler does.
+    apart = LOOPBACK | {"host": "127.0.0.2" if sys.platform == "linux" else "127.0.0.1"}
+    with LocalCluster(n_workers=1, **apart) as cluster, Client(cluster) as client:
+        client.write_scheduler_file("scheduler.json")
+        for scheduler in (client.scheduler.address, "scheduler.json"):
+            result = cli(f"curve bernoulli:p=0.5 --metric hamming --distortions 0.11 --scheduler {scheduler}")
+            assert result.column("rate_bits") == pytest.approx([0.5], abs=1e-3)
+            assert [urllib.request.urlopen(link).status for link in printed_links(result.err)] == [200, 200]
+
+
+def test_a_local_cluster_refuses_a_client_without_its_key(client):
+    for address in (client.scheduler.address, *client.nthreads()):
+        assert address.startswith("tls://127.0.0.1:")
+    place = client.scheduler.address.removeprefix("tls://")
+    for protocol, security in (("tcp", None), ("tls", Security.temporary())):
+        with pytest.raises(OSError):
+            Client(f"{protocol}://{place}", security=security, timeout=1)
+    # A stranger who does not care whom it talks to is refused too, for want of a certificate of its own.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
+    for address in (client.scheduler.address, *client.nthreads()):
+        connection = socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])), timeout=20)
+        with connection, contextlib.suppress(ssl.SSLError, ConnectionError), context.wrap_socket(connection) as stream:
+            assert stream.recv(1) == b""
+    assert_exact(lc.sweep(COIN, points=3, client=client))
+
+
+def test_a_local_cluster_listens_on_loopback_alone(client):
+    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
+    sockets = [each for process in processes for each in process.net_connections()]
+    assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
 def test_a_reply_that_is_slow_to_fetch_is_fetched_once(client, monkeypatch):
@@ -256,12 +292,15 @@ def test_local_workers_follow_the_documented_tls_settings(documented_tls, tmp_pa
     assert done.returncode == 2 and "TLS" in done.stderr and "--dashboard" not in done.stderr
 
 
-def test_the_jobqueue_script_follows_the_documented_tls_settings(documented_tls):
+@pytest.mark.parametrize("configured", [False, True])
+def test_the_jobqueue_script_needs_a_key_and_leaves_none_behind(configured, documented_tls, tmp_path):
     script = Path(__file__).parent.parent / "cluster" / "jobqueue.py"
     code = f"import runpy\nwith runpy.run_path({str(script)!r})['slurm_cluster']() as made: print(made.job_script())"
     loopback = next(name for name in psutil.net_if_addrs() if name.startswith("lo"))
-    job = subprocess.check_output([sys.executable, "-c", code], env=documented_tls | {"INTERFACE": loopback}, text=True)
-    assert "tls://127.0.0.1" in job and "--tls-cert" in job
+    environment = (documented_tls if configured else os.environ) | {"INTERFACE": loopback}
+    job = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True, cwd=tmp_path)
+    assert "tls://127.0.0.1" in job and "--dashboard-address 127.0.0.1:0" in job
+    assert Path(re.search(r"--tls-key (\S+)", job)[1]).exists() == configured
 
 
 def test_a_short_sweep_starts_no_workers_and_a_longer_one_hands_over(cli, monkeypatch):

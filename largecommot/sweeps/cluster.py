@@ -10,7 +10,7 @@ from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.sweeps import connections
-from largecommot.sweeps.dashboard import page_address
+from largecommot.sweeps.dashboard import dashboard_note
 from largecommot.sweeps.task import Task
 
 
@@ -19,6 +19,7 @@ class Cluster:
 
     A short sweep on CPUs runs in this process, and never waits for workers. With no arguments, every sweep does. A
     script that starts workers needs the usual ``if __name__ == "__main__":``. Dask's own log is silenced.
+    Workers that it starts take work from this process alone, over TLS with keys that end with the cluster.
 
     Parameters
     ----------
@@ -82,5 +83,5 @@ class Cluster:
             NOTES.info("Starting %d worker%s.", len(environments), "s" if len(environments) > 1 else "")
             connection = connections.local_client(environments, self._dashboard)
         self._client = self._held.enter_context(connection)
-        NOTES.info("Dashboard: %s  Live curve: %s", self._client.dashboard_link, page_address(self._client))
+        NOTES.info("%s", dashboard_note(self._client))
         return self._client

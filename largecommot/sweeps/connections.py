@@ -91,12 +91,15 @@ def dashboard_address(given: str | None) -> str:
     return f"{match[1] or LOOPBACK}:{match[2]}"
 
 
-def security_settings() -> dict[str, Any]:
-    """Return the keywords that make a cluster follow Dask's configuration for TLS. None of them does by itself."""
+def _security() -> Any:
+    """Anyone who reaches a Dask port can run code there, so every cluster gets keys: the user's, or else its own.
+
+    Its own are kept in memory, and end with it.
+    """
     from distributed import Security
 
-    security = Security()
-    return {"protocol": "tls://", "security": security} if security.require_encryption else {"protocol": "tcp://"}
+    configured = Security()
+    return configured if configured.require_encryption else Security.temporary()
 
 
 @contextlib.contextmanager
@@ -136,16 +139,16 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
                     processes=True,
                     host=LOOPBACK,
                     dashboard_address=dashboard_address(dashboard),
+                    worker_dashboard_address=f"{LOOPBACK}:0",
                     memory_limit=0,
                     silence_logs=logging.CRITICAL,
-                    **security_settings(),
+                    protocol="tls://",
+                    security=_security(),
                 )
         except (OSError, RuntimeError, TypeError, ValueError) as error:
             cause = error.__cause__ or error
             unbound = isinstance(cause, socket.gaierror) or getattr(cause, "errno", None) in _ADDRESS_ERRORS
-            suspect = (
-                "Dask's TLS settings" if security_settings()["protocol"] == "tls://" and not unbound else "--dashboard"
-            )
+            suspect = "--dashboard" if unbound else "Dask's TLS settings"
             raise InputError(
                 f"Cannot start a local cluster ({cause}). Check {suspect}, or leave out --workers."
             ) from None

@@ -1,6 +1,7 @@
 """A page on Dask's dashboard that shows a sweep filling in. The sweep runs whether or not it can be added."""
 
 import contextlib
+import ipaddress
 from collections import Counter
 from collections.abc import Callable
 from importlib import resources
@@ -15,8 +16,32 @@ from largecommot.sweeps.task import Task
 ROUTE = "largecommot"
 
 
-def page_address(client: Any) -> str:
-    return f"{client.dashboard_link.removesuffix('status')}{ROUTE}"
+def dashboard_note(client: Any) -> str:
+    """Return the links to the dashboard and to our page, and how to reach them from another machine.
+
+    Dask's own link names the host at which the scheduler takes work, even if the dashboard does not listen there.
+    """
+    from distributed.utils import format_dashboard_link
+
+    # A closure travels by value, so the scheduler needs only Dask.
+    def listening(dask_scheduler: Any) -> tuple[str, int, str]:
+        import socket
+
+        return dask_scheduler.http_server.address, dask_scheduler.http_server.port, socket.gethostname()
+
+    try:
+        address, port, machine = client.run_on_scheduler(listening)
+        is_private = ipaddress.ip_address(address).is_loopback
+    except Exception:
+        # The scheduler's web server is one of Dask's internals.
+        is_private = False
+    link = client.dashboard_link
+    tunnel = ""
+    if is_private:
+        host = f"[{address}]" if ":" in address else address
+        link = format_dashboard_link(host, port)
+        tunnel = f"  From another machine, first run: ssh -L {port}:{host}:{port} {machine}"
+    return f"Dashboard: {link}  Live curve: {link.removesuffix('status')}{ROUTE}{tunnel}"
 
 
 def _installer(page: str, route: str) -> Callable[..., None]:
