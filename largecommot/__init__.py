@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from largecommot.family.perception.solve import Perception, perception
     from largecommot.family.sweeps import bottleneck_curve, capacity_curve, perception_curve
     from largecommot.files.loading import compare_files, load
-    from largecommot.files.problems import read_problem
+    from largecommot.files.problems import read_problem, read_source
     from largecommot.files.reading import read, read_blocks, read_joint
     from largecommot.geometry.merging import Atoms
     from largecommot.models.importance import measure_importance
@@ -82,7 +82,7 @@ _HOMES = {
     "family.perception.solve": ("Perception", "perception"),
     "family.sweeps": ("bottleneck_curve", "capacity_curve", "perception_curve"),
     "files.loading": ("compare_files", "load"),
-    "files.problems": ("read_problem",),
+    "files.problems": ("read_problem", "read_source"),
     "files.reading": ("read", "read_blocks", "read_joint"),
     "geometry.merging": ("Atoms",),
     "models.importance": ("measure_importance",),
@@ -178,6 +178,7 @@ __all__ = [
     "read_blocks",
     "read_joint",
     "read_problem",
+    "read_source",
     "solve",
     "solve_many",
     "sweep",

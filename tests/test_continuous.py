@@ -8,7 +8,7 @@ from definitions import binary_entropy
 from scipy import integrate, stats
 
 import largecommot as lc
-from largecommot.problems.bias import gaussian_rate
+from largecommot.problems.gaussian import gaussian_rate
 from largecommot.questions import layout
 
 TOLS = [1.0, 0.1, 1e-2, 1e-4, None]

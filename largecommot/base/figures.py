@@ -21,12 +21,13 @@ _MOST_TICKS = 30
 _MOST_STEMS = 256
 
 
-def label_axes(ax: Any, across: str, up: str, title: str) -> None:
-    """Finish a plot whose vertical axis starts at 0."""
+def label_axes(ax: Any, across: str, up: str, title: str, from_zero: bool = True) -> None:
+    """Finish a plot. Its vertical axis starts at 0, unless it is in decibels."""
     ax.set_xlabel(across)
     ax.set_ylabel(up)
-    ax.set_title("\n".join(textwrap.wrap(printable(title), 80, max_lines=2)), fontsize=10, **AS_TEXT)
-    ax.set_ylim(bottom=0)
+    ax.set_title("\n".join(textwrap.wrap(printable(title), 90, max_lines=3)), fontsize=10, **AS_TEXT)
+    if from_zero:
+        ax.set_ylim(bottom=0)
     ax.grid(alpha=0.25)
     ax.legend()
 

@@ -3,12 +3,25 @@
 import contextlib
 import logging
 import threading
+import warnings
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 LOG = logging.getLogger("largecommot")
 # What the command tells its user on the way, such as what was read from a file.
 NOTES = logging.getLogger("largecommot.notes")
 NOTES.addHandler(logging.NullHandler())
+# The level at which a worker's warnings travel to its client, which raises them as its own.
+WARNED = -1
+_RECORDS: ContextVar[list[tuple[int, str]] | None] = ContextVar("records", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn the user. Nobody reads a worker's own warnings, so there it goes to the client."""
+    if (records := _RECORDS.get()) is None:
+        warnings.warn(message, stacklevel=3)
+    else:
+        records.append((WARNED, message))
 
 
 class _Forward(logging.Handler):
@@ -36,7 +49,7 @@ def forwarded(level: int, take: Callable[[logging.LogRecord], object]) -> Iterat
 
 @contextlib.contextmanager
 def recorded(level: int) -> Iterator[list[tuple[int, str]]]:
-    """Collect this thread's records for a client that logs at this level, unless they are logged here anyway."""
+    """Collect this thread's warnings for a client, and its records of this level unless they are logged here anyway."""
     records: list[tuple[int, str]] = []
     own = threading.get_ident()
 
@@ -44,5 +57,9 @@ def recorded(level: int) -> Iterator[list[tuple[int, str]]]:
         if record.thread == own:
             records.append((record.levelno, record.getMessage()))
 
-    with contextlib.nullcontext() if LOG.isEnabledFor(level) else forwarded(level, take):
-        yield records
+    token = _RECORDS.set(records)
+    try:
+        with contextlib.nullcontext() if LOG.isEnabledFor(level) else forwarded(level, take):
+            yield records
+    finally:
+        _RECORDS.reset(token)

@@ -50,6 +50,10 @@ class Chunked(ABC):
     def shape(self) -> Shape:
         return tuple(self.array.shape)
 
+    @property
+    def declares_missing(self) -> bool:
+        return False
+
     @abstractmethod
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
         """Return the merged tallies of all chunks. With a `unit`, chunks are cut only at multiples of its sides."""
@@ -88,6 +92,10 @@ class Lazy(Chunked):
     @property
     def name(self) -> str:
         return self.reading.name
+
+    @property
+    def declares_missing(self) -> bool:
+        return self.reading.declares_missing
 
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
         from largecommot.chunks.passes import run_pass
@@ -174,7 +182,5 @@ def refuse_missing(name: str, chunk: np.ndarray, corner: Shape, skip_missing: bo
     place = np.unravel_index(int(np.argmax(bad)), bad.shape)
     where = f"{name}: the value at [{', '.join(str(first + own) for first, own in zip(corner, place, strict=True))}]"
     if np.isnan(values[place]):
-        return InputError(
-            f"{where} is missing (NaN, masked or a fill value). Remove it, or add --skip-missing (skip_missing=True)."
-        )
+        return InputError(f"{where} is missing (NaN). Remove it, or add --skip-missing (skip_missing=True).")
     return InputError(f"{where} is {float(chunk[place]):g}, which is infinite or too large. Remove it.")

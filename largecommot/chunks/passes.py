@@ -84,7 +84,10 @@ def run_pass(array: Any, label: str, work: Work, merge: Merge, reading: Reading)
 
 
 def _spelt_out(value: Any) -> str:
-    """Describe a pass's function and its arguments. Unlike a pickle, this is the same in every version of a library."""
+    """Describe a pass's function and its arguments. Unlike a pickle, this is the same in every version of a library.
+
+    Keywords are left out. They are for what follows from the store itself.
+    """
     if isinstance(value, partial):
         return _spelt_out((value.func, value.args))
     if isinstance(value, np.ndarray):

@@ -8,7 +8,11 @@ from largecommot.base.storage import PathLike
 
 @dataclass(frozen=True)
 class Reading:
-    """Where an array is read. `identity` changes when its store does, and is what the checkpoint knows it by."""
+    """Where an array is read. `identity` changes when its store does, and is what the checkpoint knows it by.
+
+    declares_missing: whether the store marks missing values, which are then left out unasked. That changes no count of
+    a store that has none, so it is no part of the key of a pass.
+    """
 
     name: str
     client: Any = None
@@ -16,3 +20,4 @@ class Reading:
     progress: bool | str = False
     identity: str = ""
     device: str = "cpu"
+    declares_missing: bool = False

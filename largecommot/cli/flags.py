@@ -77,10 +77,14 @@ Flatten = Annotated[bool, flag(FILES, "Take every entry of the array as one samp
 Pairs = Annotated[bool | None, flag(FILES, "For an ambiguous file: paired labels, or a table?", "--pairs/--table")]
 Block = Annotated[str | None, flag(FILES, "Cut a signal, picture or tensor into vectors.", metavar="N|HxW|DxHxW")]
 Field = Annotated[
-    bool, flag(PROBLEM, "A signal, picture or volume: give what transform coding achieves, per value.", "--field")
+    bool, flag(PROBLEM, "Take a table or a bare array as a signal or a picture, whose neighbours count.", "--field")
 ]
+Independent = Annotated[
+    bool, flag(PROBLEM, "Take the values as independent samples, whatever kind of file holds them.", "--independent")
+]
+Grid = Annotated[bool, flag(PROBLEM, "Bound the source on its default grid, and do not refine that.", "--grid")]
 Axes = Annotated[
-    str | None, flag(PROBLEM, "For --field: the axes with neighbours, such as 1,2. The rest are channels.")
+    str | None, flag(PROBLEM, "For a field: the axes with neighbours, such as 1,2. The rest are channels.")
 ]
 Device = Annotated[str, flag(SOLVER, "auto (default), cpu, cuda or cuda:N.")]
 

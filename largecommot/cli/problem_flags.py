@@ -1,6 +1,7 @@
 """The flags that name a source and say how to read it, and the problem that they make."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,8 @@ from largecommot.cli.flags import (
     Columns,
     Field,
     Flatten,
+    Grid,
+    Independent,
     Key,
     Pairs,
     flag,
@@ -43,7 +46,8 @@ class FileFlags:
         flag(FILES, "For ambiguous text: do labels start with #, or only comments?", "--hash-labels/--hash-comments"),
     ] = None
     skip_missing: Annotated[
-        bool, flag(FILES, "Leave out samples with NaN or a fill value, and count them.", "--skip-missing")
+        bool,
+        flag(FILES, "Leave out samples with NaN, and count them. Declared fill values always are.", "--skip-missing"),
     ] = False
     dtype: Annotated[str | None, flag(FILES, "For raw numbers with no header: their type, such as float32.")] = None
     shape: Annotated[str | None, flag(FILES, "For raw numbers: their lengths, slowest first, such as 100,500,500.")] = (
@@ -84,17 +88,28 @@ class ProblemFlags:
     weights_column: Annotated[str | None, flag(FILES, "The column of counts or probabilities.")] = None
     flatten: Flatten = False
     block: Block = None
+    grid: Grid = False
+    independent: Independent = False
 
     def _keywords(self) -> dict[str, Any]:
         return asdict(self)
 
     def read(self, text: FileFlags, placement: Placement, output: Output, device: str = "cpu") -> "lc.Problem":
+        return self.read_with(lc.read_problem, text, placement, output, device)
+
+    def read_with(
+        self, reader: Callable[..., Any], text: FileFlags, placement: Placement, output: Output, device: str
+    ) -> Any:
         with heartbeat(lambda: "" if output.quiet else "reading the source and setting up"):
             where = placement.for_reading(output.progress)
-            return lc.read_problem(**self._keywords(), **asdict(text), **where, device=device)
+            return reader(**self._keywords(), **asdict(text), **where, device=device)
+
+    def read_grid(self, text: FileFlags, placement: Placement, output: Output, device: str) -> "lc.Problem":
+        """For what needs independent values on one fixed grid."""
+        return replace(self, independent=True).read(text, placement, output, device).on_grid()
 
 
-_CONTINUOUS = "Bound the source itself, with no binning and any real outputs. The solver picks the grid."
+_CONTINUOUS = "Bound the source itself, with any real outputs, also for whole numbers, planes and data in chunks."
 _LIMIT = "Also keep the mean of this metric, or of the matrix in this file, at most VALUE. It may repeat."
 _OBSERVED = "The source is a joint table of (hidden, observed), and the encoder sees only what is observed."
 _MARKOV = "The source is a Markov chain's matrix of transitions. Without --matrix the distortion is Hamming's."

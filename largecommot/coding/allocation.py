@@ -3,22 +3,26 @@
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
+from largecommot.problems.cautions import Caution, caution_lines, cautions_of_parts
 from largecommot.problems.discretise import BYTES_PER_CELL
 from largecommot.problems.field import CAVEAT
 from largecommot.problems.parts import Parts, checked_parts
 from largecommot.problems.problem import Problem
 from largecommot.questions.common_slope import PART_TOLERANCE, Shared, report_on
-from largecommot.questions.parts import rounds_of
-from largecommot.questions.solve import solve_point
+from largecommot.questions.defaults import settled
+from largecommot.questions.parts import joint_tol, parts_of, rounds_of
+from largecommot.questions.solve import probe_here, solve_point
 from largecommot.solvers.bounded import Bounded, delivered
-from largecommot.solvers.options import DEFAULT_TOL, Options
+from largecommot.solvers.options import Options
 from largecommot.solvers.plots import draw_shares
+from largecommot.solvers.point import Request
 from largecommot.solvers.solve import checked_target, one_target
 from largecommot.solvers.task import SolvingTask
 from largecommot.structures.workspace import Workspace
@@ -47,6 +51,8 @@ class Allocation(Bounded, format="allocation"):
         The keys of a mapping of problems, or else their positions.
     scope : str
         If a part is a field, it says that the lower bound holds only for transform codes.
+    cautions : list of Caution
+        Those of the parts, each at its own distortion.
     """
 
     distortion: float
@@ -55,6 +61,7 @@ class Allocation(Bounded, format="allocation"):
     distortions: np.ndarray
     names: tuple
     scope: str = ""
+    cautions: list[Caution] = ()  # type: ignore[assignment]
 
     @property
     def rate(self) -> float:
@@ -78,6 +85,7 @@ class Allocation(Bounded, format="allocation"):
         lower = self.lower / nats_per(unit)
         upper = self.upper / nats_per(unit)
         return [
+            *caution_lines(self.cautions, unit),
             f"Together: {lower:.8g} <= R({self.distortion:.6g}) <= {upper:.8g} {unit} ({self.status}).",
             *[CAVEAT] * bool(self.scope),
         ]
@@ -86,7 +94,9 @@ class Allocation(Bounded, format="allocation"):
         draw_shares(ax, self.names, self.rates, self.rate, unit, f"One budget among {len(self.rates):,} parts")
 
 
-def allocation_of(shared: Shared, names: Sequence[Any], scope: str = "") -> Allocation:
+def allocation_of(
+    shared: Shared, names: Sequence[Any], scope: str = "", cautions: Sequence[Caution] = ()
+) -> Allocation:
     return Allocation(
         **shared.bounds._asdict(),
         tol=shared.tol,
@@ -97,7 +107,12 @@ def allocation_of(shared: Shared, names: Sequence[Any], scope: str = "") -> Allo
         distortions=shared.distortions,
         names=tuple(names),
         scope=scope,
+        cautions=list(cautions),
     )
+
+
+def _digest(problems: Iterable[Problem]) -> str:
+    return hashlib.sha256("".join(problem.fingerprint for problem in problems).encode()).hexdigest()
 
 
 def _task(parts: Parts, options: Options) -> Task:
@@ -109,8 +124,7 @@ def _task(parts: Parts, options: Options) -> Task:
         return report_on(job, solve_point(workspace, job.kind, job.value, options)), None
 
     def subject() -> dict[str, Any]:
-        digest = hashlib.sha256("".join(problem.fingerprint for problem in problems).encode())
-        return {"description": f"an allocation over {len(problems)} problems", "hash": digest.hexdigest()}
+        return {"description": f"an allocation over {len(problems)} problems", "hash": _digest(problems)}
 
     return SolvingTask(
         kind="allocation",
@@ -123,6 +137,10 @@ def _task(parts: Parts, options: Options) -> Task:
         device=options.device,
         worker_bytes=2 * BYTES_PER_CELL * max(max(problem.shape) for problem in problems),
     )
+
+
+def _former_default(digest: str, stored: dict[str, Any]) -> str:
+    return "It resumes if the parts are built with grid=True." if stored["hash"] == digest else ""
 
 
 def allocate(
@@ -158,7 +176,7 @@ def allocate(
     client, checkpoint, progress
         As in `sweep`.
     method, tol, max_iter, device, strict
-        As in `solve`. `tol` is the gap of the joint bounds, by default 1e-6 nats.
+        As in `solve`. `tol` is the gap of the joint bounds, by default 1e-6 nats or the widest of the parts'.
 
     Returns
     -------
@@ -174,13 +192,22 @@ def allocate(
     array([3., 1.])
     """
     kind, value = one_target(rate=rate, distortion=distortion)
-    parts = checked_parts(problems, sizes, importance, Problem)
+    request = Request(kind, checked_target(kind, value))
+    joined = Problem(*checked_parts(problems, sizes, importance, Problem).makings())
     options = Options(method, tol, max_iter, device)
-    tol = options.tol or DEFAULT_TOL
-    plan = RoundsPlan(rounds_of(parts, kind, checked_target(kind, value), tol))
+    parts = parts_of(settled(joined, [request], partial(probe_here, options)).solved)
+    tol = joint_tol(parts, *request, options)
+    plan = RoundsPlan(rounds_of(parts, *request, tol))
     task = _task(parts, replace(options, tol=PART_TOLERANCE * tol))
+    if checkpoint is not None and parts is not joined.question:
+        task = replace(
+            task, advice=partial(_former_default, _digest(part.on_grid() for part in parts_of(joined).problems))
+        )
 
     def finish(_: Any) -> Any:
-        return plan.answer and allocation_of(plan.answer, parts.names, parts.about().get("scope", ""))
+        if (shared := plan.answer) is None:
+            return None
+        cautions = cautions_of_parts(parts, shared.distortions, shared.rates)
+        return allocation_of(shared, parts.names, parts.about().get("scope", ""), cautions)
 
     return delivered(run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress), strict)

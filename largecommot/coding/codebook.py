@@ -16,7 +16,7 @@ from largecommot.coding.fixed_rate import best_partition
 from largecommot.coding.letters import Letters
 from largecommot.coding.plots import draw_levels, draw_source
 from largecommot.geometry.pairs import row_blocks
-from largecommot.problems.problem import Problem, require_plain
+from largecommot.problems.problem import Problem, plain_problem
 from largecommot.solvers.options import require_problem
 
 # Twelve bits. A default histogram then has only four cells to a level.
@@ -186,7 +186,7 @@ def codebook(problem: Problem, *, levels: int | None = None, rate: float | None 
     array([-1.51, -0.45,  0.45,  1.51])
     """
     require_problem(problem)
-    require_plain(problem, "A codebook")
+    problem = plain_problem(problem, "A codebook")
     check_size(levels, rate)
     letters = Letters.of(problem)
     cuts = best_partition_found(letters, float(rate or 0)) if levels is None else best_partition(letters, int(levels))

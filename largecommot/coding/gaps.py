@@ -11,10 +11,14 @@ import numpy as np
 from largecommot.base.bounds import FAILED
 from largecommot.base.errors import InputError
 from largecommot.base.results import Result
-from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per, snr_db
+from largecommot.base.tables import NATS_PER_BIT, in_unit, snr_db
 from largecommot.coding.codebook import ENTROPY_CODED, FIXED_RATE, MOST_LEVELS, Codebook, codebook
 from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
+from largecommot.curves.curve_sweep import sweep
+from largecommot.curves.frame import Frame
+from largecommot.curves.plots import make_room
+from largecommot.problems.problem import with_free_outputs
 
 # So many codebooks of each kind draw a smooth line.
 _FAMILY_SIZE = 12
@@ -82,13 +86,11 @@ class CodebookGaps(Result, format="codebook-gaps"):
             (FIXED_RATE, "s-", "best fixed-rate codebooks"),
             (ENTROPY_CODED, "^-", "entropy-coded codebooks (best found)"),
         ):
-            family = sorted(
-                (book.distortion, book.rate / nats_per(unit)) for book in self.codebooks if book.kind == kind
-            )
+            family = sorted((book.distortion, book.rate) for book in self.codebooks if book.kind == kind)
             if family:
-                ax.plot(*zip(*family, strict=True), style, markersize=4, linewidth=0.7, label=label)
-                ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * family[0][1]))
-        ax.legend()
+                places = Frame(self.curve.problem, unit, False).placed(*np.transpose(family))
+                ax.plot(*places, style, markersize=4, linewidth=0.7, label=label)
+                make_room(ax, *places)
 
 
 def codebook_gaps(curve: Curve, codebooks: Iterable[Codebook] | None = None) -> CodebookGaps:
@@ -97,7 +99,8 @@ def codebook_gaps(curve: Curve, codebooks: Iterable[Codebook] | None = None) -> 
     Parameters
     ----------
     curve : Curve
-        The source's curve. If it is fresh from `sweep`, the points that the gaps need are solved.
+        The source's curve. If it is fresh from `sweep`, the points that the gaps need are solved. A codebook's
+        points are free, so a curve of whole-number outputs is then swept again with free ones.
     codebooks : iterable of Codebook, optional
         By default, codebooks of both kinds are designed across the curve's rates. That needs a fresh curve.
 
@@ -116,6 +119,9 @@ def codebook_gaps(curve: Curve, codebooks: Iterable[Codebook] | None = None) -> 
     """
     if not isinstance(curve, Curve) or (codebooks is None and (curve.source is None or np.isnan(curve.rate).all())):
         raise InputError("Give a curve that is fresh from sweep and has a solved point, or a curve and its codebooks.")
+    if curve.source is not None and (freed := with_free_outputs(curve.source)) is not curve.source:
+        options = {name: curve.options[name] for name in ("method", "tol", "max_iter", "device")}
+        curve = sweep(freed, distortions=curve.distortion[curve.status != FAILED], **options)
     if codebooks is None and curve.source is not None:
         low, high = np.clip([np.nanmin(curve.rate), np.nanmax(curve.rate)], 0, math.log(MOST_LEVELS))
         rates = np.unique(np.linspace(low, high, _FAMILY_SIZE))

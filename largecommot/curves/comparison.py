@@ -1,8 +1,9 @@
 """How far codecs are from the bound."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,13 @@ from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
 from largecommot.curves import plots
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
+from largecommot.curves.frame import Frame
 from largecommot.geometry.naming import metric_named
+from largecommot.problems.cautions import find_cautions
 from largecommot.problems.field import CAVEAT, Field
 from largecommot.problems.problem import Problem, describe_problem
-from largecommot.questions.solve import solve_point
+from largecommot.questions.defaults import meant, meant_with_shape, settled
+from largecommot.questions.solve import probe_here, solve_point
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Request, compression_ratio
 from largecommot.solvers.solution import point_of
@@ -32,14 +36,16 @@ _NARROW = {"distortion": 1e-4, "rate": 1e-3}
 _NEAR_BITS = 0.5
 # The same for distortions, as the ratio of the two bounds: 3 dB either way.
 _NEAR_RATIO = 4.0
+# Outputs that are drawn blindly from the source have twice its variance as their error. No codec has more.
+_FAR_ABOVE = 2.0
 _OUTSIDE = {
     True: "just outside the curve's range, so the uncertainty is large",
     False: "outside the curve's range",
 }
 # By whether the bound knows of the source's memory.
 _BELOW = {
-    False: "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it (see "
-    "--field), or else the units differ",
+    False: "below the bound: the bound is for independent samples, so a codec that uses memory can beat it, or "
+    "else the units differ",
     True: "below the bound: the data are not from this chain, or else the units differ",
 }
 
@@ -115,14 +121,20 @@ class Comparison(Result, format="comparison"):
         if "scope" in self.curve.problem:
             return [f"Each gap says that at least this much can be saved. {CAVEAT}"]
         if isinstance(self.curve, Estimate):
-            return ["The gaps are to an estimated upper bound. A codec may beat it, and its gap to R(D) may be larger."]
+            own = "The gaps are to an estimated upper bound. A codec may beat it, and its gap to R(D) may be larger."
+            return [*(f"Warning: {note}" for note in self.curve.notes), own]
+        remarks = self.curve.remarks(unit)
         if self.curve.source is None and any("outside" in note for note in self.note):
-            return ["Some codecs are outside the curve. Give the source in its place, and their points are solved."]
-        return []
+            remarks.append(
+                "Some codecs are outside the curve. Give the source in its place, and their points are solved."
+            )
+        return remarks
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         self.curve.plot(ax, unit=unit, per_coordinate=self.per_coordinate)
-        plots.draw_codecs(ax, self.name, self.distortion, self.table(unit)[f"rate_{unit}"])
+        count = self.curve.problem.get("dimensions", 1) if self.per_coordinate else 1
+        frame = Frame(self.curve.problem, unit, self.per_coordinate)
+        plots.draw_codecs(ax, frame, self.name, self.distortion * count, self.rate_bits * NATS_PER_BIT * count)
 
 
 def compare(
@@ -150,7 +162,7 @@ def compare(
     distortion, psnr, mse : array_like, optional
         Each codec's quality. Give exactly one. An MSE, and a PSNR in dB, are always per coordinate.
     peak : float, optional
-        The peak value behind `psnr`, such as 255.
+        The peak value behind `psnr`, such as 255. By default it is that of the curve's picture.
     name : str or sequence of str, optional
         The codecs' names. By default they are the labels of `rate_bits`.
     per_coordinate : bool
@@ -184,6 +196,7 @@ def compare(
                 f"The curve is of another problem ({curve.problem.get('description')}) than the one given "
                 f"({problem.description}). Build it from the same data, with the same options."
             )
+    peak = curve.problem.get("peak") if peak is None else peak
     dimensions = curve.problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
     codec_rates = labelled("rate_bits", rate_bits)
@@ -224,10 +237,17 @@ def compare(
     if rates.min() < 0:
         raise InputError(f"The rate of {names[int(rates.argmin())]!r} is negative. Give bits per sample.")
     codecs = list(zip(rates * count, distortions * count, strict=True))
+    _require_like_figures(curve.problem, names, distortions * count, per_coordinate or distortion is None)
     if isinstance(curve, Estimate):
         rows = [_gaps_to_estimate(curve, *codec) for codec in codecs]
     else:
-        known = problem or curve.source
+        known = curve.source
+        if problem is not None and len(curve):
+            known = meant_with_shape(problem, curve.problem.get("shape", problem.shape))
+        elif problem is not None:
+            requests = [Request("distortion", distortion) for _, distortion in codecs]
+            known = settled(problem, requests, partial(probe_here, Options())).solved
+            curve = Curve([], describe_problem(known) | {"hash": problem.fingerprint})
         curve = curve if known is None else _completed(curve, known, codecs)
         rows = [(_least_saving if "scope" in curve.problem else _gaps)(curve, *codec) for codec in codecs]
     gaps = np.array([row[0] for row in rows]) / [count, count, 1, 1]
@@ -246,9 +266,37 @@ def compare(
     )
 
 
+def _require_like_figures(about: Mapping[str, Any], names: list[str], distortions: np.ndarray, scaled: bool) -> None:
+    """Sending the mean gives the variance, at rate 0. A codec that is far worse than that was measured in other units.
+
+    `scaled` says whether the distortions were given for one coordinate, and have been multiplied.
+    """
+    variance = about.get("variance") or math.inf
+    worst = int(distortions.argmax())
+    if about.get("metric") != "squared" or distortions[worst] <= _FAR_ABOVE * variance:
+        return
+    dimensions = about.get("dimensions", 1)
+    count = dimensions if scaled else 1
+    if scaled and distortions[worst] / dimensions <= _FAR_ABOVE * variance:
+        cause = (
+            f"It is probably summed over a sample's {dimensions} coordinates, and was read as that of one. Call the "
+            "column distortion, and leave out --per-coordinate."
+        )
+    else:
+        cause = (
+            "It is probably in other units than the source, or summed over many samples, or a PSNR has another peak."
+        )
+    raise InputError(
+        f"The distortion of {names[worst]!r}, {distortions[worst] / count:.4g}, is far above the source's variance, "
+        f"{variance / count:.4g}, which needs no rate at all. {cause}"
+    )
+
+
 def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]) -> Curve:
     """Return the curve with a point at each codec's distortion and rate, unless its band is narrow there already."""
-    workspace = Workspace(problem)
+    given = curve
+    solved = meant(problem)
+    workspace = Workspace(solved)
     options = Options(
         **{name: curve.options[name] for name in ("method", "tol", "max_iter", "device") if name in curve.options}
     )
@@ -274,6 +322,9 @@ def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]
             curve = Curve(
                 [*curve.points, point], curve.problem, curve.options, curve.cautions, grid_effect=curve.grid_effect
             )
+    if curve is not given:
+        places = [(point.distortion, point.rate) for point in curve.points if point.status != FAILED]
+        curve.cautions = find_cautions(solved, places)
     curve.source = problem
     return curve
 

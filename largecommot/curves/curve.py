@@ -14,15 +14,16 @@ from largecommot.base.errors import InputError
 from largecommot.base.figures import save_figure
 from largecommot.base.results import Result
 from largecommot.base.storage import PathLike
-from largecommot.base.tables import NATS_PER_BIT, nats_per, snr_db
+from largecommot.base.tables import NATS_PER_BIT, snr_db
 from largecommot.curves import plots
 from largecommot.curves.envelope import Envelope
+from largecommot.curves.frame import Frame
 from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json
 from largecommot.problems.field import Field
 from largecommot.problems.grid_effect import grid_note
 from largecommot.problems.problem import Problem, description_from_json
 from largecommot.questions.field import achievable_corners, memoryless_curve
-from largecommot.solvers.point import Point, memory_notes, point_columns
+from largecommot.solvers.point import Point, point_columns, point_notes
 from largecommot.solvers.solution import Solution
 
 # The Shannon lower bound is smooth, so these draw it well.
@@ -178,7 +179,7 @@ class Curve(Result, format="curve"):
         return point_columns(self.points, self.problem, unit, per_coordinate)
 
     def remarks(self, unit: str = "bits") -> list[str]:
-        notes = grid_note(self.grid_effect, unit) + memory_notes(self.points, self.problem, unit)
+        notes = grid_note(self.grid_effect, unit) + point_notes(self.points, self.problem, self.options, unit)
         return caution_lines(self.cautions, unit) + notes
 
     @cached_property
@@ -234,19 +235,18 @@ class Curve(Result, format="curve"):
         return ax
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
+        gaussian = plots.GAUSSIAN if self.problem.get("dimensions", 1) > 1 else plots.GAUSSIAN_ON_A_LINE
+        references = {plots.SHANNON: self._shannon, gaussian: plots.gaussian_curve(self.problem, self.band)}
         if self.source is not None and self._field:
             places = plots.places_across(self.band, _MEMORYLESS_POINTS)
-            rates = memoryless_curve(self.source, places) / nats_per(unit)
-            ax.plot(places, rates, "--", color="0.4", linewidth=1, label="memoryless: the values as if independent")
+            references[plots.MEMORYLESS] = np.array([places, memoryless_curve(self.source, places)])
         plots.draw_curve(
             ax,
+            Frame(self.problem, unit, per_coordinate),
             self.band,
             whole=self._whole_band,
             status=self.status[self.status != FAILED],
-            problem=self.problem,
-            unit=unit,
-            per_coordinate=per_coordinate,
-            shannon=self._shannon,
+            references={label: rows for label, rows in references.items() if rows is not None},
         )
 
     def _content(self) -> dict[str, Any]:

@@ -10,12 +10,14 @@ from largecommot.base.bounds import FAILED
 from largecommot.base.checks import finite_array, real_array, whole_number
 from largecommot.base.errors import InputError
 from largecommot.curves.envelope import interval_widths
-from largecommot.problems.bias import near_bias
+from largecommot.problems.bias import near_bias, near_sample_bias
 from largecommot.problems.continuous import Continuous
 from largecommot.problems.field import Field
 from largecommot.problems.limits import Limits
 from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem
+from largecommot.problems.refined import Refined
+from largecommot.questions.defaults import meant
 from largecommot.questions.limits import Conflict
 from largecommot.questions.solve import solve_point
 from largecommot.solvers.options import Options
@@ -54,7 +56,7 @@ def point_count(points: int | None, default: int, remedy: str = "Ask for fewer."
 
 def _distortion_at(problem: Problem, slope: float) -> float:
     # Rounded, so that a resumed sweep asks for the same points.
-    end = solve_point(Workspace(problem), "slope", slope, Options(device="cpu")).distortion
+    end = solve_point(Workspace(meant(problem)), "slope", slope, Options(device="cpu")).distortion
     return problem.min_distortion + float(f"{end - problem.min_distortion:.6g}")
 
 
@@ -69,6 +71,8 @@ def _source_range(question: Continuous) -> tuple[float, float]:
 
 def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | None) -> list[float]:
     """Return distortions over `limits`, or over the range in which the problem stands for its source."""
+    if isinstance(problem.question, Refined):
+        problem = problem.on_grid()
     floor = problem.min_distortion
     power = problem.geometry.metric.order if problem.geometry.metric else 0
     fine = power > 0 and (any(problem.origin.cell_widths) or np.count_nonzero(problem.weights) > _SMALL_ALPHABET)
@@ -76,6 +80,8 @@ def spread_distortions(problem: Problem, count: int, limits: Sequence[float] | N
         low, high = _checked_range(problem, limits)
     elif isinstance(problem.question, Continuous):
         low, high = _source_range(problem.question)
+        while problem.question.has_grid and low < high / 4 and near_sample_bias(problem, low):
+            low *= 1.5
     elif isinstance(problem.question, Field):
         high = problem.max_distortion
         # Whole numbers are as good as exact at a twelfth of a unit.

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -20,14 +21,17 @@ from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import BYTES_PER_CELL
 from largecommot.problems.grid_effect import grid_effect
 from largecommot.problems.problem import Problem, describe_problem, problem_sketch, with_limits
+from largecommot.questions.defaults import PROBE_TOL, meant, most_refinements, settled
 from largecommot.questions.solve import default_tol
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Point, Request
 from largecommot.solvers.solution import Solution
 from largecommot.solvers.solve import checked_target
 from largecommot.solvers.task import SolvingTask
+from largecommot.sweeps.cluster import Cluster
 from largecommot.sweeps.plan import Plan
-from largecommot.sweeps.sweep import run_sweep
+from largecommot.sweeps.sweep import Sweep, run_sweep
+from largecommot.sweeps.task import Task
 
 # Enough for a smooth plot.
 _DEFAULT_POINTS = 25
@@ -103,40 +107,34 @@ def sweep(
     options = _checked_options(solve_options)
     if accuracy is not None:
         accuracy = positive_number("accuracy", accuracy)
-        options = _tight_enough(problem, options, accuracy)
+        options = _tight_enough(meant(problem), options, accuracy)
     listed = {"distortion": distortions, "rate": rates, "slope": slopes}
     default = _DEFAULT_POINTS if accuracy is None else _FIRST_POINTS
     # Neighbours follow each other, so that each can start from the last.
     requests = sorted(_requests(problem, listed, points, default, distortion_range))
     plan = Plan(requests) if accuracy is None else AccuracyPlan(requests, accuracy)
-    task = SolvingTask(
-        kind="curve",
-        label="solve",
-        compute=PointSolver(problem, options, keep_solutions),
-        row=Point,
-        subject=partial(describe_problem, problem),
-        options=options.stored(),
-        sketch=partial(problem_sketch, problem),
-        picture=curve_picture,
-        device=options.device,
-        worker_bytes=2
-        * BYTES_PER_CELL
-        * (_CELLS_OF_A_SOURCE if isinstance(problem.question, Continuous) else max(problem.shape)),
-    )
+    if checkpoint is not None and most_refinements(problem):
+        # A checkpoint of other work is refused before the probes write to it.
+        with Sweep(_task(problem, PointSolver(problem, options)), Plan([]), checkpoint):
+            pass
+    solved, shown = settled(problem, requests, partial(_probe, client, checkpoint, progress, options.device))
+    grid = shown.on_grid() if keep_solutions and shown is not solved else None
+    cells = solved.shape[0] if most_refinements(problem) else 0
+    task = _task(problem, PointSolver(solved, options, keep_solutions, grid, cells))
 
     def finish(solutions: dict[str, Solution]) -> Curve:
         rows = plan.rows()
-        solved = [row for row in rows if row.status != FAILED]
-        solutions = {key: replace(solution, problem=solution.problem or problem) for key, solution in solutions.items()}
+        done = [row for row in rows if row.status != FAILED]
+        solutions = {key: replace(solution, problem=solution.problem or shown) for key, solution in solutions.items()}
         curve = Curve(
             points=rows,
             problem=task.subject(),
             options=task.options | {"device": options.device, "accuracy": accuracy},
-            cautions=find_cautions(problem, [(row.distortion, row.rate) for row in solved]),
-            grid_effect=grid_effect(problem, [(row.distortion, row.slope, row.tol) for row in solved]),
+            cautions=find_cautions(solved, [(row.distortion, row.rate) for row in done]),
+            grid_effect=0.0 if cells else grid_effect(solved, [(row.distortion, row.slope, row.tol) for row in done]),
             solutions=solutions if keep_solutions else None,
         )
-        curve.source = problem
+        curve.source = solved if cells else problem
         return curve
 
     try:
@@ -149,9 +147,53 @@ def sweep(
     return curve
 
 
+def _task(problem: Problem, solver: PointSolver) -> Task:
+    """Workers get the task, and need only what `solver` holds."""
+    solved = solver.problem
+    about = describe_problem(solved) | {"hash": problem.fingerprint} if solved is not problem else None
+    on_grid = problem.on_grid()
+    return SolvingTask(
+        kind="curve",
+        label="solve",
+        compute=solver,
+        row=Point,
+        subject=partial(describe_problem, solved) if about is None else about.copy,
+        options=solver.options.stored(),
+        sketch=partial(problem_sketch, on_grid),
+        picture=curve_picture,
+        resumes=partial(_is_on, solver.cells),
+        advice=partial(_former_default, "" if on_grid is problem else on_grid.description),
+        device=solver.options.device,
+        worker_bytes=2
+        * BYTES_PER_CELL
+        * (_CELLS_OF_A_SOURCE if isinstance(solved.question, Continuous) else max(solved.shape)),
+    )
+
+
+def _is_on(cells: int, point: Point) -> bool:
+    return point.cells == cells
+
+
+def _former_default(description: str, stored: dict[str, Any]) -> str:
+    return "It resumes under --grid (grid=True)." if stored["description"] == description else ""
+
+
+def _probe(
+    client: Any, checkpoint: PathLike | None, progress: bool | str, device: str, grid: Problem, request: Request
+) -> Point:
+    """A sweep of one point, so that it runs where the curve will, and a resumed job does not solve it again."""
+    # One solve gains nothing from workers on this machine.
+    client = None if isinstance(client, Cluster) and client._starts_late(device) else client
+    folder = None if checkpoint is None else Path(checkpoint, "grids", str(grid.shape[0]))
+    task = replace(_task(grid, PointSolver(grid, Options(tol=PROBE_TOL, device=device))), plural="trials of a grid")
+    plan = Plan([request])
+    run_sweep(task, plan, lambda _: None, client=client, checkpoint=folder, progress=progress)
+    return plan.rows()[0]
+
+
 def _checked_options(given: dict[str, Any]) -> Options:
     given.pop("strict", None)
-    names = [field.name for field in fields(Options)]
+    names = [field.name for field in fields(Options) if field.name != "widest_default"]
     for name in given.keys() - names:
         raise InputError(f"sweep has no option {name!r}. It passes these on to solve: {', '.join(names)}.")
     return Options(**given)
@@ -165,7 +207,7 @@ def _tight_enough(problem: Problem, options: Options, accuracy: float) -> Option
         )
     if options.tol is None:
         tighter = accuracy / 4 < default_tol(problem, options.method)
-        return replace(options, tol=accuracy / 4) if tighter else options
+        return replace(options, tol=accuracy / 4) if tighter else replace(options, widest_default=accuracy / 4)
     if options.tol >= accuracy:
         raise InputError(
             f"The accuracy ({accuracy:g} nats) cannot be met: tol lets each point's own bounds be {options.tol:g} "

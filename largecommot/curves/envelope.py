@@ -7,13 +7,18 @@ import numpy as np
 from largecommot.base.hull import corners, on_hull
 
 
+def _proved(lower: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """A lower bound of 0 may have been raised to that, and then only the flat line through it is proved."""
+    return np.where((lower == 0) & (slope < np.inf), 0.0, slope)
+
+
 class Envelope:
     """R is convex and never rises: it lies under the chords of `upper`, and over each point's supporting line."""
 
     def __init__(self, distortion: np.ndarray, lower: np.ndarray, upper: np.ndarray, slope: np.ndarray) -> None:
         self.distortion = distortion
         self.lower = lower
-        self.slope = slope
+        self.slope = _proved(lower, slope)
         self.corners = corners(distortion, upper)
 
     def extended(self, distortion: np.ndarray, upper: np.ndarray) -> "Envelope":
@@ -53,7 +58,7 @@ def interval_widths(
     """Return the band's largest width between each two neighbours, from those two alone, and where it is (0 to 1)."""
     length = np.diff(distortion)
     vertical = slope == np.inf
-    slope = np.where(vertical, 0, slope)
+    slope = np.where(vertical, 0, _proved(lower, slope))
     lower = np.where(vertical, 0, lower)
     # Each supporting line's height at the start and at the end of the interval.
     left = (lower[:-1], lower[:-1] - slope[:-1] * length)

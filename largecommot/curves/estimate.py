@@ -11,7 +11,8 @@ from largecommot.base.bounds import FAILED
 from largecommot.base.documents import from_json
 from largecommot.base.results import Result
 from largecommot.base.tables import NATS_PER_BIT, in_unit, outcome_columns
-from largecommot.curves.plots import label_distortion_axes
+from largecommot.curves.frame import Frame
+from largecommot.curves.plots import GAUSSIAN
 from largecommot.problems.problem import description_from_json
 from largecommot.solvers.point import coordinate_columns
 
@@ -133,13 +134,23 @@ class Estimate(Result, format="estimate"):
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         """Draw the rates with two standard errors, beside the Gaussian curve."""
-        table = self.table(unit, per_coordinate)
-        at, rates, errors, gaussian = (values[self.reason == ""] for values in list(table.values())[:4])
-        label = "achievable: an estimated upper bound, ±2 standard errors"
-        ax.errorbar(at, rates, 2 * errors, fmt="o-", markersize=3.5, linewidth=1.2, capsize=2, label=label)
-        ax.plot(at, gaussian, "x--", color="0.4", markersize=3.5, linewidth=1, label="Gaussian of the same covariance")
-        ax.set_xscale("log" if len(at) and at[0] > 0 and at[-1] > 20 * at[0] else "linear")
-        label_distortion_axes(ax, self.problem, unit, per_coordinate)
+        frame = Frame(self.problem, unit, per_coordinate)
+        solved = self.reason == ""
+        at = self.distortion[solved]
+        errors = np.subtract(frame.placed(at, 2 * self.standard_error[solved]), frame.placed(at, 0 * at))
+        ax.errorbar(
+            *frame.placed(at, self.rate[solved]),
+            **({"xerr": errors[0]} if frame.is_of_media else {"yerr": errors[1]}),
+            fmt="o-",
+            markersize=3.5,
+            linewidth=1.2,
+            capsize=2,
+            label="achievable: an estimated upper bound, ±2 standard errors",
+        )
+        gaussian = frame.placed(at, self.gaussian_rate[solved])
+        ax.plot(*gaussian, "x--", color="0.4", markersize=3.5, linewidth=1, label=GAUSSIAN)
+        title = f"{self.problem.get('description')}, taken as independent: an estimate of an achievable rate"
+        frame.label(ax, title, logarithmic=bool(len(at) and at[0] > 0 and at[-1] > 20 * at[0]))
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{CAVEAT}"

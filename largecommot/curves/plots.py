@@ -7,14 +7,24 @@ from typing import Any
 import numpy as np
 
 from largecommot.base.bounds import BEST_FOUND, CONVERGED
-from largecommot.base.figures import AS_TEXT, label_axes, label_ticks
-from largecommot.base.tables import nats_per, printable
+from largecommot.base.figures import AS_TEXT, label_axes, label_ticks, mark_misses
+from largecommot.base.tables import printable
 from largecommot.curves.envelope import Envelope
-from largecommot.geometry.naming import metric_named
+from largecommot.curves.frame import Frame, distortion_label
+from largecommot.problems.gaussian import gaussian_rate
 from largecommot.solvers.solution import Solution
 
 # An atom with less than this share of the heaviest one is not drawn.
 _FAINTEST = 1e-3
+# What is less than this share of a plot's height cannot be seen, and gets no entry in the legend.
+_VISIBLE = 0.004
+SHANNON = "Shannon lower bound"
+GAUSSIAN = "Gaussian of the same covariance"
+GAUSSIAN_ON_A_LINE = "Gaussian of the same variance"
+MEMORYLESS = "memoryless: the values as if independent"
+_DASHED = {"linestyle": "--", "color": "0.4", "linewidth": 1}
+_REFERENCE_STYLES = dict.fromkeys((GAUSSIAN, GAUSSIAN_ON_A_LINE, MEMORYLESS), _DASHED)
+_REFERENCE_STYLES[SHANNON] = {"linestyle": ":", "color": "black", "linewidth": 1.4}
 _FIELD_LABELS = ("achievable by transform coding, not R(D)", "down to a lower bound for those codes only")
 
 
@@ -29,50 +39,45 @@ def places_across(band: Envelope, count: int) -> np.ndarray:
 
 
 def draw_curve(
-    ax: Any,
-    band: Envelope,
-    whole: Envelope,
-    status: np.ndarray,
-    problem: Mapping[str, Any],
-    unit: str,
-    per_coordinate: bool,
-    shannon: np.ndarray | None,
+    ax: Any, frame: Frame, band: Envelope, whole: Envelope, status: np.ndarray, references: dict[str, np.ndarray]
 ) -> None:
-    """`band` has the points. `whole` gives the bounds between them, and may know more."""
-    dimensions = problem.get("dimensions", 1)
-    count = dimensions if per_coordinate else 1
-    scale = nats_per(unit) * count
+    """`band` has the points. `whole` gives the bounds between them, and may know more.
+
+    references: rows of distortions and of rates, by the label of the line through them.
+    """
+    is_field = "scope" in frame.problem
     at = np.union1d(places_across(band, 600), band.distortion)
-    upper = whole.upper_at(at) / scale
-    labels = _FIELD_LABELS if "scope" in problem else ("R(D), upper bound", "certified band")
-    (line,) = ax.plot(at / count, upper, linewidth=1.2, color="C0" if "scope" in problem else None, label=labels[0])
-    style = {"color": line.get_color()}
-    ax.fill_between(at / count, whole.lower_at(at) / scale, upper, alpha=0.3, lw=0, label=labels[1], **style)
-    places = band.distortion / count
-    rates = band.upper_at(band.distortion) / scale
+    upper = whole.upper_at(at)
+    lower = whole.lower_at(at)
+    labels = _FIELD_LABELS if is_field else ("R(D), upper bound", "certified band")
+    (line,) = ax.plot(*frame.placed(at, upper), linewidth=1.2, label=labels[0])
+    colour = line.get_color()
+    band_label = labels[1] if (upper - lower).max() > _VISIBLE * upper.max() else None
+    outline = frame.placed(np.append(at, at[::-1]), np.append(upper, lower[::-1]))
+    ax.fill(*outline, alpha=0.3, linewidth=0, color=colour, label=band_label)
+    across, up = frame.placed(band.distortion, band.upper_at(band.distortion))
     missed = ~np.isin(status, (CONVERGED, BEST_FOUND))
-    ax.plot(places[~missed], rates[~missed], "o", markersize=3.5 if len(places) < 60 else 1.5, **style)
-    if missed.any():
-        ax.plot(places[missed], rates[missed], "x", color="tab:red", label="missed the tolerance")
-    if shannon is not None and shannon[1].any():
-        ax.plot(shannon[0] / count, shannon[1] / scale, ":", color="black", linewidth=1.4, label="Shannon lower bound")
-    if problem.get("metric") == "squared" and "scope" not in problem and 0 < (problem.get("variance") or 0) < math.inf:
-        positive = at[at > 0]
-        gaussian = 0.5 * dimensions * np.log(np.maximum(problem["variance"] / positive, 1)) / scale
-        ax.plot(positive / count, gaussian, "--", color="0.4", linewidth=1, label="Gaussian of the same variance")
-    ax.set_xscale("log" if _is_wide(at[0], at[-1]) else "linear")
-    label_distortion_axes(ax, problem, unit, per_coordinate)
+    ax.plot(across[~missed], up[~missed], "o", markersize=3.5 if len(across) < 60 else 1.5, color=colour)
+    mark_misses(ax, across, up, status)
+    for label, (distortions, rates) in references.items():
+        if rates.max(initial=0) > _VISIBLE * upper.max():
+            ax.plot(*frame.placed(distortions, rates), label=label, **_REFERENCE_STYLES[label])
+    frame.label(ax, _title(frame.problem), _is_wide(at[0], at[-1]))
+    if frame.is_of_media and across.max() > 0:
+        # Independent values can need several times the rate, and would leave the curve a corner of the plot.
+        ax.set_xlim(right=min(ax.get_xlim()[1], 1.25 * across.max()))
 
 
-def label_distortion_axes(ax: Any, problem: Mapping[str, Any], unit: str, per_coordinate: bool) -> None:
-    each = "coordinate" if problem.get("dimensions", 1) > 1 and per_coordinate else "sample"
-    each = "value" if "scope" in problem else each
-    label_axes(ax, _distortion_label(problem, each), f"Rate R ({unit} per {each})", _title(problem))
-
-
-def _distortion_label(problem: Mapping[str, Any], each: str) -> str:
-    several = problem.get("dimensions", 1) > 1
-    return f"Distortion D: {metric_named(problem.get('metric')).axis_label}" + (f" per {each}" if several else "")
+def gaussian_curve(problem: Mapping[str, Any], band: Envelope) -> np.ndarray | None:
+    """Return rows of distortions and of the rates of the Gaussian with the source's covariance, if that is known."""
+    if problem.get("metric") != "squared" or "scope" in problem or not 0 < (problem.get("variance") or 0) < math.inf:
+        return None
+    variances = problem.get("variances", [problem["variance"]] if problem.get("dimensions", 1) == 1 else None)
+    if variances is None:
+        return None
+    places = places_across(band, 300)
+    places = places[places > 0]
+    return np.array([places, [gaussian_rate(np.array(variances), place) for place in places]])
 
 
 def _title(problem: Mapping[str, Any]) -> str:
@@ -97,13 +102,25 @@ def draw_atoms(ax: Any, solutions: Sequence[Solution], problem: Mapping[str, Any
         label_ticks(ax.yaxis, solutions[0].problem.origin.output_labels)
     up = "Reproduction" + ", first coordinate" * (problem.get("dimensions", 1) > 1) + " (source units)"
     limits = ax.get_ylim()
-    label_axes(ax, _distortion_label(problem, "sample"), "Output" if listed else up, _title(problem))
+    label_axes(ax, distortion_label(problem, "sample"), "Output" if listed else up, _title(problem))
     ax.set_ylim(limits)
 
 
-def draw_codecs(ax: Any, names: Sequence[str], distortions: np.ndarray, rates: np.ndarray) -> None:
-    ax.plot(distortions, rates, "s", color="tab:orange", markersize=5, label="codecs")
-    for name, place in zip(names[:60], zip(distortions, rates, strict=True), strict=False):
+def draw_codecs(ax: Any, frame: Frame, names: Sequence[str], distortions: np.ndarray, rates: np.ndarray) -> None:
+    """Take distortions and rates in nats, both per sample."""
+    across, up = frame.placed(distortions, rates)
+    ax.plot(across, up, "s", color="tab:orange", markersize=5, label="codecs" if np.isfinite(up).any() else None)
+    for name, place in zip(names[:60], zip(across, up, strict=True), strict=False):
         ax.annotate(printable(name)[:40], place, xytext=(5, 4), textcoords="offset points", fontsize=8, **AS_TEXT)
-    ax.set_ylim(0, max(ax.get_ylim()[1], 1.08 * max(filter(math.isfinite, rates), default=0)))
+    make_room(ax, across, up)
+
+
+def make_room(ax: Any, across: np.ndarray, up: np.ndarray) -> None:
+    """Widen a finished plot for further points, and add them to its legend."""
+    shown = np.isfinite(across + up)
+    if shown.any():
+        low, high = ax.get_ylim()
+        ax.set_ylim(min(low, 0.95 * up[shown].min()), max(high, 1.08 * up[shown].max()))
+        if not ax.get_autoscalex_on():
+            ax.set_xlim(right=max(ax.get_xlim()[1], 1.08 * across[shown].max()))
     ax.legend()

@@ -13,7 +13,7 @@ from largecommot.base.tables import NATS_PER_BIT
 from largecommot.curves.envelope import Envelope
 from largecommot.problems.continuous import Continuous
 from largecommot.problems.problem import Problem
-from largecommot.questions.solve import solve_point
+from largecommot.questions.solve import solve_point, with_vectors_of
 from largecommot.solvers.options import Options
 from largecommot.solvers.point import Point, Request
 from largecommot.solvers.solution import Solution, point_of
@@ -25,9 +25,13 @@ _MOST_SHOWN = 400
 
 @dataclass
 class PointSolver:
+    """`grid` is the fixed one, if kept solutions must have its vectors. `cells` is as in `Point`."""
+
     problem: Problem
     options: Options
     keep_solutions: bool = False
+    grid: Problem | None = None
+    cells: int = 0
     _last: Solution | None = field(default=None, init=False)
 
     @cached_property
@@ -43,12 +47,13 @@ class PointSolver:
         solution = solve_point(self._workspace, *request, options)
         # A start needs only the marginal.
         own_grid = isinstance(self.problem.question, Continuous)
-        self._last = (
-            replace(solution, log_phi=solution.log_phi[:0].copy()) if solution.converged and not own_grid else None
-        )
-        point = point_of(solution)
+        self._last = replace(solution, log_phi=solution.log_phi[:0].copy()) if solution.converged else None
+        point = replace(point_of(solution), lower=max(solution.lower, 0.0), cells=self.cells)
         if not self.keep_solutions:
             return point, None
+        if self.grid is not None:
+            solution = with_vectors_of(self.grid, solution, replace(self.options, start=None))
+            own_grid = False
         # The caller has the problem already, though not the grid of a continuous one.
         return point, solution if own_grid else replace(solution, problem=None)  # type: ignore[arg-type]
 

@@ -24,7 +24,7 @@ from largecommot.curves.estimate import Estimate
 from largecommot.estimation.principal_axes import HEAD, scatter
 from largecommot.estimation.runs import RunFitter, runs_of, targets_of
 from largecommot.estimation.split import Split, split_rows
-from largecommot.problems.bias import gaussian_rate, water_level
+from largecommot.problems.gaussian import gaussian_rate, water_level
 from largecommot.solvers.task import SolvingTask
 from largecommot.sweeps.jobs import Report
 from largecommot.sweeps.plan import Plan
@@ -66,6 +66,8 @@ def estimate(
     name: str = "",
     strict: bool = True,
     pixels: float | None = None,
+    peak: float | None = None,
+    per_second: float | None = None,
 ) -> Estimate:
     """Estimate rates that are achievable for the source behind samples of many dimensions, under squared error.
 
@@ -99,6 +101,8 @@ def estimate(
         Raise if every point fails.
     pixels : float, optional
         How many pixels a sample is. It is saved, so that `compare_files` can convert bits per pixel.
+    peak, per_second : float, optional
+        A picture's peak value, or how many samples a second of sound has. The plot then has PSNR, or kbit/s.
 
     Returns
     -------
@@ -113,7 +117,8 @@ def estimate(
     array([4.])
     """
     parse_device(device)
-    about = {} if pixels is None else {"pixels": positive_number("pixels", pixels)}
+    media = {"pixels": pixels, "peak": peak, "per_second": per_second}
+    about = {name: positive_number(name, value) for name, value in media.items() if value is not None}
     if not real_number("seed", seed, least=0).is_integer():
         raise InputError(f"seed must be a whole number, not {seed:g}.")
     with CPU.active():

@@ -15,7 +15,7 @@ from largecommot.estimation.mixture import Evaluation, Mixture
 from largecommot.estimation.particles import Blend
 from largecommot.estimation.principal_axes import Features, PrincipalAxes
 from largecommot.estimation.split import standard_error
-from largecommot.problems.bias import water_level
+from largecommot.problems.gaussian import water_level
 
 # Noise is in units of the largest variance. Below this, an error is lost in the samples' rounding.
 _LEAST_NOISE = 1e-26

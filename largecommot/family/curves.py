@@ -165,7 +165,7 @@ class BottleneckCurve(FamilyCurve, format="bottleneck"):
     def remarks(self, unit: str = "bits") -> list[str]:
         count = int((self.status == BEST_FOUND).sum())
         remark = f"{count} points are the best found, and are not proved optimal. Their lower bounds are still true."
-        return [remark] if count else []
+        return super().remarks(unit) + [remark] * bool(count)
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         information = self.problem.get("information_nats", 0) / nats_per(unit)

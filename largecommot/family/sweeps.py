@@ -22,7 +22,7 @@ from largecommot.family.bottleneck.table import Table
 from largecommot.family.capacity.solve import Channel, solve_capacity
 from largecommot.family.curves import BottleneckCurve, CapacityCurve, PerceptionCurve
 from largecommot.family.perception.search import independent_distortion, require_routable
-from largecommot.family.perception.solve import check_problem, perception
+from largecommot.family.perception.solve import checked_problem, perception
 from largecommot.problems.cautions import find_cautions
 from largecommot.problems.problem import Problem, describe_problem
 from largecommot.solvers.bounded import Bounded
@@ -162,7 +162,7 @@ def perception_curve(
     array([0.133, 0.11 ])
     """
     options = Options(tol=tol, max_iter=max_iter, device=device)
-    check_problem(problem, divergence)
+    problem = checked_problem(problem, divergence)
     sizes = sorted({real_number("limits", size, least=0) for size in listed_targets("limits", limits)})
     require_at_most_one(distortions=distortions, points=distortion_range if points is None else points)
     if divergence == "wasserstein" and sizes[-1] > 0:
@@ -265,7 +265,7 @@ def bottleneck_curve(
 
     def finish(_: object) -> BottleneckCurve:
         about = task.subject() | {"information_nats": table.information}
-        return BottleneckCurve(_points(plan, row), about, task.options, *table.names)
+        return BottleneckCurve(_points(plan, row), about, task.options, *table.names, cautions=table.cautions())
 
     return run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress)
 

@@ -39,7 +39,12 @@ class Summary(NamedTuple):
 
 
 def summarised(field: Chunked, layout: Layout, name: str, skip_missing: bool) -> Summary:
-    tally = field.reduce("measuring", partial(_measure, layout, name, skip_missing), stacked, layout.point)
+    tally = field.reduce(
+        "measuring",
+        partial(_measure, layout, name, skip_missing, declared=field.declares_missing),
+        stacked,
+        layout.point,
+    )
     counts = tally["count"]
     if not counts.any():
         raise InputError(f"Every value of {name} is missing, in one channel or another. Choose another array.")
@@ -78,7 +83,8 @@ def _rotation(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.qr(np.rint(vectors * _ROTATION_STEPS))[0].T
 
 
-def _measure(layout: Layout, name: str, skip_missing: bool, chunk: Any, corner: Shape) -> Tally:
+def _measure(layout: Layout, name: str, skip_missing: bool, chunk: Any, corner: Shape, declared: bool) -> Tally:
+    skip_missing = skip_missing or declared
     chunk = unmasked(chunk)
     channels = layout.channel_count
     table = layout.arranged(chunk).reshape(channels, -1)

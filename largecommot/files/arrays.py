@@ -108,14 +108,15 @@ def file_format(path: Path, options: FileOptions | None = None) -> str:
     return "text" if document is None else "json"
 
 
-def read_array(path: Path, kind: str, key: str | None, flag: str) -> tuple[Any, str]:
-    """Return a NumPy or SciPy sparse array, and its name within the file. `flag` is the option that gives `key`.
-
-    Where the format allows it the array is mapped, and read only as it is used.
-    """
+def chosen_array(path: Path, kind: str, key: str | None, flag: str) -> tuple[Entry, str]:
+    """Return an array's entry, and its name within the file. `flag` is the option that gives `key`."""
     entries = list_arrays(path, kind)
     name = chosen_name(path, entries, key, flag)
-    return load_entry(path, entries[name]), name
+    return entries[name], name
+
+
+def lists_arrays(kind: str) -> bool:
+    return kind in _LISTERS
 
 
 def list_arrays(path: Path, kind: str) -> dict[str, Entry]:
@@ -131,6 +132,7 @@ def list_arrays(path: Path, kind: str) -> dict[str, Entry]:
 
 
 def load_entry(path: Path, entry: Entry) -> Any:
+    """Return a NumPy or SciPy sparse array. Where the format allows it, it is mapped and read only as it is used."""
     with damage_named(path):
         return entry.load()
 

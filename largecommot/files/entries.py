@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from largecommot.base.resources import require_memory
 SAVE_AGAIN = "Save the numbers as .npy, .npz, .mat, .h5, .safetensors, .parquet or CSV."
 # So many names still make a message that can be read.
 _MOST_LISTED = 40
+_DESCRIBING = ("coordinates", "bounds", "climatology", "grid_mapping")
 
 
 class Entry(NamedTuple):
@@ -23,12 +24,26 @@ class Entry(NamedTuple):
     refusal: str = ""
     # False where the file says, before the array is loaded, that it holds something else.
     floating: bool = True
-    # The axis of other arrays, such as a netCDF file's latitudes.
+    # It describes other arrays, as a netCDF file's latitudes and their bounds do.
     is_coordinate: bool = False
     # Returns the array as `Packed`, if it can be read in parts.
     open: Callable[[], Any] | None = None
     # What the array takes in its file, if that is not its size when it is loaded.
     stored_bytes: int | None = None
+    # Whether its axes have names, as those of netCDF do.
+    has_dimensions: bool = False
+    # Whether the file says which values are missing.
+    declares_missing: bool = False
+
+
+def with_coordinates(entries: dict[str, Entry], attributes: Iterable[Mapping[str, Any]]) -> dict[str, Entry]:
+    """Mark the arrays that others name as their coordinates, bounds or projection, by the CF conventions."""
+    texts = [own[key] for own in attributes for key in _DESCRIBING if key in own]
+    named = {word for text in texts for word in (text.decode() if isinstance(text, bytes) else str(text)).split()}
+    return {
+        name: entry._replace(is_coordinate=entry.is_coordinate or name.rpartition(".")[2] in named)
+        for name, entry in entries.items()
+    }
 
 
 def unusable(path: Path, name: str, what: str, remedy: str) -> Entry:

@@ -1,8 +1,10 @@
 """A signal, picture or volume from a file, with its neighbours in their places."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from scipy import sparse
@@ -11,19 +13,28 @@ from largecommot.base.errors import InputError
 from largecommot.chunks.arrays import Lazy
 from largecommot.chunks.reading import Reading
 from largecommot.files.arrays import file_format
-from largecommot.files.inputs import Selection, media_pages, read_columns, readable, short_name, volume_of
+from largecommot.files.inputs import (
+    Selection,
+    media_pages,
+    read_columns,
+    readable,
+    short_name,
+    volume_of,
+    with_declared_missing,
+)
 from largecommot.files.large import in_chunks
 from largecommot.files.options import FileOptions
 
 
 class FieldFile(NamedTuple):
-    """`axes` are those with neighbours, where the format says so. `pixels` is how many of a picture's make a value."""
+    """`axes` are those with neighbours, where the format says so. `media` is as `Origin.media`."""
 
     array: Any
     name: str
     notes: list[str]
     axes: tuple[int, ...] | None = None
-    pixels: float | None = None
+    media: Mapping[str, float] = MappingProxyType({})
+    declares_missing: bool = False
 
 
 def parse_axes(given: Any) -> Any:
@@ -42,21 +53,24 @@ def read_field(path: Path, selection: Selection, options: FileOptions, reading: 
             return _media(path, kind, selection)
     if isinstance(array := in_chunks(path, selection, options, reading), Lazy):
         return FieldFile(array, array.name, [])
+    declared = with_declared_missing(path, selection, options).skip_missing
     expect = "columns" if selection.columns not in (None, "0") else ""
     found = read_columns(path, selection, replace(options, expect=expect, flags=(*options.flags, "--skip-missing")))
     if sparse.issparse(found.values):
         raise InputError(f"{path}{found.name} is a sparse matrix, and no field. Save it as a dense array.")
     values = found.values.astype(float) if found.values.dtype == object else found.values
-    return FieldFile(values, short_name(path) + found.name, found.notes)
+    return FieldFile(values, short_name(path) + found.name, found.notes, declares_missing=declared)
 
 
 def _media(path: Path, kind: str, selection: Selection) -> FieldFile:
     """The pages of one file are a volume. The pictures of a folder are coded side by side."""
-    pictures, notes = media_pages(path, kind, selection)
+    pages = media_pages(path, kind, selection)
+    pictures = pages.pictures
+    axes: tuple[int, ...]
     if kind == "sound":
-        return FieldFile(pictures[0][0], short_name(path), notes, axes=(0,))
-    pixels = 1 / pictures[0].shape[2]
-    if len(pictures) == 1:
-        return FieldFile(pictures[0], short_name(path), notes, axes=(0, 1), pixels=pixels)
-    axes = (1, 2) if path.is_dir() else (0, 1, 2)
-    return FieldFile(volume_of(path, pictures), short_name(path), notes, axes=axes, pixels=pixels)
+        array, axes = pictures[0][0], (0,)
+    elif len(pictures) == 1:
+        array, axes = pictures[0], (0, 1)
+    else:
+        array, axes = volume_of(path, pictures), (1, 2) if path.is_dir() else (0, 1, 2)
+    return FieldFile(array, short_name(path), pages.notes, axes, pages.media(1), pages.declares_missing)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.files.entries import Entry, empty, optional, unusable
+from largecommot.files.entries import Entry, empty, optional, unusable, with_coordinates
 from largecommot.files.matlab import CONVERT, NUMBER_CLASSES
 from largecommot.files.packing import PACKING, Packed
 
@@ -49,16 +49,25 @@ def _dataset(path: Path, name: str, item: Any, transposed: bool) -> Entry:
     # Other programs attach coordinates too, but leave HDF5's own fill value at 0.
     is_netcdf = (is_coordinate or "DIMENSION_LIST" in item.attrs) and not item.dtype.names and item.fillvalue != 0
 
+    unpacking = Packed(item, {key: item.attrs[key] for key in PACKING if key in item.attrs}, item.chunks, is_netcdf)
+
     def packed() -> Packed:
         _require_filters(path, name, item)
-        return Packed(item, {key: item.attrs[key] for key in PACKING if key in item.attrs}, item.chunks, is_netcdf)
+        return unpacking
 
     def load() -> np.ndarray:
         values = packed().whole(path)
         return values.T if transposed else values
 
     in_parts = None if transposed or item.dtype.names else packed
-    return Entry(item.shape[::-1] if transposed else item.shape, load, is_coordinate=is_coordinate, open=in_parts)
+    return Entry(
+        item.shape[::-1] if transposed else item.shape,
+        load,
+        is_coordinate=is_coordinate,
+        open=in_parts,
+        has_dimensions="DIMENSION_LIST" in item.attrs,
+        declares_missing=unpacking.declares_missing,
+    )
 
 
 def _require_filters(path: Path, name: str, item: Any) -> None:
@@ -81,6 +90,7 @@ def list_hdf5(path: Path) -> dict[str, Entry]:
         transposed = stream.read(6) == b"MATLAB"
     file = h5py.File(path, "r")
     entries = {}
+    attributes = []
 
     def visit(place: str, item: Any) -> None:
         name = place.replace("/", ".")
@@ -93,8 +103,9 @@ def list_hdf5(path: Path) -> dict[str, Entry]:
         elif isinstance(item, h5py.Dataset) and _matlab_class(item.parent) in ("", "struct"):
             # h5py has no NumPy type for some of HDF5's.
             entries[name] = unusable(path, name, "no array of real numbers", "Save real numbers.")
+            attributes.append(item.attrs)
             with contextlib.suppress(TypeError):
                 entries[name] = _dataset(path, name, item, transposed)
 
     file.visititems(visit)
-    return entries
+    return with_coordinates(entries, attributes)

@@ -4,9 +4,10 @@ import contextlib
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from largecommot.base.checks import first_index, holds_reals
 from largecommot.base.errors import InputError
 from largecommot.base.labels import Labelled
 from largecommot.base.resources import require_memory
-from largecommot.files.arrays import file_format, read_array
-from largecommot.files.entries import SAVE_AGAIN
+from largecommot.files.arrays import chosen_array, file_format, lists_arrays, load_entry
+from largecommot.files.entries import SAVE_AGAIN, Entry
 from largecommot.files.layout import Rows, margins
 from largecommot.files.options import FileOptions
 from largecommot.files.pictures import read_pictures
@@ -43,7 +44,7 @@ class Loaded(NamedTuple):
 
     `unflattened` is the array whose neighbours became separate samples.
     `groups` numbers the regions of samples that are neighbours.
-    `labels` are those of each axis, where the file has any. `pixels` is how many of a picture's make a sample.
+    `labels` are those of each axis, where the file has any. `media` is as `Origin.media`.
     """
 
     values: Any
@@ -53,7 +54,7 @@ class Loaded(NamedTuple):
     unflattened: np.ndarray | None = None
     groups: np.ndarray | None = None
     labels: tuple[Any, ...] = ()
-    pixels: float | None = None
+    media: Mapping[str, float] = MappingProxyType({})
 
     @property
     def labelled(self) -> Labelled:
@@ -117,11 +118,25 @@ def open_file(path: Path, selection: Selection, options: FileOptions) -> tuple[A
         elif kind == "raw":
             found = read_raw(path, options)
         else:
-            found, name = read_array(path, kind, selection.key, selection.key_flag)
+            entry, name = chosen_array(path, kind, selection.key, selection.key_flag)
+            found = load_entry(path, entry)
     if not isinstance(found, Table) and not found.dtype.names and not holds_reals(found.dtype):
         remedy = {"c": "Split complex numbers into two columns.", "M": "Save times with .astype('int64')."}
         raise InputError(f"{path} holds {found.dtype} values. {remedy.get(found.dtype.kind, 'Save real numbers.')}")
     return found, f" [{name}]" if name else ""
+
+
+def array_entry(path: Path, selection: Selection, options: FileOptions) -> Entry | None:
+    """Return what the file says of the chosen array before it is read, or None if its format lists no arrays."""
+    with readable(path):
+        kind = file_format(path, options)
+        return chosen_array(path, kind, selection.key, selection.key_flag)[0] if lists_arrays(kind) else None
+
+
+def with_declared_missing(path: Path, selection: Selection, options: FileOptions) -> FileOptions:
+    """What a file itself marks as missing is left out unasked."""
+    entry = None if options.skip_missing else array_entry(path, selection, options)
+    return replace(options, skip_missing=True) if entry is not None and entry.declares_missing else options
 
 
 def read_rows(path: Path, selection: Selection, options: FileOptions) -> Rows | None:
@@ -274,9 +289,7 @@ def _without_missing(origin: str, loaded: Loaded, notes: list[str], options: Fil
         bad = ~np.isfinite(shown.astype(float) if shown.dtype == object else shown)
         value = shown[bad][0]
         cause = (
-            "missing (NaN or a fill value). Remove it, or add --skip-missing"
-            if value != value
-            else f"{value} (infinite). Remove it"
+            "missing (NaN). Remove it, or add --skip-missing" if value != value else f"{value} (infinite). Remove it"
         )
         raise InputError(f"{origin}: the value at [{first_index(bad)}] is {cause}.")
     return loaded._replace(report=report(origin, loaded.values, notes, ends))
@@ -292,6 +305,7 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
         kind = file_format(path, options)
         if kind in ("picture", "sound"):
             return _read_media(path, kind, selection, options)
+    options = with_declared_missing(path, selection, options)
     values, name, notes, weights, _ = read_columns(path, selection, options)
     origin = f"{path}{name}"
     if sparse.issparse(values):
@@ -301,10 +315,10 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
     if selection.block is not None:
         blocks = cut_blocks(values, selection.block)
         notes += _block_notes(values.size, blocks.samples, selection.block)
-        pixels = math.prod(selection.block) if isinstance(selection.block, tuple) else None
+        media = {"pixels": math.prod(selection.block)} if isinstance(selection.block, tuple) else {}
         return _without_missing(
             origin,
-            Loaded(blocks.samples, "", short_name(path) + name, groups=blocks.groups, pixels=pixels),
+            Loaded(blocks.samples, "", short_name(path) + name, groups=blocks.groups, media=media),
             notes,
             options,
         )
@@ -323,9 +337,7 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
             f"{origin} has shape {values.shape}. Add --flatten to take each entry as one sample, or --block."
         )
     elif values.shape[1] > 3:
-        notes.append(
-            f"each row is one point with {values.shape[1]} coordinates (--flatten takes each entry as a sample)"
-        )
+        notes.append(f"each row is one point with {values.shape[1]} coordinates")
     loaded = Loaded(values, "", short_name(path) + name, weights=weights, unflattened=unflattened)
     return _without_missing(origin, loaded, notes, options)
 
@@ -336,32 +348,50 @@ def _block_notes(entries: int, samples: np.ndarray, block: Block) -> list[str]:
     return [f"cut into blocks of {size}", *([f"left out {left} entries at the edges"] if left else [])]
 
 
-def media_pages(path: Path, kind: str, selection: Selection) -> tuple[list[np.ndarray], list[str]]:
-    """Return pictures (H, W, channels), or a sound as one of height 1, and notes."""
+class Pages(NamedTuple):
+    """Pictures (H, W, channels), or a sound as one of height 1. `scale` is the peak value, or the frame rate."""
+
+    pictures: list[np.ndarray]
+    notes: list[str]
+    kind: str
+    scale: float
+    declares_missing: bool = False
+
+    def media(self, values: int) -> dict[str, float]:
+        """Return `Origin.media` for samples of so many values."""
+        positions = values / self.pictures[0].shape[2]
+        if self.kind == "sound":
+            return {"per_second": self.scale / positions}
+        return {"pixels": positions} | ({"peak": self.scale} if self.scale > 0 else {})
+
+
+def media_pages(path: Path, kind: str, selection: Selection) -> Pages:
     if selection.key is not None or selection.weights_column is not None:
         raise InputError(f"{path} is a {kind}, for which --key and --weights-column have no meaning. Leave them out.")
     if kind == "sound" and isinstance(selection.block, tuple):
         raise InputError(f"{path} is a sound, which has no patches. Give --block one length, such as 16.")
     if kind == "sound":
-        frames, notes = read_sound(path)
-        pictures = [frames[None]]
+        frames, rate, notes = read_sound(path)
+        pages = Pages([frames[None]], [f"sound at {rate} Hz", *notes], kind, rate)
     else:
-        pictures, notes = read_pictures(path)
-    if selection.columns is not None:
-        channels = choose_columns(str(path), [], pictures[0].shape[2], selection)[0]
-        pictures = [picture[..., channels] for picture in pictures]
-    return pictures, notes
+        found = read_pictures(path)
+        pages = Pages(found.pictures, found.notes, kind, found.peak, found.declares_missing)
+    if selection.columns is None:
+        return pages
+    channels = choose_columns(str(path), [], pages.pictures[0].shape[2], selection)[0]
+    return pages._replace(pictures=[picture[..., channels] for picture in pages.pictures])
 
 
 def volume_of(path: Path, pictures: list[np.ndarray]) -> np.ndarray:
     if len({picture.shape for picture in pictures}) > 1:
-        raise InputError(f"The pictures of {path} differ in size, so they make no volume. Give them one at a time.")
+        raise InputError(f"The pictures of {path} differ in size, and make no volume. Give one, or add --independent.")
     return np.stack(pictures)
 
 
 def _read_media(path: Path, kind: str, selection: Selection, options: FileOptions) -> Loaded:
     """Without a block, a pixel or a frame is a sample, and its channels are the columns."""
-    pictures, notes = media_pages(path, kind, selection)
+    pages = media_pages(path, kind, selection)
+    pictures, notes = pages.pictures, pages.notes
     block = selection.block or 1
     sides = (1, block) if isinstance(block, int) else block
     if len(sides) == 2:
@@ -374,10 +404,12 @@ def _read_media(path: Path, kind: str, selection: Selection, options: FileOption
     if selection.flatten:
         groups = np.repeat(groups, samples.shape[1])
         samples = samples.reshape(-1, 1)
-    pixels = samples.shape[1] / pictures[0].shape[2] if kind == "picture" else None
     first = pictures[0][..., 0]
     unflattened = None if selection.block else first[0] if kind == "sound" else first
-    loaded = Loaded(samples, "", short_name(path), unflattened=unflattened, groups=groups, pixels=pixels)
+    loaded = Loaded(
+        samples, "", short_name(path), unflattened=unflattened, groups=groups, media=pages.media(samples.shape[1])
+    )
+    options = replace(options, skip_missing=options.skip_missing or pages.declares_missing)
     return _without_missing(str(path), loaded, notes, options)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from largecommot.files.arrays import file_format, list_arrays
 from largecommot.files.entries import chosen_name, damage_named
 from largecommot.files.inputs import Selection, choose_columns, readable, short_name
 from largecommot.files.options import FileOptions
+from largecommot.files.stores import is_zarr
 
 _KINDS = ("zarr", "netcdf", "hdf5")
 # Up to this many entries, loading an array takes less time than importing Dask.
@@ -49,12 +51,22 @@ class Stored:
         digest = hashlib.sha256(self.name.encode())
         # The other arrays of a Zarr group may change.
         own = self.path / self.name.replace(".", "/")
-        top = own if own.is_dir() else self.path
-        for file in sorted(top.rglob("*")) if top.is_dir() else [top]:
+        top = own if is_zarr(own) else self.path
+        for file in sorted(_files_under(top)) if top.is_dir() else [top]:
             if file.is_file():
                 status = file.stat()
                 digest.update(repr((file.relative_to(top).as_posix(), status.st_size, status.st_mtime_ns)).encode())
         return digest.hexdigest()
+
+
+def _files_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """Readers follow links to folders, such as chunks on another disk. A link that leads back up is followed once."""
+    above |= {folder.resolve()}
+    for path in folder.iterdir():
+        if not path.is_dir():
+            yield path
+        elif path.resolve() not in above:
+            yield from _files_under(path, above)
 
 
 def in_chunks(path: Path, selection: Selection, options: FileOptions, reading: Reading) -> Lazy | None:
@@ -75,7 +87,7 @@ def in_chunks(path: Path, selection: Selection, options: FileOptions, reading: R
         stored = Stored(path.absolute(), kind, name, tuple(shape), dtype.newbyteorder("="), packed.chunks)
         identity = "" if reading.checkpoint is None else stored.identity()
     label = short_name(path) + (f" [{name}]" if name else "")
-    array = Lazy(stored, replace(reading, name=label, identity=identity))
+    array = Lazy(stored, replace(reading, name=label, identity=identity, declares_missing=packed.declares_missing))
     if selection.columns is None:
         return array
     if len(shape) > 2:

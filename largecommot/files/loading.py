@@ -11,15 +11,17 @@ from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
 from largecommot.base.results import Result
 from largecommot.base.storage import PathLike
+from largecommot.chunks.reading import Reading
 from largecommot.curves.comparison import Comparison, compare
 from largecommot.curves.curve import Curve
 from largecommot.curves.estimate import Estimate
 from largecommot.files.decoding import json_document
+from largecommot.files.flags import SourceFlags
 from largecommot.files.inputs import readable
 from largecommot.files.options import file_options
-from largecommot.files.problems import read_problem
+from largecommot.files.problems import SourceReader
 from largecommot.files.reading import Columns
-from largecommot.files.results import read_codecs, read_curve
+from largecommot.files.results import CurveUnits, read_codecs, read_curve
 from largecommot.files.sources import holds_text
 from largecommot.geometry.naming import METRIC_STRINGS, STORED_METRICS
 from largecommot.problems.problem import Problem, describe_problem
@@ -66,6 +68,8 @@ def compare_files(
     key: str | None = None,
     columns: Columns = None,
     flatten: bool = False,
+    grid: bool = False,
+    independent: bool = False,
     field: bool = False,
     axes: Any = None,
     client: Any = None,
@@ -81,15 +85,15 @@ def compare_files(
         A saved curve or estimate. Or a source, as `read_problem` takes it, and then the points needed are solved.
     codecs : path_like
         A table with a column rate_bits or bpp, and a column distortion, mse or psnr. Or CompressAI's JSON. Against a
-        field, a column of compression ratios may stand for the rates.
+        field, a column of compression ratios may stand for the rates, and against a sound a column kbps.
     peak, per_coordinate
         As in `compare`.
     metric, dimensions
         What a curve's CSV does not say: its metric, and the number of coordinates of a sample.
     channels : int
         The values in a pixel, for a column of bpp. A curve or estimate that was made from a picture knows them, unless
-        it was saved as CSV.
-    cells, key, columns, flatten, field, axes, client, checkpoint, progress, **text
+        it is an estimate's CSV.
+    cells, key, columns, flatten, grid, independent, field, axes, client, checkpoint, progress, **text
         For a source, as in `read_problem`.
 
     Returns
@@ -111,25 +115,32 @@ def compare_files(
     if name not in (None, *STORED_METRICS, "matrix"):
         raise InputError(f"--metric is {metric!r}. Use one of {METRIC_STRINGS}, or matrix.")
     given: Curve | Estimate | Problem
-    choices: dict[str, Any] = {
-        "cells": cells,
-        "key": key,
-        "columns": columns,
-        "flatten": flatten,
-        "field": field,
-        "axes": axes,
-    }
-    chosen = any(value is not None and value is not False for value in choices.values())
-    if chosen or text.get("dtype") or not holds_text(os.fspath(curve)):
-        choices |= {"client": client, "checkpoint": checkpoint, "progress": progress}
-        given = read_problem(curve, metric=metric, outputs=None if field else "free", **choices, **text)
+    flags = SourceFlags(
+        cells=cells,
+        key=key,
+        columns=columns,
+        flatten=flatten,
+        grid=grid,
+        independent=independent,
+        field=field,
+        axes=axes,
+    )
+    options = file_options(text)
+    if flags != SourceFlags() or options.dtype or not holds_text(os.fspath(curve)):
+        reading = Reading("", client=client, checkpoint=checkpoint, progress=progress)
+        given = _source(SourceReader(curve, replace(flags, metric=metric), options, reading))
     else:
         given = _saved_curve(Path(curve), name, dimensions)
     known = describe_problem(given) if isinstance(given, Problem) else given.problem
     count = known.get("dimensions", 1)
     pixels = known.get("pixels") if channels is None else count / whole_number("--channels", channels)
-    each = 1.0 if pixels is None else float(pixels) / (count if per_coordinate else 1)
-    arguments, others, told = read_codecs(Path(codecs), file_options(text), peak, each, known.get("value_bits"))
+    units = CurveUnits(
+        pixels=pixels and pixels / (count if per_coordinate else 1),
+        channels=round(count / pixels) if pixels else 1,
+        per_second=known.get("per_second", 0) * (count if per_coordinate else 1) or None,
+        value_bits=known.get("value_bits"),
+    )
+    arguments, others, told = read_codecs(Path(codecs), options, peak, units)
     result = compare(given, peak=peak, per_coordinate=per_coordinate, **arguments)
     NOTES.info("%s", told)
     if pixels is None and count > 1 and re.search("bpp|pixel", told.partition("; used")[2], re.IGNORECASE):
@@ -141,6 +152,15 @@ def compare_files(
     if "dimensions" not in about and (per_coordinate or "distortion" not in arguments):
         NOTES.info("%s is taken to have one coordinate to a sample. If it has more, add --dimensions.", curve)
     return replace(result, other_columns=others)
+
+
+def _source(reader: SourceReader) -> Problem:
+    """A codec's outputs need not be whole numbers, and so those of its bound must be free."""
+    if not reader.flags.given("field", "axes") and not reader.default_field():
+        reader.flags = replace(reader.flags, outputs="free")
+    problem = reader.read()
+    assert isinstance(problem, Problem)
+    return problem
 
 
 def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curve | Estimate:

@@ -37,6 +37,10 @@ class Packed:
         self.chunks = chunks
         self.is_netcdf = is_netcdf
 
+    @property
+    def declares_missing(self) -> bool:
+        return self.is_netcdf or bool(self.attributes.keys() - {"scale_factor", "add_offset", "_Unsigned"})
+
     def __getitem__(self, box: Any) -> np.ndarray:
         return _decoded(np.asarray(self.stored[box]), self.attributes, self.is_netcdf)
 
@@ -50,7 +54,7 @@ class Packed:
         require_memory(
             item_bytes * (math.prod(map(float, shape)) + 3.0 * at_once),
             f"The array of shape {shape} in {path}",
-            "Use a part of the data, or more memory. `curve` and `solve` read any size, with --flatten or --field.",
+            "Use a part of the data, or more memory. `curve` and `solve` read any size, without --block.",
         )
         if not shape:
             return self[()]

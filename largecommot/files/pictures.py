@@ -28,10 +28,21 @@ Notes = dict[str, None]
 
 
 class _Page(NamedTuple):
-    """`pixels` is (H, W, channels), and `units` says what its values count."""
+    """`pixels` is (H, W, channels), and `units` says what its values count. Whole numbers have a `peak`."""
 
     pixels: np.ndarray
     units: str
+    peak: float | None = None
+    declares_missing: bool = False
+
+
+class Pictures(NamedTuple):
+    """Each is (H, W, channels), all with the same channels. The `peak` of real values is their range."""
+
+    pictures: list[np.ndarray]
+    notes: list[str]
+    peak: float
+    declares_missing: bool
 
 
 def is_picture(head: bytes, suffix: str) -> bool:
@@ -45,8 +56,8 @@ def pictures_in(folder: Path) -> list[Path]:
     return usual or [each for each in inside if each.suffix.lower() in _BY_SUFFIX]
 
 
-def read_pictures(path: Path) -> tuple[list[np.ndarray], list[str]]:
-    """Return each picture of a file or a folder as (H, W, channels), all with the same channels, and notes."""
+def read_pictures(path: Path) -> Pictures:
+    """Return each picture of a file or a folder."""
     notes: Notes = {}
     named = [(file, page) for file in pictures_in(path) or [path] for page in _pages(file, notes)]
     channels = max(page.pixels.shape[2] for _, page in named)
@@ -66,7 +77,18 @@ def read_pictures(path: Path) -> tuple[list[np.ndarray], list[str]]:
         channels = 1
     pictures = [np.broadcast_to(picture[..., :channels], (*picture.shape[:2], channels)) for picture in pictures]
     kind = {1: "grey", 3: "RGB"}.get(channels, f"{channels}-channel")
-    return pictures, [f"{len(pictures)} {kind} picture{'s' * (len(pictures) > 1)}", *notes]
+    return Pictures(
+        pictures,
+        [f"{len(pictures)} {kind} picture{'s' * (len(pictures) > 1)}", *notes],
+        peak=named[0][1].peak or _span(pictures),
+        declares_missing=any(page.declares_missing for _, page in named),
+    )
+
+
+def _span(pictures: list[np.ndarray]) -> float:
+    highest = np.fmax.reduce([np.fmax.reduce(picture, axis=None) for picture in pictures])
+    lowest = np.fmin.reduce([np.fmin.reduce(picture, axis=None) for picture in pictures])
+    return float(highest) - float(lowest)
 
 
 def _pages(path: Path, notes: Notes) -> list[_Page]:
@@ -86,7 +108,8 @@ def _page(pixels: np.ndarray, orientation: Any, largest: int | None = None) -> _
         pixels = np.flip(pixels, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
     dtype = pixels.dtype.newbyteorder("=")
     full = largest is None or dtype.kind != "u" or largest == 256**dtype.itemsize - 1
-    return _Page(pixels.astype(dtype, copy=False), dtype.name if full else f"0 to {largest}")
+    peak = (largest or 256**dtype.itemsize - 1) if dtype.kind == "u" else None
+    return _Page(pixels.astype(dtype, copy=False), dtype.name if full else f"0 to {largest}", peak)
 
 
 def _require_room(path: Path, entries: float) -> None:
@@ -210,5 +233,5 @@ def _planes(stored: np.ndarray, page: Any, notes: Notes) -> list[_Page]:
         planes = np.array([Image.frombytes(mode, size, plane.tobytes()).convert("RGB") for plane in planes])
     pages = [_page(plane, page.tags.valueof(_ORIENTATION), largest) for plane in planes]
     if "GDAL_NODATA" in page.tags and (planes == page.nodata).any():
-        return [each._replace(pixels=np.where(each.pixels == page.nodata, np.nan, each.pixels)) for each in pages]
-    return pages
+        pages = [each._replace(pixels=np.where(each.pixels == page.nodata, np.nan, each.pixels)) for each in pages]
+    return [each._replace(declares_missing="GDAL_NODATA" in page.tags) for each in pages]

@@ -1,42 +1,40 @@
 """From a file or a named distribution to a `Problem`, as the commands go."""
 
-import math
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from largecommot.base.errors import InputError
-from largecommot.base.labels import Labelled
 from largecommot.base.log import NOTES
-from largecommot.base.resources import require_memory
 from largecommot.base.storage import PathLike
-from largecommot.base.tables import NATS_PER_BIT
-from largecommot.chunks.arrays import Lazy, chunked
 from largecommot.chunks.reading import Reading
-from largecommot.files.fields import parse_axes, read_field
-from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
-from largecommot.files.joint import joint_table
+from largecommot.files.defaults import (
+    MOST_COLUMNS,
+    field_kind,
+    flattens,
+    may_be_field,
+    refuse_former_default,
+    require_unambiguous,
+)
+from largecommot.files.fields import parse_axes
+from largecommot.files.flags import GRID, MEASURES, NOT_OF_A_FIELD, SourceFlags
+from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples
 from largecommot.files.large import in_chunks
+from largecommot.files.listed_problems import MatrixFile, from_chain, from_joint, from_matrix
 from largecommot.files.options import FileOptions, file_options
-from largecommot.files.reading import Columns, column_text
+from largecommot.files.reading import Columns, blocks_of, column_text
+from largecommot.files.sample_problems import from_chunks, from_field, from_loaded
 from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.geometry.differences import Quadratic
 from largecommot.geometry.naming import STORED_METRICS, MetricLike
-from largecommot.problems.blocks import Block
-from largecommot.problems.dependence import Dependence, dependence_in_chunks, dependence_of_neighbours
+from largecommot.problems.blocks import Block, Blocks
+from largecommot.problems.continuous import Continuous
 from largecommot.problems.problem import Problem, with_limits
-
-# The rate at which the note on dependence gives its figure. Weights and pictures are often coded near it.
-_USUAL_RATE = 3 * NATS_PER_BIT
-_MANY_COLUMNS = (
-    "Note: Above 3 columns the only outputs are the samples themselves, which is slow and is not the curve of the "
-    "source behind them. For that, use `largecommot estimate`."
-)
 
 
 def read_problem(
@@ -57,6 +55,8 @@ def read_problem(
     flatten: bool = False,
     block: Block | str | None = None,
     continuous: bool = False,
+    grid: bool = False,
+    independent: bool = False,
     limits: Sequence[tuple[PathLike, float]] | None = None,
     observation: bool = False,
     side_information: str | None = None,
@@ -71,6 +71,9 @@ def read_problem(
     **text: Any,
 ) -> Problem:
     """Return the problem that a command would solve for these flags.
+
+    With no flags, a picture, a sound, an array of three or more axes and a variable with two or more named dimensions
+    are fields. Anything else holds independent samples.
 
     Parameters
     ----------
@@ -88,6 +91,10 @@ def read_problem(
         The column of counts or probabilities.
     continuous : bool
         Take the source as `Problem.continuous` does.
+    grid : bool
+        Take the default grid as the problem, and do not refine it.
+    independent : bool
+        Take the values as independent samples, whatever kind of file holds them.
     limits : list of (str or path_like, float), optional
         As in `solve`. Each is a metric, or a file with a matrix of the problem's shape or a row for each coordinate.
     observation, side_information : bool; {"both", "decoder"}
@@ -115,167 +122,214 @@ def read_problem(
     >>> lc.read_problem("laplace:scale=2", cells=1000, metric="absolute")
     Problem(laplace(scale=2.0), 1,000 points on a line, absolute error)
     """
-    options = file_options(text)
-    selection = Selection(
-        key=key, columns=column_text(columns), weights_column=weights_column, flatten=flatten, block=parse_block(block)
+    flags = SourceFlags(
+        cells=cells,
+        bounds=bounds,
+        metric=metric,
+        metric_matrix=metric_matrix,
+        max_error=max_error,
+        outputs=outputs,
+        matrix=matrix,
+        rewards=rewards,
+        key=key,
+        matrix_key=matrix_key,
+        columns=columns,
+        weights_column=weights_column,
+        flatten=flatten,
+        block=block,
+        continuous=continuous,
+        grid=grid,
+        independent=independent,
+        limits=limits,
+        observation=observation,
+        side_information=side_information,
+        pairs=pairs,
+        field=field,
+        axes=axes,
+        markov=markov,
     )
-    grid: dict[str, Any] = {"cells": cells, "bounds": bounds, "max_error": max_error}
-    measures = {"metric": metric, "metric_matrix": metric_matrix, "outputs": outputs}
-    listed = _MatrixFile(None if matrix is None else Path(matrix), key=matrix_key, rewards=rewards)
-    if matrix is None:
-        _refuse("without --matrix", rewards=rewards, matrix_key=matrix_key)
-    if not field:
-        _refuse("without --field", axes=axes)
     reading = Reading("", client=client, checkpoint=checkpoint, progress=progress, device=device)
-    others: dict[str, Any] = {
-        "block": block,
-        "flatten": flatten,
-        "continuous": continuous,
-        "weights_column": weights_column,
-    }
-    others |= {"observation": observation, "side_information": side_information, "pairs": pairs}
-    if field:
-        measures["metric"] = None if str(metric).lower() == "squared" else metric
-        _refuse(
-            "with --field, which codes under squared error", **grid, **measures, **others, matrix=matrix, markov=markov
-        )
-        problem = _from_field(os.fspath(source), selection, options, parse_axes(axes), reading)
-    elif markov:
-        measures["metric"] = None if matrix is None and str(metric).lower() == "hamming" else metric
-        _refuse("with --markov", **grid, **measures, **others, columns=columns)
-        problem = _from_chain(Path(source), listed, key, options)
-    elif observation or side_information is not None:
-        _refuse("with a joint table", **grid, **measures, block=block, flatten=flatten, continuous=continuous)
-        _refuse("with --side-information", observation=observation and side_information is not None)
-        problem = _from_joint(Path(source), listed, selection, options, pairs=pairs, known_to=side_information)
-    elif pairs is not None:
-        raise InputError("--pairs and --table are for a joint table. Add --observation or --side-information.")
-    elif matrix is not None:
-        _refuse("with --matrix, which lists the distortions", **grid, **measures, block=block, continuous=continuous)
-        problem = _from_matrix(Path(source), listed, selection, options)
-    else:
-        if continuous:
-            _refuse("with --continuous, which picks its own grid", **grid, outputs=outputs)
-        settings = {} if continuous else grid | {"outputs": (outputs or "letters").lower()}
-        settings["metric"] = _metric(metric, metric_matrix, options)
-        problem = _from_source(os.fspath(source), selection, options, settings, continuous, reading)
-    return with_limits(problem, [(_limit(os.fspath(other), problem, options), value) for other, value in limits or ()])
+    problem = SourceReader(source, flags, file_options(text), reading).read()
+    assert isinstance(problem, Problem)
+    return problem
 
 
-class _MatrixFile(NamedTuple):
-    path: Path | None
-    key: str | None
-    rewards: bool
-
-    def read(self, key: str | None, text: FileOptions) -> Loaded:
-        assert self.path is not None
-        matrix = read_matrix(self.path, self.key or key, text)
-        return matrix._replace(values=-1.0 * matrix.values.astype(float)) if self.rewards else matrix
-
-
-def _metric(metric: MetricLike | None, matrix: PathLike | None, text: FileOptions) -> MetricLike:
-    named = metric.lower() or "squared" if isinstance(metric, str) else metric or "squared"
-    if matrix is None:
-        return named
-    _refuse("with --metric-matrix, which is the metric", metric=None if named == "quadratic" else metric)
-    return _quadratic(Path(matrix), text)
-
-
-def _from_source(
-    source: str, selection: Selection, text: FileOptions, settings: dict[str, Any], continuous: bool, reading: Reading
-) -> Problem:
-    if not names_a_file(source):
-        distribution = parse_distribution(source)
-        flags = {name: getattr(selection, name) for name in ("key", "columns", "weights_column", "flatten", "block")}
-        _refuse("for a named distribution", **flags)
-        return (Problem.continuous if continuous else Problem.from_distribution)(distribution, **settings)
-    if not continuous and (array := in_chunks(Path(source), selection, text, reading)):
-        return _from_chunks(array, selection, text, settings)
-    samples = read_samples(Path(source), selection, text)
-    problem = (Problem.continuous if continuous else Problem.from_samples)(
-        samples.values, weights=samples.weights, **settings
-    )
-    NOTES.info("%s", samples.report)
-    if problem.dimensions > 3 and problem.metric == "squared":
-        NOTES.info(_MANY_COLUMNS)
-    if samples.unflattened is not None:
-        _tell_of(dependence_of_neighbours(samples.unflattened, _USUAL_RATE))
-    return _named(problem, f"{samples.name}, {problem.origin.name}", samples.pixels)
-
-
-def _tell_of(dependence: Dependence) -> None:
-    if saving := dependence.message():
-        remedy = " Add --field for a rate that uses the neighbours." * dependence.is_correlated
-        NOTES.info(
-            "Note: The bound takes the entries as independent, and a code can beat it: at 3 bits, %s.%s", saving, remedy
-        )
-
-
-def _from_chunks(array: Lazy, selection: Selection, text: FileOptions, settings: dict[str, Any]) -> Problem:
-    name = array.name
-    shape = array.shape
-    flatten = selection.flatten or (math.prod(shape) == max(shape) and selection.columns is None)
-    if len(shape) > 2 and not flatten:
-        raise InputError(f"{name} has shape {shape}. Add --field, or --flatten to take each entry as one sample.")
-    problem = Problem.from_samples(array, flatten=flatten, skip_missing=text.skip_missing, **settings)
-    NOTES.info("Read %s in chunks: shape %s, %s.", name, shape, problem.origin.name)
-    if flatten:
-        _tell_of(dependence_in_chunks(array, _USUAL_RATE))
-    return _named(problem, f"{name}, {problem.origin.name}")
-
-
-def _from_field(source: str, selection: Selection, text: FileOptions, axes: Any, reading: Reading) -> Problem:
-    if not names_a_file(source):
-        raise InputError(f"--field needs a file of a signal, picture or volume, and there is no file {source!r}.")
-    found = read_field(Path(source), selection, text, reading)
-    problem = Problem.from_field(
-        chunked(found.name, found.array, None),
-        axes=found.axes if axes is None else axes,
-        skip_missing=text.skip_missing,
-    )
-    NOTES.info("Read %s: %s.", found.name, "; ".join([problem.origin.name, *found.notes]))
-    return _named(problem, f"{found.name}, {problem.origin.name}", found.pixels)
-
-
-def _from_chain(source: Path, listed: _MatrixFile, key: str | None, text: FileOptions) -> Problem:
-    transitions = read_matrix(source, key, text, "--markov needs a square matrix of transitions.", key_flag="--key")
-    NOTES.info("%s", transitions.report)
-    costs = None if listed.path is None else listed.read(None, text)
-    if costs is not None:
-        NOTES.info("%s", costs.report)
-    # Only where a file names its rows and its columns alike are they matched by name.
-    rows, columns = transitions.labels or (None, None)
-    table = Labelled(transitions.values, (rows or columns, columns if set(rows or ()) == set(columns or ()) else None))
-    problem = Problem.from_markov(table, None if costs is None else costs.labelled)
-    return _named(problem, f"{transitions.name}, {problem.origin.name}")
-
-
-def _from_joint(
-    source: Path,
-    listed: _MatrixFile,
-    selection: Selection,
-    text: FileOptions,
+def read_source(
+    source: PathLike,
     *,
-    pairs: bool | None,
-    known_to: str | None,
-) -> Problem:
-    joint = joint_table(source, selection, pairs, text)
-    NOTES.info("%s", joint.report)
-    table = Labelled(joint.counts, (tuple(joint.x_labels), tuple(joint.y_labels)))
-    if listed.path is None:
-        require_memory(16.0 * len(joint.x_labels) ** 2, "The matrix of Hamming distortions", "Merge rare labels.")
-        costs = Labelled(1 - np.eye(len(joint.x_labels)), (table.labels[0], table.labels[0]))
-    else:
-        matrix = listed.read(None, text)
-        NOTES.info("%s", matrix.report)
-        costs = matrix.labelled
-        # Numbers that only count a table's rows are no labels to match.
-        if joint.x_labels == list(map(str, range(len(joint.x_labels)))):
-            table = Labelled(joint.counts, (None, table.labels[1]))
-    if known_to is None:
-        problem = Problem.from_observation(table, costs)
-        return _named(problem, f"{source.name}, {problem.origin.name}")
-    return _named(Problem.with_side_information(table, costs, known_to=known_to.lower()), source.name)
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | str = False,
+    device: str = "cpu",
+    **flags: Any,
+) -> Problem | Blocks:
+    """Return what the command `curve` works on: a problem for `sweep`, or samples for `estimate`.
+
+    The samples are those that no grid can hold: more than 3 columns of real numbers, or blocks of a picture or a sound,
+    under squared error.
+
+    Parameters
+    ----------
+    source, client, checkpoint, progress, device, **flags
+        As in `read_problem`.
+
+    Returns
+    -------
+    Problem or Blocks
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import largecommot as lc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/embeddings.npy", np.random.default_rng(0).normal(size=(100, 8)))
+    ...     lc.read_source(f"{folder}/embeddings.npy").samples.shape
+    (100, 8)
+    """
+    own = {each.name: flags.pop(each.name) for each in fields(SourceFlags) if each.name in flags}
+    reading = Reading("", client=client, checkpoint=checkpoint, progress=progress, device=device)
+    return SourceReader(source, SourceFlags(**own), file_options(flags), reading).read(may_estimate=True)
+
+
+class SourceReader:
+    def __init__(self, source: PathLike, flags: SourceFlags, text: FileOptions, reading: Reading) -> None:
+        self.source = os.fspath(source)
+        self.path = Path(source)
+        self.flags = flags
+        self.text = text
+        self.reading = reading
+        self.selection = Selection(
+            key=flags.key,
+            columns=column_text(flags.columns),
+            weights_column=flags.weights_column,
+            flatten=flags.flatten,
+            block=parse_block(flags.block),
+        )
+        self.matrix = MatrixFile(None if flags.matrix is None else Path(flags.matrix), flags.matrix_key, flags.rewards)
+
+    def read(self, may_estimate: bool = False) -> Problem | Blocks:
+        found = self._without_limits(may_estimate and not self.flags.limits)
+        if isinstance(found, Blocks):
+            return found
+        limits = [(_limit(os.fspath(other), found, self.text), value) for other, value in self.flags.limits or ()]
+        return with_limits(found, limits)
+
+    def default_field(self) -> str:
+        """Return the kind of input, if that alone makes it a field."""
+        flags = self.flags
+        if flags.given("matrix", "markov") or not may_be_field(flags) or not names_a_file(self.source):
+            return ""
+        return field_kind(self.path, self.selection, self.text)
+
+    def _without_limits(self, may_estimate: bool) -> Problem | Blocks:
+        flags = self.flags
+        if flags.matrix is None:
+            flags.refuse("without --matrix", "rewards", "matrix_key")
+        if flags.given("field", "axes"):
+            return self._field()
+        if flags.markov:
+            own = () if flags.matrix is None and flags.names_metric("hamming") else MEASURES
+            flags.refuse("with --markov", *GRID, *own, "outputs", *NOT_OF_A_FIELD, "columns")
+            return from_chain(self.path, self.matrix, flags.key, self.text)
+        if flags.given("observation", "side_information"):
+            flags.refuse("with a joint table", *GRID, *MEASURES, "block", "flatten", "continuous")
+            flags.refuse("with --side-information", *["observation"] * (flags.side_information is not None))
+            return from_joint(
+                self.path, self.matrix, self.selection, self.text, pairs=flags.pairs, known_to=flags.side_information
+            )
+        if flags.pairs is not None:
+            raise InputError("--pairs and --table are for a joint table. Add --observation or --side-information.")
+        if flags.matrix is not None:
+            flags.refuse("with --matrix, which lists the distortions", *GRID, *MEASURES, "block", "continuous")
+            return from_matrix(self.path, self.matrix, self.selection, self.text)
+        if not names_a_file(self.source):
+            return self._distribution()
+        if kind := self.default_field():
+            refuse_former_default(self.reading.checkpoint, self.path, self.selection, self.text)
+            problem = self._field()
+            assert problem.question is not None
+            # Its letters are the histogram of its values.
+            problem.question.has_grid = True
+            NOTES.info("The source is %s, so it is coded as a field, through its neighbours.", kind)
+            return problem
+        return self._samples(may_estimate)
+
+    def _field(self) -> Problem:
+        flags = self.flags
+        own = () if flags.names_metric("squared") else MEASURES
+        flags.refuse(
+            "for a field, which is coded under squared error",
+            *GRID,
+            *own,
+            "outputs",
+            *NOT_OF_A_FIELD,
+            "matrix",
+            "markov",
+        )
+        if not names_a_file(self.source):
+            raise InputError(
+                f"A field needs a file of a signal, picture or volume, and there is no file {self.source!r}."
+            )
+        return from_field(self.path, self.selection, self.text, parse_axes(flags.axes), self.reading)
+
+    def _settings(self) -> dict[str, Any]:
+        flags = self.flags
+        if flags.continuous:
+            flags.refuse("with --continuous, which picks its own grid", *GRID, "outputs", "grid")
+            return {"metric": self._metric()}
+        settings = {name: getattr(flags, name) for name in GRID}
+        is_fixed = flags.grid or bool(flags.limits)
+        return settings | {"metric": self._metric(), "outputs": (flags.outputs or "letters").lower(), "grid": is_fixed}
+
+    def _metric(self) -> MetricLike:
+        metric = self.flags.metric
+        named = metric.lower() or "squared" if isinstance(metric, str) else metric or "squared"
+        if self.flags.metric_matrix is None:
+            return named
+        self.flags.refuse("with --metric-matrix, which is the metric", *["metric"] * (named != "quadratic"))
+        return _quadratic(Path(self.flags.metric_matrix), self.text)
+
+    def _distribution(self) -> Problem:
+        settings = self._settings()
+        distribution = parse_distribution(self.source)
+        self.flags.refuse("for a named distribution", "key", "columns", "weights_column", "flatten", "block")
+        build = Problem.continuous if self.flags.continuous else Problem.from_distribution
+        return _told(build(distribution, **settings))
+
+    def _samples(self, may_estimate: bool) -> Problem | Blocks:
+        flags = self.flags
+        settings = self._settings()
+        selection = self.selection
+        if not selection.flatten and flattens(self.path, selection, self.text):
+            selection = selection._replace(flatten=True)
+        may_estimate = may_estimate and may_be_field(replace(flags, block=None))
+        array = None if flags.continuous else in_chunks(self.path, selection, self.text, self.reading)
+        is_wide = array is not None and len(array.shape) == 2 and min(array.shape) > 1 and array.shape[1] > MOST_COLUMNS
+        if array is not None and not (may_estimate and is_wide):
+            return _told(from_chunks(array, selection, self.text, settings))
+        samples = read_samples(self.path, selection, self.text)
+        require_unambiguous(samples.name, samples.values, flags)
+        if may_estimate and _needs_estimate(samples):
+            refuse_former_default(self.reading.checkpoint, self.path, selection, self.text)
+            NOTES.info("%s", samples.report)
+            NOTES.info("No grid holds %d coordinates, so an achievable rate is estimated.", samples.values.shape[1])
+            return blocks_of(samples)
+        return _told(from_loaded(samples, settings, flags.continuous))
+
+
+def _needs_estimate(samples: Loaded) -> bool:
+    """A table of whole numbers has an alphabet. Those of a picture or a sound are measurements."""
+    values = samples.values
+    if values.shape[1] <= MOST_COLUMNS:
+        return False
+    return samples.groups is not None or (values.dtype.kind not in "biuO" and not (values == np.rint(values)).all())
+
+
+def _told(problem: Problem) -> Problem:
+    if isinstance(problem.question, Continuous):
+        NOTES.info("The bounds hold for the source itself, with any real numbers as outputs.")
+    return problem
 
 
 def _limit(other: str, problem: Problem, text: FileOptions) -> Any:
@@ -288,32 +342,8 @@ def _limit(other: str, problem: Problem, text: FileOptions) -> Any:
     return Quadratic(matrix.values) if by_coordinate and problem.metric != "matrix" else matrix.labelled
 
 
-def _refuse(reason: str, **given: Any) -> None:
-    for name, value in given.items():
-        if value is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} has no meaning {reason}. Leave it out.")
-
-
 def _quadratic(path: Path, text: FileOptions) -> Quadratic:
     needed = "--metric-matrix needs a square matrix, with a row for each coordinate."
     matrix = read_matrix(path, None, text, needed, key_flag="a file of its own")
     NOTES.info("%s", matrix.report)
     return Quadratic(matrix.values.toarray() if sparse.issparse(matrix.values) else matrix.values)
-
-
-def _from_matrix(source: Path, listed: _MatrixFile, selection: Selection, text: FileOptions) -> Problem:
-    weights = read_weights(source, selection, text)
-    # Unless both arrays come from one file, a lone --key serves whichever file needs it.
-    shared = listed.path is not None and source.resolve() == listed.path.resolve()
-    matrix = listed.read(selection.key if not shared and not weights.name.endswith("]") else None, text)
-    is_sparse = sparse.issparse(matrix.values)
-    problem = (Problem.from_sparse if is_sparse else Problem.from_matrix)(
-        weights.labelled.if_named_as(matrix.labelled), matrix.labelled
-    )
-    NOTES.info("%s", weights.report)
-    NOTES.info("%s%s", matrix.report, " Unstored pairs are forbidden." if is_sparse else "")
-    return _named(problem, matrix.name)
-
-
-def _named(problem: Problem, name: str, pixels: float | None = None) -> Problem:
-    return replace(problem, origin=replace(problem.origin, name=name, pixels=pixels))

@@ -9,7 +9,7 @@ from largecommot.base.labels import Labelled
 from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.files import joint
-from largecommot.files.inputs import Selection, parse_block, read_matrix, read_samples, read_weights
+from largecommot.files.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
 from largecommot.files.options import FileOptions, file_options
 from largecommot.problems.blocks import Block, Blocks
 
@@ -65,7 +65,7 @@ def read(
     row_labels, hash_labels : bool, optional
         Whether a first column of numbers labels the rows, and whether lines that start with # are rows.
     skip_missing : bool
-        Leave out the samples that have NaN or a fill value, and count them.
+        Leave out the samples that have NaN, and count them. A fill value that the file declares needs no flag.
     dtype, shape : optional
         For raw numbers with no header: their type, and their lengths with the slowest axis first.
     labels : bool
@@ -153,8 +153,12 @@ def read_blocks(
     selection = Selection(key=key, columns=column_text(columns), flatten=flatten, block=parse_block(block))
     loaded = read_samples(Path(path), selection, file_options(text))
     NOTES.info("%s", loaded.report)
+    return blocks_of(loaded)
+
+
+def blocks_of(loaded: Loaded) -> Blocks:
     blocks = Blocks(loaded.values, loaded.groups)  # type: ignore[arg-type]
-    blocks.pixels = loaded.pixels
+    vars(blocks).update(loaded.media)
     return blocks
 
 

@@ -1,9 +1,10 @@
 """Results that `compare` reads: codecs' tables as people publish them, and saved curves."""
 
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +36,9 @@ _RATES = (
     "rate_nats",
 )
 _RATIOS = ("ratio", "compression_ratio", "cr")
-_PSNRS = ("psnr", "psnr_db", "psnr_rgb", "psnr_rgb_db", "psnr_y", "psnr_y_db", "y_psnr")
+_PSNRS = ("psnr", "psnr_db", "psnr_rgb", "psnr_rgb_db")
+_LUMA_PSNRS = ("psnr_y", "psnr_y_db", "y_psnr")
+_KILOBITS = ("kbps", "kbit_s", "kbit_per_second", "bitrate_kbps", "bitrate_kbit_s", "rate_kbps")
 _ERRORS = ("distortion", "mse")
 _NAMES = ("name", "codec", "method", "model", "label")
 _LOSSLESS = re.compile("lossless|\\+?inf(?:inity)?|\u221e", re.IGNORECASE)
@@ -87,7 +90,9 @@ def _compressai_table(path: Path) -> Table:
         )
     columns = {name: values if isinstance(values, list) else [values] for name, values in results.items()}
     count = len(columns["bpp"])
-    if not count or any(len(values) != count for name, values in columns.items() if _plain(name) in _PSNRS):
+    if not count or any(
+        len(values) != count for name, values in columns.items() if _plain(name) in _PSNRS + _LUMA_PSNRS
+    ):
         raise InputError(f"{path} has {count} values of bpp. It needs at least one, and a psnr for each.")
     cells = {"name": [str(document.get("name", path.stem))] * count}
     cells |= {name: list(map(str, values)) for name, values in columns.items() if len(values) == count}
@@ -111,19 +116,34 @@ def _table(path: Path, options: FileOptions) -> _Named:
     return _Named(table)
 
 
-def read_codecs(
-    path: Path, options: FileOptions, peak: float | None, pixels: float, value_bits: float | None = None
-) -> tuple[dict[str, Any], dict[str, Any], str]:
-    """Return the arguments of `compare`, the file's other columns, and a report. Rates are for so many pixels.
+class CurveUnits(NamedTuple):
+    """What a curve knows of the thing whose rate a codec states: its `pixels`, and how many of it make a second.
 
-    Compression ratios are read only if it is known that a value is stored in `value_bits`.
+    channels: the values in a pixel. value_bits: what a value takes as it is stored, which compression ratios need.
     """
+
+    pixels: float | None = None
+    channels: int = 1
+    per_second: float | None = None
+    value_bits: float | None = None
+
+
+def read_codecs(
+    path: Path, options: FileOptions, peak: float | None, units: CurveUnits
+) -> tuple[dict[str, Any], dict[str, Any], str]:
+    """Return the arguments of `compare`, the file's other columns, and a report."""
     codecs = _table(path, replace(options, flags=NO_COLUMNS))
     table = codecs.table
-    rate = codecs.first(_RATES + (_RATIOS if value_bits else ()))
-    psnr = codecs.first(_PSNRS)
+    pixels = units.pixels or 1.0
+    rate = codecs.first(_RATES + (_RATIOS if units.value_bits else ()) + (_KILOBITS if units.per_second else ()))
+    psnr = codecs.first(_PSNRS + (_LUMA_PSNRS if units.channels == 1 else ()))
     error = codecs.first(_ERRORS)
     quality = psnr if psnr and (peak is not None or not error) else error
+    if quality is None and (luma := codecs.first(_LUMA_PSNRS)):
+        raise InputError(
+            f"{path} gives {luma!r}, the PSNR of luma alone, and the curve is of all {units.channels} channels. Add a "
+            "column psnr or mse that is over all of them, or take the curve of the picture in grey."
+        )
     if rate is None:
         _refuse_bitrates(path, codecs.names)
     if rate is None or quality is None:
@@ -145,7 +165,9 @@ def read_codecs(
     if rate in _RATIOS:
         if not rates.min() > 0:
             raise InputError(f"{path} has the compression ratio {rates.min():g}. Give ratios above 0.")
-        rates = value_bits / rates
+        rates = units.value_bits / rates
+    elif rate in _KILOBITS:
+        rates = 1000 * rates / units.per_second
     per_pixel = "bpp" in rate or "pixel" in rate
     arguments: dict[str, Any] = {
         "rate_bits": rates * pixels if per_pixel else rates,
@@ -224,4 +246,31 @@ def read_curve(path: Path, metric: str | None = None, dimensions: int | None = N
     if "ratio" in saved.names and rows[:, 2].max() > 0:
         highest = int(rows[:, 2].argmax())
         problem["value_bits"] = round(saved.numbers("ratio")[0, highest] * rows[highest, 2] / NATS_PER_BIT)
-    return Curve(points, problem | ({} if dimensions is None else {"dimensions": dimensions}))
+    problem |= {} if dimensions is None else {"dimensions": dimensions}
+    return Curve(points, problem | _source_in(saved, rows, dimensions or 1))
+
+
+def _source_in(saved: _Named, rows: np.ndarray, dimensions: int) -> dict[str, float]:
+    """Return what the further columns tell of the source. `rows` start with the distortion and the bounds."""
+    usable = np.flatnonzero((rows[:, 0] > 0) & (rows[:, 2] > 0))
+    if not len(usable) or "snr_db" not in saved.names:
+        return {}
+    row = usable[np.argmax(rows[usable, 2])]
+    distortion = rows[row, 0]
+    bits = rows[row, 2] / NATS_PER_BIT
+
+    def cell(name: str) -> float:
+        try:
+            return float(saved.numbers(name)[0, row]) if name in saved.names else math.nan
+        except InputError:
+            # A source of infinite variance has no SNR.
+            return math.nan
+
+    with np.errstate(all="ignore"):
+        found = {
+            "variance": distortion * np.power(10, cell("snr_db") / 10),
+            "pixels": bits / cell("bpp"),
+            "peak": np.sqrt(distortion / dimensions * np.power(10, cell("psnr_db") / 10)),
+            "per_second": 1000 * cell("kbit_per_second") / bits,
+        }
+    return {name: float(f"{value:.12g}") for name, value in found.items() if 0 < value < math.inf}

@@ -21,24 +21,24 @@ def is_sound(head: bytes) -> bool:
     return (head[:4], head[8:12]) in containers or head.startswith((b"fLaC\0", b"fLaC\x80"))
 
 
-def read_sound(path: Path) -> tuple[np.ndarray, list[str]]:
-    """Return the frames (n, channels), and notes."""
+def read_sound(path: Path) -> tuple[np.ndarray, int, list[str]]:
+    """Return the frames (n, channels), how many a second has, and notes."""
     import soundfile
 
     with damage_named(path):
         try:
-            frames, notes = _read_up_to_32_bits(path)
+            frames, rate, notes = _read_up_to_32_bits(path)
         except soundfile.LibsndfileError as refusal:
             try:
-                frames, notes = _read_wide_wav(path)
+                frames, rate, notes = _read_wide_wav(path)
             except (ValueError, EOFError):
                 raise refusal from None
     if not frames.size:
         raise InputError(f"{path} holds no sound. Check that it was written in full.")
-    return frames, notes
+    return frames, rate, notes
 
 
-def _read_wide_wav(path: Path) -> tuple[np.ndarray, list[str]]:
+def _read_wide_wav(path: Path) -> tuple[np.ndarray, int, list[str]]:
     """libsndfile refuses integers of more than 32 bits. SciPy puts them at the top of 64."""
     from scipy.io import wavfile
 
@@ -48,10 +48,10 @@ def _read_wide_wav(path: Path) -> tuple[np.ndarray, list[str]]:
         rate, frames = wavfile.read(path)
     if any("EOF" in str(remark.message) for remark in remarks):
         raise EOFError("its header promises more")
-    return frames if frames.ndim == 2 else frames[:, None], [f"sound at {rate} Hz"]
+    return frames if frames.ndim == 2 else frames[:, None], rate, []
 
 
-def _read_up_to_32_bits(path: Path) -> tuple[np.ndarray, list[str]]:
+def _read_up_to_32_bits(path: Path) -> tuple[np.ndarray, int, list[str]]:
     import soundfile
 
     with soundfile.SoundFile(path.absolute()) as file:
@@ -63,11 +63,12 @@ def _read_up_to_32_bits(path: Path) -> tuple[np.ndarray, list[str]]:
             raise EOFError("its header promises more")
         valid = re.search(r"Valid Bits +: ([1-9]\d?)\b", file.extra_info)
         depth = min(_DEPTHS.get(file.subtype, 16), int(valid[1]) if valid else 32)
-        notes = [f"sound at {file.samplerate} Hz"]
+        rate = file.samplerate
+        notes = []
         if file.subtype not in _FLOATS:
             # libsndfile fills all 32 bits, and centres what WAV stores without a sign.
             frames >>= 32 - depth
             frames += 128 * (file.subtype == "PCM_U8")
             frames = frames.astype("uint8" if file.subtype == "PCM_U8" else "int16" if depth <= 16 else "int32")
             notes.append(f"{depth} bits")
-    return frames, notes
+    return frames, rate, notes

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.files.entries import Entry, empty, optional, unusable
+from largecommot.files.entries import Entry, empty, optional, unusable, with_coordinates
 from largecommot.files.packing import Packed
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -25,6 +25,8 @@ def _entry(path: Path, name: str, packed: Packed, dimensions: Any) -> Entry:
         partial(packed.whole, path),
         is_coordinate=list(dimensions or ()) == [name.rpartition(".")[2]],
         open=lambda: packed,
+        has_dimensions=bool(dimensions) and all(dimensions),
+        declares_missing=packed.declares_missing,
     )
 
 
@@ -32,10 +34,11 @@ def list_netcdf(path: Path) -> dict[str, Entry]:
     import xarray
 
     dataset = xarray.open_dataset(path.absolute(), engine="scipy", decode_cf=False, cache=False)
-    return {
+    entries = {
         str(name): _entry(path, str(name), Packed(each, each.attrs, None, is_netcdf=True), each.dims)
         for name, each in dataset.variables.items()
     }
+    return with_coordinates(entries, [dataset.attrs, *(each.attrs for each in dataset.variables.values())])
 
 
 def is_zarr(path: Path) -> bool:
@@ -53,7 +56,8 @@ def list_zarr(path: Path) -> dict[str, Entry]:
             return {"": _zarr_entry(path, "The array", zarr.open_array(store, mode="r"))}
         members = zarr.open_group(store, mode="r", use_consolidated=False).members(max_depth=None)
     arrays = {name.replace("/", "."): each for name, each in members if isinstance(each, zarr.Array)}
-    return {name: _zarr_entry(path, name, arrays[name]) for name in sorted(arrays)}
+    entries = {name: _zarr_entry(path, name, arrays[name]) for name in sorted(arrays)}
+    return with_coordinates(entries, (each.attrs for each in arrays.values()))
 
 
 def _zarr_entry(path: Path, name: str, array: Any) -> Entry:

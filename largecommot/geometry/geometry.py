@@ -1,6 +1,5 @@
 """What every kind of distortion can answer about itself, without a kernel or a slope."""
 
-import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.backend import EPSILON
+from largecommot.base.log import warn
 from largecommot.base.progress import report_progress
 from largecommot.geometry.metrics import Metric, OwnMetric
 from largecommot.geometry.pairs import csr_from_counts, row_blocks, stack_rows, weighted_rows
@@ -195,4 +195,4 @@ def warn_of_many_pairs(geometry: Geometry, pairs: float) -> None:
         remedy = "For samples with many coordinates, `estimate` is far quicker."
     else:
         remedy = "Put the source on a grid of a few million cells at most (--cells), where a step is a convolution."
-    warnings.warn(f"Each step of this solve visits {pairs:.2g} pairs, so it will be slow. {remedy}", stacklevel=2)
+    warn(f"Each step of this solve visits {pairs:.2g} pairs, so it will be slow. {remedy}")

@@ -80,3 +80,13 @@ def checked_metric(metric: Any, max_error: Any, dimensions: int, *points: np.nda
     if isinstance(checked, DifferenceMetric):
         checked.check_points(dimensions, points)
     return checked
+
+
+def require_plausible_angles(metric: Any, *values: np.ndarray) -> None:
+    """The cosine's default period is for radians. Degrees would go 57 times round the circle, in silence."""
+    unstated = metric.strip().lower() == Cosine.name if isinstance(metric, str) else False
+    if unstated and (largest := max(float(np.abs(each).max()) for each in values)) > 2 * Cosine.period:
+        raise InputError(
+            f"The angles reach {largest:g}, which as radians is over two full turns. For degrees use the metric "
+            f"cosine:period=360, and for radians cosine:period={Cosine.period!r}."
+        )

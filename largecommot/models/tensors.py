@@ -207,7 +207,7 @@ _ADVICE = {
 
 
 def _histogram(entries: np.ndarray) -> Problem:
-    problem = Problem.from_samples(entries)
+    problem = Problem.from_samples(entries, grid=True)
     # Cells are fine enough as outputs. Whole numbers are not: a code may send the values between them.
     return problem if any(problem.origin.cell_widths) else Problem.from_samples(entries, outputs="free")
 

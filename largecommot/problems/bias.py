@@ -14,6 +14,8 @@ from largecommot.problems.problem import Problem
 NOTICEABLE = 0.01
 # Any sample has some bias, so its bar is higher.
 NOTICEABLE_BIAS = 0.015
+# A default curve ends at this share of either bar.
+_NEAR = 0.7
 
 
 class SampleBias(NamedTuple):
@@ -72,52 +74,8 @@ def sample_bias(problem: Problem, distortion: float) -> SampleBias:
 
 def near_bias(problem: Problem, distortion: float) -> bool:
     """Say whether the grid or the number of samples comes close to deserving a caution at this distortion."""
-    effects = grid_bias(problem, distortion) / NOTICEABLE, sample_bias(problem, distortion).bias / NOTICEABLE_BIAS
-    return max(effects) > 0.7
+    return grid_bias(problem, distortion) > _NEAR * NOTICEABLE or near_sample_bias(problem, distortion)
 
 
-def output_bias(weights: np.ndarray, letters: np.ndarray, distortions: np.ndarray) -> np.ndarray:
-    """Return roughly what it costs, at each squared error, to have no outputs between the letters of one axis.
-
-    The letters serve as long as the source can be deconvolved by the error. Where that needs negative mass, beside an
-    edge or a spike, the best outputs move off them. On flat, peaked and smooth sources this is right within 3 times.
-    """
-    if len(letters) < 2:
-        return np.zeros(len(distortions))
-    sizes = distortions / float(np.median(np.diff(letters))) ** 2
-    padded = np.pad(weights, 3)
-    # A letter pulls an output off its place only if it has a neighbour.
-    left = np.minimum(padded[1:-3], 2 * padded[:-4])
-    right = np.minimum(padded[3:-1], 2 * padded[4:])
-    negative = np.maximum(0.15 * (left + right) - 1.3 * padded[2:-2], 0).sum()
-    return negative * np.minimum(np.minimum(sizes / 0.3, 1) ** 1.5, (0.6 / np.maximum(sizes, 0.6)) ** 2)
-
-
-def covariance(problem: Problem) -> np.ndarray:
-    points = problem.geometry.source_points()
-    used = problem.weights > 0
-    assert points is not None
-    centred = points[used] - problem.weights @ points
-    if len(centred) < centred.shape[1]:
-        # The smaller product has the same eigenvalues, and only a grid's covariance is used for more than those.
-        centred = centred * np.sqrt(problem.weights[used, None])
-        return centred @ centred.T if not problem.origin.cell_widths else centred.T @ centred
-    return centred.T @ (centred * problem.weights[used, None])
-
-
-def gaussian_rate(variances: np.ndarray, distortion: float) -> float:
-    """Return R(D) by reverse water-filling. No source with this covariance needs more."""
-    variances = variances.clip(min=0)
-    if distortion >= variances.sum():
-        return 0.0
-    level = water_level(variances, "distortion", distortion)
-    return float(0.5 * np.log(np.maximum(variances / level, 1)).sum()) if level > 0 else math.inf
-
-
-def water_level(variances: np.ndarray, kind: str, value: float) -> float:
-    """Return the distortion of each axis that gets some rate, when a Gaussian has this "distortion" or "rate"."""
-    variances = np.sort(variances.clip(min=0))
-    if kind == "distortion":
-        return float(((value - np.append(0, np.cumsum(variances[:-1]))) / np.arange(len(variances), 0, -1)).max())
-    logs = np.log(variances[variances > 0][::-1])
-    return math.exp(((np.cumsum(logs) - 2 * value) / np.arange(1, len(logs) + 1)).max())
+def near_sample_bias(problem: Problem, distortion: float) -> bool:
+    return sample_bias(problem, distortion).bias > _NEAR * NOTICEABLE_BIAS

@@ -36,11 +36,14 @@ class Blocks(_Pair):
         A row for each block.
     groups : ndarray, shape (n,)
         The number of the region that each lies in, which `estimate` takes.
-    pixels : float or None
-        How many pixels a block is, if `read_blocks` cut it from a picture. `estimate` takes that too.
+    pixels, peak, per_second : float or None
+        If `read_blocks` cut them from a picture, how many pixels a block is and the peak value of a PSNR. If from a
+        sound, how many blocks a second has. `estimate` takes those too.
     """
 
     pixels: float | None = None
+    peak: float | None = None
+    per_second: float | None = None
 
 
 def cut_blocks(array: ArrayLike, block: Block) -> Blocks:

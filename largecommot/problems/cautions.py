@@ -16,18 +16,19 @@ from largecommot.geometry.line import Line
 from largecommot.problems.bias import (
     NOTICEABLE,
     NOTICEABLE_BIAS,
-    covariance,
-    gaussian_rate,
     grid_bias,
-    output_bias,
     sample_bias,
 )
 from largecommot.problems.field import Field
+from largecommot.problems.gaussian import covariance, gaussian_rate
+from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem
 
 # With this share of the samples alone in their bins, the estimate of their bias no longer holds. Empirical: see
 # test_cautions.py.
 _SATURATED = 0.15
+# The warnings of more parts than this would scroll a table away.
+_MOST_PARTS_NAMED = 5
 
 
 class Caution(NamedTuple):
@@ -72,11 +73,14 @@ def find_cautions(problem: Problem, points: Sequence[tuple[float, float]]) -> li
     if isinstance(problem.question, Field):
         # Its codes are charged for all that they take from the data.
         return []
+    if isinstance(problem.question, Parts):
+        return _of_joint_curve(problem.question, points)
     least, rate = min(points, default=(math.inf, 0.0))
     bias, lonely = sample_bias(problem, least)
-    # Further limits can raise the rate above any Gaussian's.
-    above = [] if problem.question else _above_gaussian(problem, points)
-    found = [*_grid(problem, least, above, lonely), *_bounds(problem), *_outputs(problem, points, above)]
+    # Further limits, and a maximum error, can raise the rate above any Gaussian's.
+    metric = problem.geometry.metric
+    above = [] if problem.question or (metric and metric.limited) else _above_gaussian(problem, points)
+    found = [*_grid(problem, least, above, lonely), *_bounds(problem), *_outputs(problem, above)]
     count = problem.origin.samples
     scattered = problem.dimensions > 3
     if count and bias > NOTICEABLE_BIAS and not (scattered and above and above[0][1] > NOTICEABLE):
@@ -96,6 +100,34 @@ def find_cautions(problem: Problem, points: Sequence[tuple[float, float]]) -> li
     return [caution._replace(effect=float(caution.effect)) for caution in (*found, *_outliers(problem))]
 
 
+def cautions_of_parts(parts: Parts, distortions: Iterable[float], rates: Iterable[float]) -> list[Caution]:
+    """Return those of each part, under its name. Of each kind only the first few are named."""
+    found: dict[str, list[Caution]] = {}
+    for name, part, *point in zip(parts.names, parts.problems, distortions, rates, strict=True):
+        for caution in find_cautions(part, [(point[0], point[1])]):
+            found.setdefault(caution.kind, []).append(caution._replace(cause=f"Part {name}: {caution.cause}"))
+    cautions = []
+    for kind, own in found.items():
+        cautions += own[:_MOST_PARTS_NAMED]
+        if len(own) > _MOST_PARTS_NAMED:
+            cause = f"{len(own) - _MOST_PARTS_NAMED} more parts have a warning about their {kind}."
+            cautions.append(Caution(kind, 0.0, cause, own[0].remedy))
+    return cautions
+
+
+def _of_joint_curve(parts: Parts, points: Sequence[tuple[float, float]]) -> list[Caution]:
+    """A curve keeps no part's own distortion. Reverse water-filling tells it well enough for a warning."""
+    least = min(points, default=(math.inf, 0.0))[0]
+    floors = np.array([part.min_distortion for part in parts.problems])
+    spans = np.array([part.max_distortion for part in parts.problems]) - floors
+    excess = least - parts.min_distortion
+    levels = excess * np.geomspace(1, 1e12, 400) if 0 < excess < math.inf else np.array([max(excess, 0.0)])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shared = np.fmin(spans, levels[:, None] / parts.importance)
+        reached = np.nansum(shared * parts.importance * parts.shares, axis=1) >= excess
+    return cautions_of_parts(parts, floors + shared[np.argmax(reached) if reached.any() else -1], np.zeros(len(spans)))
+
+
 def _above_gaussian(problem: Problem, points: Sequence[tuple[float, float]]) -> list[tuple[float, float, float]]:
     """Return each distortion, how far its rate is above the most that the source can need, and what cells add to that.
 
@@ -109,7 +141,7 @@ def _above_gaussian(problem: Problem, points: Sequence[tuple[float, float]]) -> 
         return []
     if widths.any() and widths.max() ** 2 < 0.01 * points[0][0] / dimensions:
         return []
-    matrix = covariance(problem)
+    matrix = covariance(problem.weights, problem.geometry, smaller=not origin.cell_widths)
     on_cells = np.linalg.eigvalsh(matrix)
     # Sheppard's correction: moving a smooth source to the centres of cells adds a twelfth of their squared width.
     smooth = widths.any() and origin.merged_entropy > NOTICEABLE
@@ -159,36 +191,17 @@ def _bounds(problem: Problem) -> Iterator[Caution]:
         yield Caution("bounds", effect, cause, "Widen the bounds (--bounds) if that part matters.")
 
 
-def _outputs(
-    problem: Problem, points: Sequence[tuple[float, float]], above: list[tuple[float, float, float]]
-) -> Iterator[Caution]:
-    """Under absolute error the letters are the best outputs anyway. Under squared error, means of them are."""
+def _outputs(problem: Problem, above: list[tuple[float, float, float]]) -> Iterator[Caution]:
+    """Scattered samples have few outputs. An alphabet that is its own outputs is the textbook's problem."""
     origin = problem.origin
-    geometry = problem.geometry
-    own_values = (origin.samples or origin.cell_widths) and not any(origin.cell_widths)
-    if problem.metric != "squared" or not own_values or origin.free_outputs or problem.max_distortion == 0:
+    if any(origin.cell_widths) or origin.free_outputs or isinstance(problem.geometry, Line | Grid):
         return
     at, surplus, _ = max(above, key=lambda row: row[1], default=(0.0, 0.0, 0.0))
-    if not isinstance(geometry, Line | Grid):
-        if surplus > NOTICEABLE:
-            mean = " Sending their mean needs no rate there." if at >= (problem.variance or 0) else ""
-            cause = f"The only outputs are the samples themselves, which matters at D = {at:.4g}.{mean}"
-            yield Caution(
-                "outputs",
-                -surplus,
-                cause,
-                "Use `estimate`, or at most 3 columns, or take each entry as a sample (--flatten).",
-            )
-        return
-    axes = geometry.axes if isinstance(geometry, Grid) else (geometry,)
-    masses = geometry.marginals(problem.weights) if isinstance(geometry, Grid) else [problem.weights]
-    shares = np.array([at for at, rate in points if rate > 0]) / len(axes)
-    effects = sum(output_bias(mass, axis.y, shares) for axis, mass in zip(axes, masses, strict=True))
-    if max(surplus, np.max(effects, initial=0)) > NOTICEABLE:
-        cause = "The only outputs are the source's own values, so a quantiser that may send others can beat this bound."
-        yield Caution(
-            "outputs", 0.0, f"{cause} The rate reads high.", "To allow those, add --outputs free (outputs='free')."
-        )
+    if surplus > NOTICEABLE:
+        mean = " Sending their mean needs no rate there." if at >= (problem.variance or 0) else ""
+        cause = f"The only outputs are the samples themselves, which matters at D = {at:.4g}.{mean}"
+        remedy = "Use `estimate`, or at most 3 columns, or take each entry as a sample (--flatten)."
+        yield Caution("outputs", -surplus, cause, remedy)
 
 
 def _outliers(problem: Problem) -> Iterator[Caution]:

@@ -19,7 +19,7 @@ from largecommot.problems.question import Makings, Question
 # A stated limit. Beyond 256 states no block is longer than one letter anyway.
 MOST_STATES = 1024
 # Probabilities that were printed to three digits sum to 1 within this.
-_ROW_ROUNDING = 5e-3
+ROW_ROUNDING = 5e-3
 
 
 class Chain(Question):
@@ -88,8 +88,8 @@ def _probabilities(values: Any) -> np.ndarray:
     totals = matrix.sum(axis=1)
     if not totals.all():
         raise InputError(f"Row {first_index(totals == 0)} of transitions is all zero. Say what follows that state.")
-    if (matrix != np.rint(matrix)).any() and (off := np.abs(totals - 1) > _ROW_ROUNDING).any():
-        transposed = np.abs(matrix.sum(axis=0) - 1).max() <= _ROW_ROUNDING
+    if (matrix != np.rint(matrix)).any() and (off := np.abs(totals - 1) > ROW_ROUNDING).any():
+        transposed = np.abs(matrix.sum(axis=0) - 1).max() <= ROW_ROUNDING
         remedy = "Its columns do, so transpose it." if transposed else "Give probabilities, or whole counts."
         raise InputError(f"Row {first_index(off)} of transitions sums to {totals[off][0]:g}, and not to 1. {remedy}")
     return matrix / totals[:, None]
@@ -123,7 +123,7 @@ def _stationary(matrix: np.ndarray, given: Any) -> np.ndarray:
     weights = np.zeros(len(matrix))
     for states in closed:
         weights[states] = prior[states].sum() * _balanced(matrix[np.ix_(states, states)])
-    if given is not None and np.abs(weights - prior).max() > _ROW_ROUNDING:
+    if given is not None and np.abs(weights - prior).max() > ROW_ROUNDING:
         raise InputError("stationary changes under the transitions. Give one that does not, or leave it out.")
     return weights / weights.sum()
 

@@ -28,6 +28,10 @@ class _Form(NamedTuple):
     skip_missing: bool
     limits: np.ndarray | None
 
+    def skipping(self, declared: bool) -> "_Form":
+        """See `Reading.declares_missing`."""
+        return self._replace(skip_missing=self.skip_missing or declared)
+
     def rows(self, chunk: np.ndarray) -> np.ndarray:
         return chunk.reshape(-1, 1) if self.flatten else chunk.reshape(len(chunk), -1)
 
@@ -41,12 +45,16 @@ class _Form(NamedTuple):
         )
 
 
-def _reduce_chunk(form: _Form, work: Callable[[SampleBlocks], Tally], chunk: Any, corner: Shape) -> Tally:
+def _reduce_chunk(
+    form: _Form, work: Callable[[SampleBlocks], Tally], chunk: Any, corner: Shape, declared: bool
+) -> Tally:
+    form = form.skipping(declared)
     return work(form.blocks(form.rows(unmasked(chunk))))
 
 
-def _measure_chunk(form: _Form, step: int, chunk: Any, corner: Shape) -> Tally:
+def _measure_chunk(form: _Form, step: int, chunk: Any, corner: Shape, declared: bool) -> Tally:
     """Also take the samples whose number, in C order, is a multiple of `step`."""
+    form = form.skipping(declared)
     chunk = unmasked(chunk)
     blocks = form.blocks(form.rows(chunk))
     try:
@@ -74,7 +82,8 @@ def _multiples(shape: Shape, sides: Shape, corner: Shape, step: int) -> tuple[np
     return starts[rows] + along, np.unravel_index(rows * sides[-1] + along, sides)
 
 
-def _rank_chunk(form: _Form, step: int, seen: dict[Shape, int], chunk: Any, corner: Shape) -> Tally:
+def _rank_chunk(form: _Form, step: int, seen: dict[Shape, int], chunk: Any, corner: Shape, declared: bool) -> Tally:
+    form = form.skipping(declared)
     return {"every": form.blocks(form.rows(unmasked(chunk))).every(step, seen[corner])}
 
 
@@ -99,12 +108,12 @@ class ChunkedSamples(Samples):
         self._source = source
         self._form = _Form(source.reading.name, source.shape, flatten, weights is not None, skip_missing, limits)
         self._total = math.prod(source.shape) if flatten else source.shape[0]
-        work = partial(_measure_chunk, self._form, max(1, self._total // SUBSAMPLE))
+        work = partial(_measure_chunk, self._form, max(1, self._total // SUBSAMPLE), declared=source.declares_missing)
         self._measured = source.reduce("measuring", work, stacked, self._unit)
         if not self._measured["given"].any():
             raise InputError("Every sample has a missing value. Choose another array, or other columns.")
         super().__init__(self._measured)
-        if skip_missing:
+        if self.given < self._total:
             NOTES.info(
                 "Left out %s of %s samples with missing values.", f"{self._total - self.given:,}", f"{self._total:,}"
             )
@@ -114,16 +123,21 @@ class ChunkedSamples(Samples):
             self.effective = None if fractions else int(total)
 
     def reduce(self, label: str, work: Callable[[SampleBlocks], Tally], merge: Merge) -> Tally:
-        return self._source.reduce(label, partial(_reduce_chunk, self._form, work), merge, self._unit)
+        work_on_chunk = partial(_reduce_chunk, self._form, work, declared=self._source.declares_missing)
+        return self._source.reduce(label, work_on_chunk, merge, self._unit)
 
     def _every(self, step: int) -> np.ndarray:
         measured = self._measured
-        picked = self._form.blocks(measured["picked"][np.argsort(measured["numbers"])]).every(1)
+        picked = (
+            self._form.skipping(self._source.declares_missing)
+            .blocks(measured["picked"][np.argsort(measured["numbers"])])
+            .every(1)
+        )
         if self.count == self._total or (not self._in_runs and len(picked) >= SUBSAMPLE / 100):
             return picked
         before = np.cumsum(measured["count"]) - measured["count"]
         seen = dict(zip(map(tuple, measured["corner"].tolist()), map(int, before), strict=True))
-        work = partial(_rank_chunk, self._form, step, seen)
+        work = partial(_rank_chunk, self._form, step, seen, declared=self._source.declares_missing)
         return self._source.reduce("sampling", work, stacked, self._unit)["every"]
 
 

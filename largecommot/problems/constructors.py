@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +16,12 @@ from largecommot.chunks.arrays import Lazy, chunked
 from largecommot.geometry.building import grid_geometry, point_geometry
 from largecommot.geometry.geometry import Geometry
 from largecommot.geometry.matrices import checked_dense, checked_sparse
-from largecommot.geometry.naming import MetricLike, checked_metric, parsed_metric
+from largecommot.geometry.metrics import Hamming
+from largecommot.geometry.naming import MetricLike, checked_metric, parsed_metric, require_plausible_angles
 from largecommot.problems.axes import checked_axes, in_order_of_axes
 from largecommot.problems.categories import category_labels, numbered_categories
 from largecommot.problems.chains import chain_makings
-from largecommot.problems.continuous import continuous_question
+from largecommot.problems.continuous import Continuous, continuous_question, has_proof, is_provable_density
 from largecommot.problems.discretise import (
     Origin,
     Tabulation,
@@ -33,8 +35,10 @@ from largecommot.problems.field import field_makings
 from largecommot.problems.integers import recoded
 from largecommot.problems.parts import checked_parts
 from largecommot.problems.question import Question
-from largecommot.problems.samples import tabulate_chunks, tabulate_samples, without_missing
+from largecommot.problems.refined import Refined
+from largecommot.problems.samples import MOST_KEPT, declares_missing, tabulate_chunks, tabulate_samples, without_missing
 from largecommot.problems.side import observed_parts, side_parts
+from largecommot.problems.univariate import HeavyTails
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,6 +151,7 @@ class Constructors:
             raise InputError(
                 f"x has shape {sources.shape} and y has shape {outputs.shape}. Give both the same number of columns."
             )
+        require_plausible_angles(metric, sources)
         mass = normalised_weights(prior.values, (len(sources),), f"x has {len(sources)} rows")
         names = kept_labels((letters, 0), (prior, 0))
         return cls(
@@ -206,6 +211,7 @@ class Constructors:
         lengths = tuple(map(len, sources))
         require_cells(max(math.prod(lengths), math.prod(map(len, outputs))))
         mass = normalised_weights(weights, lengths, f"the axes have lengths {lengths}")
+        require_plausible_angles(metric, *sources)
         measure = checked_metric(metric, max_error, len(sources), *sources, *outputs)
         return cls(mass, grid_geometry(sources, outputs, measure), origin)
 
@@ -219,8 +225,13 @@ class Constructors:
         metric: MetricLike = "squared",
         max_error: float | None = None,
         outputs: str = "letters",
+        grid: bool = False,
     ) -> Self:
-        """Put a `scipy.stats` distribution on equal cells, with letters at their centres and masses that sum to 1.
+        """Take a `scipy.stats` distribution.
+
+        By default the bounds hold for the source itself, as those of `continuous` do. Where there is no proof for that,
+        they hold on a grid, which is refined for the target. With `bounds`, `cells` or `grid` they hold on one grid of
+        equal cells. The problem's letters are always those of such a grid: see `on_grid`.
 
         Parameters
         ----------
@@ -234,6 +245,8 @@ class Constructors:
             As in `from_points`.
         outputs : {"letters", "free", "grid"}
             As in `from_samples`.
+        grid : bool
+            Take the default grid as the problem.
 
         Examples
         --------
@@ -243,11 +256,18 @@ class Constructors:
         >>> round(lc.solve(gaussian, distortion=0.25).rate_bits, 4)
         1.0
         """
+        parsed = parsed_metric(metric)
+        # Under Hamming distortion the cells say what counts as equal, so finer ones would ask another question.
+        is_free = not grid and bounds is None and cells is None and not isinstance(parsed, Hamming)
+        is_itself = is_free and max_error is None and is_provable_density(distribution, parsed)
+        try:
+            table = tabulate_distribution(distribution, bounds, cells, max_error, parsed, refinable=is_free)
+        except HeavyTails:
+            if not is_itself:
+                raise
+            return cls.continuous(distribution, metric=metric)
         return cls._from_table(
-            tabulate_distribution(distribution, bounds, cells, max_error, parsed_metric(metric)),
-            metric,
-            max_error,
-            outputs,
+            table, parsed, max_error, outputs, continuous_question(distribution, parsed)[0] if is_itself else None
         )
 
     @classmethod
@@ -264,8 +284,13 @@ class Constructors:
         skip_missing: bool = False,
         flatten: bool = False,
         client: Any = None,
+        grid: bool = False,
     ) -> Self:
-        """Count samples on equal cells.
+        """Take independent samples.
+
+        For up to 16.8 million real samples on a line, under squared or absolute error, the bounds hold for the samples
+        as they are. Other real samples are counted on a grid, which is refined for the target. With `bounds`, `cells`
+        or `grid` it is one grid of equal cells. The problem's letters are always those of such a grid: see `on_grid`.
 
         Whole numbers keep their own values unless `cells` is given. Above 3 columns the distinct samples are the
         letters, and `estimate` is usually what you want.
@@ -285,12 +310,14 @@ class Constructors:
             With "letters", whole numbers are reproduced by whole numbers. "free" adds a fine grid between the letters.
             "grid" offers every whole-number cell between the samples' extremes, such as all the colours of a picture.
         skip_missing : bool
-            Leave out the samples that have a NaN, a missing or a masked value. The logger `largecommot.notes` says
-            how many.
+            Leave out the samples that have a NaN or a missing value. Those under a mask or a declared fill value are
+            always left out. The logger `largecommot.notes` says how many.
         flatten : bool
             Take every entry of an array of any shape as one sample. Weights then have that shape too.
         client : distributed.Client or Cluster, optional
             Where the chunks are read. Without one it is this process or, for a Dask array, Dask's default client.
+        grid : bool
+            Take the default grid as the problem.
 
         Examples
         --------
@@ -299,6 +326,8 @@ class Constructors:
         array([0.25, 0.5 , 0.  , 0.25])
         """
         weights = _weights_in_order(weights, samples)
+        skip_missing = skip_missing or declares_missing(samples)
+        is_free = not grid and bounds is None and cells is None
         if isinstance(samples, Lazy) or (is_lazy(samples) and holds_reals(np.dtype(samples.dtype))):
             source = chunked("samples", samples, client)
             assert isinstance(source, Lazy)
@@ -311,6 +340,7 @@ class Constructors:
                 weights=weights,
                 flatten=flatten,
                 skip_missing=skip_missing,
+                refinable=is_free,
             )
             return cls._from_table(table, metric, max_error, outputs)
         if flatten:
@@ -321,8 +351,14 @@ class Constructors:
         samples, categories = numbered_categories(samples, metric)
         if categories and (cells is not None or bounds is not None or max_error is not None):
             raise InputError("Categories have no order, so cells, bounds and max_error mean nothing. Leave them out.")
-        table = tabulate_samples(samples, bounds, cells, metric=metric, max_error=max_error, weights=weights)
-        problem = cls._from_table(table, metric, max_error, outputs)
+        table = tabulate_samples(
+            samples, bounds, cells, metric=metric, max_error=max_error, weights=weights, refinable=is_free
+        )
+        itself = None
+        is_kept = table.refinement is not None and np.shape(samples)[0] <= MOST_KEPT
+        if is_kept and max_error is None and len(table.axes) == 1 and has_proof(parsed_metric(metric), 1):
+            itself = continuous_question(samples, metric, weights)[0]
+        problem = cls._from_table(table, metric, max_error, outputs, itself)
         if categories and (points := problem.geometry.source_points()) is not None:
             names = category_labels(points, categories)
             return cls(
@@ -335,7 +371,8 @@ class Constructors:
         """Take a source as it is, with any real numbers as outputs. The bounds then hold for it, not for a grid.
 
         Each solve picks the grid and the tails that `tol` needs, and its `Solution.problem` has that grid. The default
-        `tol` is 1e-6 on a line, 1e-3 in the plane and 0.1 in a cube. For absolute error it is 1e-4.
+        `tol` is 1e-6 on a line, 1e-3 in the plane and 0.1 in a cube. For absolute error it is 1e-4. Heavy tails and
+        very high rates widen it, up to 0.01, and the result says so.
 
         Parameters
         ----------
@@ -468,7 +505,8 @@ class Constructors:
             The one to four axes along which values have neighbours. The others are channels. By default all have,
             apart from a last axis of at most 4 entries.
         skip_missing : bool
-            Leave out NaN and masked values, such as the land in a field of the sea. Their places are taken as known.
+            Leave out NaN, such as the land in a field of the sea. Values under a mask or a declared fill value are
+            always left out. Their places are taken as known.
         client : distributed.Client or Cluster, optional
             As in `from_samples`.
 
@@ -481,10 +519,28 @@ class Constructors:
         1.0
         """
         dims = tuple(getattr(array, "dims", ()))
+        skip_missing = skip_missing or declares_missing(array)
         return cls(*field_makings(chunked("array", array, client), axes, dims, skip_missing))
 
     @classmethod
-    def _from_table(cls, table: Tabulation, metric: MetricLike, max_error: float | None, outputs: str) -> Self:
+    def _from_table(
+        cls,
+        table: Tabulation,
+        metric: MetricLike,
+        max_error: float | None,
+        outputs: str,
+        itself: Continuous | None = None,
+    ) -> Self:
+        """`itself` is the source behind the table, if its own R(D) can be bounded."""
+        build = partial(cls._on_one_grid, metric=metric, max_error=max_error, outputs=outputs)
+        first = build(table)
+        if itself is not None:
+            itself.has_grid = True
+            return replace(first, question=itself)
+        return first if table.refinement is None else replace(first, question=Refined(first, table.refinement, build))
+
+    @classmethod
+    def _on_one_grid(cls, table: Tabulation, metric: MetricLike, max_error: float | None, outputs: str) -> Self:
         if not isinstance(outputs, str) or outputs not in ("letters", "free", "grid"):
             raise InputError(f"outputs is {outputs!r}. Use 'letters', 'free' or 'grid'.")
         if outputs == "free" and table.points is not None:
@@ -499,9 +555,9 @@ class Constructors:
         elif outputs == "free" and parsed.has_units:
             others = with_outputs_between(table.axes, parsed)
         if table.points is None:
-            bare = cls.from_grid(table.weights, table.axes, others, metric=metric, max_error=max_error)
+            bare = cls.from_grid(table.weights, table.axes, others, metric=parsed, max_error=max_error)
         else:
-            bare = cls.from_points(table.weights, table.points, metric=metric, max_error=max_error)
+            bare = cls.from_points(table.weights, table.points, metric=parsed, max_error=max_error)
             if others is not None:
                 bare = cls(bare.weights, onto_grid(bare.geometry, others))
         return cls(bare.weights, bare.geometry, replace(table.origin, free_outputs=outputs == "free"))

@@ -1,6 +1,7 @@
 """The question of a source itself, with any real numbers as outputs."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,7 @@ from largecommot.geometry.grid import grid_points
 from largecommot.geometry.metrics import NAMED_METRICS, Absolute, Metric, NamedMetric, Squared
 from largecommot.geometry.naming import checked_metric, parsed_metric, simplest
 from largecommot.problems.discretise import Origin
-from largecommot.problems.distributions import (
-    Univariate,
-    discrete_values,
-    distribution_name,
-    evaluating,
-    letter_masses,
-    tabulate_distribution,
-)
+from largecommot.problems.distributions import discrete_values, letter_masses, tabulate_distribution
 from largecommot.problems.integers import recoded
 from largecommot.problems.question import Question
 from largecommot.problems.sources.ellipse import Ellipse
@@ -29,6 +23,14 @@ from largecommot.problems.sources.fitting import fitted_panels
 from largecommot.problems.sources.panels import Panels
 from largecommot.problems.sources.points import Points
 from largecommot.problems.sources.source import UNSEEN, Source
+from largecommot.problems.univariate import (
+    Univariate,
+    distribution_name,
+    evaluating,
+    has_slow_cdf,
+    is_discrete,
+    is_univariate,
+)
 
 # A stated limit. The gap falls only as the cells to the power -2 / k.
 MOST_COORDINATES = 3
@@ -36,16 +38,20 @@ MOST_COORDINATES = 3
 _MOST_VALUES = 1 << 22
 # The cells of the rough lattice that a problem shows until it is solved.
 _SKETCH_CELLS = 4096
+# The default gaps under squared error, by the number of coordinates. Each takes up to some millions of cells.
+_SQUARED_TOLS = {1: 1e-6, 2: 1e-3, 3: 0.1}
+_ABSOLUTE_TOL = 1e-4
 _SOURCES: dict[str, Any] = {each.kind: each for each in (Points, Panels, Ellipse)}
 
 
 class Continuous(Question):
-    """`centre` is the best single output."""
+    """`centre` is the best single output. `usual_tol` is the default gap, where the source allows it."""
 
     kind = "continuous"
 
-    def __init__(self, source: Source, metric: NamedMetric) -> None:
+    def __init__(self, source: Source, metric: NamedMetric, has_grid: bool = False) -> None:
         self.source = source
+        self.has_grid = has_grid
         self.metric = metric
         self.centre, self.max_distortion = source.centre(metric.power)
         self.variance = self.max_distortion if metric.power == 2 else source.centre(2)[1]
@@ -54,16 +60,24 @@ class Continuous(Question):
     def words(self) -> str:
         return "not binned" if isinstance(self.source, Points) else "continuous"
 
-    @property
+    @cached_property
     def entropy(self) -> float:
         """An upper bound, if some values were not listed."""
         return self.source.tail_cost(0, 1.0) if isinstance(self.source, Points) else math.inf
+
+    @property
+    def usual_tol(self) -> float:
+        return _SQUARED_TOLS[self.source.axis_count] if self.metric.power == 2 else _ABSOLUTE_TOL
+
+    def about(self) -> dict[str, Any]:
+        return {"usual_tol_nats": self.usual_tol}
 
     def identity(self) -> list[Any]:
         return [self.metric.name, self.source.kind, *self.source.identity()]
 
     def content(self) -> dict[str, Any]:
-        return {"metric": self.metric.name, "form": self.source.kind, "source": self.source.content()}
+        content = {"metric": self.metric.name, "form": self.source.kind, "source": self.source.content()}
+        return content | {"has_grid": self.has_grid}
 
     @classmethod
     def from_content(cls, content: Any, geometry: Geometry) -> "Continuous":
@@ -71,7 +85,9 @@ class Continuous(Question):
             name: value if name == "digest" else np.array(value, float) if isinstance(value, list) else from_json(value)
             for name, value in content["source"].items()
         }
-        return cls(_SOURCES[content["form"]](**arguments), NAMED_METRICS[content["metric"]]())
+        return cls(
+            _SOURCES[content["form"]](**arguments), NAMED_METRICS[content["metric"]](), content.get("has_grid", False)
+        )
 
     def letters(self) -> tuple[np.ndarray, Geometry]:
         """Return the source's own points, or else a rough lattice."""
@@ -87,7 +103,21 @@ class Continuous(Question):
 
 
 def has_proof(metric: Metric | None, dimensions: int) -> bool:
+    metric = metric and simplest(metric, dimensions)
     return (metric == Squared() and dimensions <= MOST_COORDINATES) or (metric == Absolute() and dimensions == 1)
+
+
+def is_provable_density(distribution: Any, metric: Metric) -> bool:
+    """Say whether this is a density whose own R(D) can be bounded in a fair time."""
+    if is_univariate(distribution):
+        return has_proof(metric, 1) and not is_discrete(distribution) and not has_slow_cdf(distribution)
+    if hasattr(distribution, "cov_object"):
+        return has_proof(metric, len(distribution.mean))
+    return _is_multivariate_t(distribution) and has_proof(metric, len(distribution.loc))
+
+
+def _is_multivariate_t(distribution: Any) -> bool:
+    return all(hasattr(distribution, name) for name in ("df", "shape", "loc"))
 
 
 def continuous_question(given: Any, metric: Any, weights: Any = None) -> tuple[Continuous, Origin]:
@@ -106,11 +136,11 @@ def continuous_question(given: Any, metric: Any, weights: Any = None) -> tuple[C
             f"The source has {dimensions} coordinates, and the bounds for a source itself need at most "
             f"{MOST_COORDINATES}. Use `estimate`, or take each entry as a sample (--flatten)."
         )
-    if not has_proof(simplest(parsed, dimensions), dimensions):
+    if not has_proof(parsed, dimensions):
         raise InputError(
             f"The bounds for a source itself are proved for squared error, and for absolute error on a line, but not "
             f"for {parsed.description}{' in several coordinates' * (parsed == Absolute())}. Leave out --continuous, or "
-            "use Problem.from_distribution or from_samples: their bounds hold on a grid."
+            "use Problem.from_distribution or from_samples: they refine a grid."
         )
     checked = checked_metric(parsed, None, dimensions, source.lows.clip(-1, 1), source.highs.clip(-1, 1))
     assert isinstance(checked, NamedMetric)
@@ -121,10 +151,15 @@ def _of_samples(samples: Any, weights: Any) -> tuple[Source, Origin]:
     (array,), _, note = recoded("source", [as_array("source", samples)], "squared", None)
     points = coordinates("source", array)
     count = len(points)
-    distinct, which = np.unique(points, axis=0 if points.shape[1] > 1 else None, return_inverse=True)
-    masses: np.ndarray = np.bincount(which.ravel()) / count
+    axis = 0 if points.shape[1] > 1 else None
     effective = count
-    if weights is not None:
+    masses: np.ndarray
+    if weights is None:
+        # Counting needs only a sort of the values, which is several times quicker than finding their places.
+        distinct, counts = np.unique(points, axis=axis, return_counts=True)
+        masses = counts / count
+    else:
+        distinct, which = np.unique(points, axis=axis, return_inverse=True)
         masses = np.bincount(which.ravel(), normalised_weights(weights, (count,), f"there are {count} samples"))
         effective = int(np.sum(weights)) if (np.mod(weights, 1) == 0).all() else 0
     name = ", ".join(filter(None, [f"{count:,} samples", note]))
@@ -133,12 +168,12 @@ def _of_samples(samples: Any, weights: Any) -> tuple[Source, Origin]:
 
 
 def _of_distribution(distribution: Any, name: str) -> Source:
-    if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
+    if is_univariate(distribution):
         law = Univariate(distribution, name)
         return _listed(law) if law.discrete else fitted_panels(law)
     if hasattr(distribution, "cov_object"):
         return _elliptical(distribution.mean, distribution.cov, math.inf)
-    if hasattr(distribution, "df") and hasattr(distribution, "shape") and hasattr(distribution, "loc"):
+    if _is_multivariate_t(distribution):
         return _elliptical(distribution.loc, distribution.shape, float(distribution.df))
     if hasattr(distribution, "pmf"):
         table = tabulate_distribution(distribution, None, None, None, Squared())

@@ -13,7 +13,7 @@ from largecommot.base.backend import entropy
 from largecommot.base.tables import NATS_PER_BIT, nats_per
 from largecommot.chunks.arrays import Lazy
 from largecommot.chunks.tallies import Tally, stacked
-from largecommot.problems.bias import gaussian_rate
+from largecommot.problems.gaussian import gaussian_rate
 
 # Stretches of this length show all but the longest correlations.
 _PATCH_SIDE = 1024
@@ -34,10 +34,6 @@ class Dependence(NamedTuple):
 
     scale: float = 0.0
     correlation: float = 0.0
-
-    @property
-    def is_correlated(self) -> bool:
-        return bool(self.correlation > _NOTICEABLE)
 
     def message(self, unit: str = "bits") -> str:
         causes = {"its rows or columns differ in scale": self.scale, "its neighbours are correlated": self.correlation}

@@ -1,6 +1,9 @@
 """What it takes to put a source on equal cells, and the record of how that was done."""
 
+import itertools
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +26,8 @@ BYTES_PER_OUTPUT = 64
 # A stated limit on outputs="grid": eight times the 8-bit colours.
 _MOST_WHOLE_OUTPUTS = 1 << 27
 DEFAULT_CELLS = {1: 16_384, 2: 256, 3: 64}
+# A stated limit on the grids that a solve picks. One of so many cells takes about 2 GB.
+MOST_CELLS = 1 << 24
 
 
 class Body(NamedTuple):
@@ -47,7 +52,8 @@ class Origin:
     merged_entropy: the entropy that the cells took from samples with few distinct values; inf for other sources.
     free_outputs: whether outputs lie between the letters too.
     letter_labels, output_labels: the caller's names for the rows and the columns, if there were any.
-    pixels: how many pixels a sample is, if it came from a picture.
+    pixels, peak: how many pixels a sample is, and the peak value of a PSNR, if it came from a picture.
+    per_second: how many samples a second has, if it came from a sound.
     """
 
     name: str = ""
@@ -61,6 +67,14 @@ class Origin:
     letter_labels: tuple[Any, ...] | None = None
     output_labels: tuple[Any, ...] | None = None
     pixels: float | None = None
+    peak: float | None = None
+    per_second: float | None = None
+
+    @property
+    def media(self) -> dict[str, float]:
+        """What tables and plots need in order to speak of a picture or a sound in its own units."""
+        known = {"pixels": self.pixels, "peak": self.peak, "per_second": self.per_second}
+        return {name: value for name, value in known.items() if value is not None}
 
     def advice_on_rate(self, rate: float, highest: float) -> str:
         """Say why a problem cannot use a rate above its highest, and what would help."""
@@ -75,6 +89,26 @@ class Origin:
         return "That already gives the least distortion. Ask for less."
 
 
+class Refinement(ABC):
+    """What is kept of a source, so that its grid's cells can be split along each axis by any of the `factors`."""
+
+    factors: list[int]
+
+    @abstractmethod
+    def tabulated(self, factor: int, origin: Origin) -> "Tabulation":
+        """`origin` is that of the first grid."""
+
+    @abstractmethod
+    def identity(self) -> list[Any]:
+        """Return what the finer grids know and the first one does not, for hashing."""
+
+
+def finer_factors(counts: Sequence[int], most_cells: int, max_error: Any) -> list[int]:
+    """Cells are halved, or under max_error cut in three, which keeps an odd number of them in each window."""
+    powers = ((2 if max_error is None else 3) ** exponent for exponent in itertools.count(1))
+    return list(itertools.takewhile(lambda factor: math.prod(counts) * factor ** len(counts) <= most_cells, powers))
+
+
 class Tabulation(NamedTuple):
     """Weights on a grid of axes, or on the rows of `points`."""
 
@@ -82,6 +116,7 @@ class Tabulation(NamedTuple):
     axes: list[np.ndarray]
     origin: Origin
     points: np.ndarray | None = None
+    refinement: Refinement | None = None
 
 
 def require_cells(count: float) -> None:

@@ -1,9 +1,9 @@
 """Cell masses of `scipy.stats` distributions."""
 
-import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,107 +15,75 @@ from largecommot.geometry.metrics import Metric
 from largecommot.geometry.pairs import row_blocks
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
+    MOST_CELLS,
     Origin,
+    Refinement,
     Tabulation,
     cell_centres,
     cells_under_max_error,
     checked_bounds,
     checked_cells,
+    finer_factors,
     require_cells,
     spread_ratio,
 )
+from largecommot.problems.univariate import (
+    Interpolated,
+    Univariate,
+    distribution_name,
+    evaluating,
+    has_slow_cdf,
+    heavy_tails,
+    is_univariate,
+)
 
-# Default bounds leave this much probability in each tail. That moves a Gaussian's rate by under 1e-7 nats.
-_TAIL = 1e-9
 # Planes and cubes have few cells to an axis and a wider default gap, so their tails are cut sooner.
 _TAIL_PER_AXIS = 1e-7
-# Beyond this many interquartile ranges, equal cells cannot resolve both the body and the tails.
-_WIDEST_RANGE = 2000
 
 
-def tabulate_distribution(distribution: Any, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
+def tabulate_distribution(
+    distribution: Any, bounds: Any, cells: Any, max_error: Any, metric: Metric, refinable: bool = False
+) -> Tabulation:
+    """A `refinable` grid is chosen for the source, and takes neither bounds nor cells."""
     name = distribution_name(distribution)
     with evaluating(name):
-        if hasattr(distribution, "ppf") or hasattr(distribution, "icdf"):
-            return _univariate(Univariate(distribution, name), bounds, cells, max_error, metric)
+        if is_univariate(distribution):
+            law = Univariate(distribution, name)
+            if not refinable or law.discrete:
+                return _univariate(law, bounds, cells, max_error, metric)
+            law = Interpolated(law) if has_slow_cdf(distribution) else law
+            ends = law.default_bounds_in_logs() if isinstance(metric, ItakuraSaito) else law.tight_bounds()
+            table = _univariate(law, None, None, max_error, metric, ends)
+            return table._replace(
+                refinement=_FinerDistribution(table, max_error, partial(_finer_line, law, ends, metric))
+            )
         if hasattr(distribution, "pdf") and hasattr(distribution, "rvs"):
-            return _multivariate(distribution, name, bounds, cells)
+            table = _multivariate(distribution, name, bounds, cells)
+            finer = _FinerDistribution(table, max_error, partial(_multivariate, distribution, name, None))
+            return table._replace(refinement=finer if refinable else None)
         if hasattr(distribution, "pmf") and hasattr(distribution, "rvs"):
             return _multivariate_counts(distribution, name, bounds, cells)
     raise InputError(f"distribution is a {name}. Give a scipy.stats distribution, such as stats.norm().")
 
 
-@contextlib.contextmanager
-def evaluating(name: str) -> Iterator[None]:
-    try:
-        # SciPy reports bad parameters as NaN, after warnings that would only repeat our message.
-        with np.errstate(all="ignore"):
-            yield
-    except TypeError as error:
-        raise InputError(f"{name} cannot be evaluated ({error}). Give its parameters, as in stats.t(df=3).") from None
+class _FinerDistribution(Refinement):
+    """`tabulate` takes the cells of each axis."""
+
+    def __init__(self, first: Tabulation, max_error: Any, tabulate: Callable[[list[int]], Tabulation]) -> None:
+        self.counts = [len(axis) for axis in first.axes]
+        self.tabulate = tabulate
+        self.factors = finer_factors(self.counts, MOST_CELLS, max_error)
+
+    def tabulated(self, factor: int, origin: Origin) -> Tabulation:
+        with evaluating(origin.name):
+            return self.tabulate([count * factor for count in self.counts])
+
+    def identity(self) -> list[Any]:
+        return []
 
 
-def distribution_name(distribution: Any) -> str:
-    family = getattr(distribution, "dist", distribution)
-    name = getattr(family, "name", None) or type(family).__name__.removesuffix("_frozen")
-    arguments = [str(value) for value in getattr(distribution, "args", ())]
-    arguments += [f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items()]
-    return f"{name}({', '.join(arguments)})" if arguments else name
-
-
-class Univariate:
-    """One set of names for SciPy's frozen distributions and its newer random variables."""
-
-    def __init__(self, distribution: Any, name: str) -> None:
-        classic = hasattr(distribution, "ppf")
-        names = ("cdf", "sf", "ppf", "isf", "var") if classic else ("cdf", "ccdf", "icdf", "iccdf", "variance")
-        self.cdf, self.sf, self.ppf, self.isf, self.variance = (getattr(distribution, name) for name in names)
-        self.name = name
-        self.distribution = distribution
-        median = self.ppf(0.5)
-        if np.ndim(median) != 0 or not np.isfinite(median):
-            raise InputError(f"{name} has invalid parameters. Give one valid number for each; see scipy.stats.")
-        self.median = float(median)
-        # The newer continuous variables have a pmf too, which the transformed ones cannot evaluate.
-        families = {kind.__name__ for kind in type(distribution).__mro__}
-        self.discrete = hasattr(distribution, "pmf") if classic else "DiscreteDistribution" in families
-
-    def default_bounds(self) -> tuple[float, float]:
-        low, high = self.distribution.support()
-        body = max(self.isf(0.25) - self.ppf(0.25), float(self.discrete))
-        if high - low <= _WIDEST_RANGE * body:
-            return float(low), float(high)
-        # A looser cut serves power-law tails, as long as the variance, which sets the curve's end, exists.
-        for tail in (_TAIL, 1e-7):
-            low = float(self.ppf(tail))
-            high = float(self.isf(tail))
-            if high - low <= _WIDEST_RANGE * body and np.isfinite(self.variance()):
-                return low, high
-        raise _heavy_tails(self.name)
-
-    def default_bounds_in_logs(self) -> tuple[float, float]:
-        """Equal cells in log x resolve any tail, but cannot reach down to 0."""
-        low, high = self.distribution.support()
-        return float(low if low > 0 else self.ppf(_TAIL)), float(high if high < math.inf else self.isf(_TAIL))
-
-    def masses(self, edges: np.ndarray) -> np.ndarray:
-        """Difference the tail that keeps its digits."""
-        split = min(max(int(np.searchsorted(edges, self.median)), 0), len(edges) - 1)
-        left = edges[: split + 1]
-        right = edges[split:]
-        return np.concatenate([np.diff(_in_blocks(self.cdf, left)), -np.diff(_in_blocks(self.sf, right))]).clip(min=0)
-
-
-def _in_blocks(function: Any, values: np.ndarray) -> np.ndarray:
-    # scipy.stats makes a dozen temporaries the size of its argument.
-    return np.concatenate([function(values[block]) for block in row_blocks(len(values), 1)])
-
-
-def _heavy_tails(name: str) -> InputError:
-    return InputError(
-        f"The tails of {name} are too heavy to choose a range for it. Give bounds (--bounds LOW HIGH), or "
-        "take the source as it is (--continuous)."
-    )
+def _finer_line(law: Univariate, ends: tuple[float, float], metric: Metric, cells: list[int]) -> Tabulation:
+    return _univariate(law, None, cells, None, metric, ends)
 
 
 def _require_mass(weights: np.ndarray, name: str) -> None:
@@ -123,12 +91,15 @@ def _require_mass(weights: np.ndarray, name: str) -> None:
         raise InputError(f"{name} has no mass that can be computed within the bounds. Choose bounds around its centre.")
 
 
-def _univariate(source: Univariate, bounds: Any, cells: Any, max_error: Any, metric: Metric) -> Tabulation:
+def _univariate(
+    source: Univariate, bounds: Any, cells: Any, max_error: Any, metric: Metric, ends: tuple[float, float] | None = None
+) -> Tabulation:
+    """`bounds` are the user's, and `ends` a range that was chosen for the source."""
     in_logs = isinstance(metric, ItakuraSaito) and not source.discrete
     if bounds is not None:
         low, high = checked_bounds(bounds, 1)[0]
     else:
-        low, high = source.default_bounds_in_logs() if in_logs else source.default_bounds()
+        low, high = ends or (source.default_bounds_in_logs() if in_logs else source.default_bounds())
     width = 0.0
     if source.discrete:
         values = discrete_values(source, low, high)
@@ -198,7 +169,7 @@ def _multivariate(distribution: Any, name: str, bounds: Any, cells: Any) -> Tabu
         reach = stats.t.isf(1e-6, distribution.df) * np.sqrt(np.diag(distribution.shape))
         limits = np.stack([distribution.loc - reach, distribution.loc + reach], axis=1)
     else:
-        raise _heavy_tails(name)
+        raise heavy_tails(name)
     axes = [cell_centres(low, high, count) for (low, high), count in zip(limits, counts, strict=True)]
     widths = (limits[:, 1] - limits[:, 0]) / counts
     weights = _integrate_cells(distribution, name, axes, widths, draws.std(axis=0)).reshape(counts)

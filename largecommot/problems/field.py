@@ -66,11 +66,12 @@ class Field(Question):
             "counts": self.counts,
             "value_bits": self.value_bits,
             "digest": self.digest,
+            "has_grid": self.has_grid,
         }
 
     @classmethod
     def from_content(cls, content: Any, geometry: Geometry | None = None) -> "Field":
-        return cls(
+        field = cls(
             designs=[
                 Design(float(own["distortion"]), float(own["rate"]), str(own["code"])) for own in content["designs"]
             ],
@@ -79,6 +80,8 @@ class Field(Question):
             value_bits=int(content["value_bits"]),
             digest=str(content["digest"]),
         )
+        field.has_grid = bool(content.get("has_grid"))
+        return field
 
     def makings(self, name: str) -> Makings:
         letters = self.cells.centres
@@ -101,7 +104,7 @@ def field_makings(array: Chunked, axes: Any, dims: tuple[Any, ...], skip_missing
     layout = layout_of(array.shape, axes, dims)
     summary = summarised(array, layout, array.name, skip_missing)
     total = math.prod(array.shape)
-    if skip_missing:
+    if summary.size < total:
         NOTES.info(
             "Left out %s of %s values as missing. Their mask is not counted.",
             f"{total - summary.size:,}",

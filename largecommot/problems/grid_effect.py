@@ -54,7 +54,5 @@ def _along(problem: Problem, table: np.ndarray, axis: int, width: float, slope: 
 
 def grid_note(effect: float, unit: str) -> list[str]:
     size = f"{effect / nats_per(unit):.1g} {unit}"
-    note = (
-        f"Note: The grid moves the rate by about {size} (an estimate). For the source's own bounds, add --continuous."
-    )
+    note = f"Note: The grid that was asked for moves the rate by about {size} (an estimate)."
     return [note] if effect else []

@@ -27,7 +27,9 @@ class Parts(Question):
         self.importance = importance
         self.min_distortion: float = self.mean([problem.min_distortion for problem in problems])
         self.max_distortion = self.mean([problem.max_distortion for problem in problems])
-        if any(problem.question for problem in problems):
+        questions = [problem.question for problem in problems if problem.question]
+        self.has_grid = bool(questions) and all(question.has_grid and not question.no_channel for question in questions)
+        if questions and not self.has_grid:
             self.no_channel = "Some of the parts are no plain problems. Solve each at its `part_distortions`."
 
     def mean(self, distortions: Sequence[float]) -> float:

@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from largecommot.base.tables import snr_db
 from largecommot.base.threads import blockwise
 from largecommot.geometry.cloud import Cloud
 from largecommot.geometry.geometry import ROUNDING, Geometry, warn_of_many_pairs
+from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import NAMED_METRICS
 from largecommot.geometry.pairs import weighted_rows
 from largecommot.geometry.saved import Unsaved, geometry_content, geometry_from_content
@@ -28,16 +29,20 @@ from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import (
     Body,
     Origin,
+    with_outputs_between,
 )
 from largecommot.problems.field import Field
+from largecommot.problems.gaussian import covariance
 from largecommot.problems.limits import Limits, checked_limits
 from largecommot.problems.parts import Parts
 from largecommot.problems.question import Question
+from largecommot.problems.refined import Refined
 from largecommot.problems.shannon import shannon_bound
 from largecommot.problems.side import KnownToBoth, KnownToDecoder
+from largecommot.problems.sources.ellipse import Ellipse
 from largecommot.problems.titles import description_of, title_of
 
-_KNOWN = ("description", "fingerprint", "min_distortion", "best_output")
+_KNOWN = ("description", "title", "fingerprint", "min_distortion", "best_output")
 _POINTS = ("source_points", "reproduction_points")
 _QUESTIONS: dict[str, Any] = {
     each.kind: each for each in (Continuous, Limits, KnownToBoth, KnownToDecoder, Chain, Field)
@@ -59,7 +64,7 @@ class Problem(Constructors):
         The distortion, and how the problem was made from its source.
     question
         None, or what is asked beyond R(D) of these letters: a source itself, further limits, side information,
-        parts that share a budget, or memory.
+        parts that share a budget, a grid that is refined, or memory.
     """
 
     def __post_init__(self) -> None:
@@ -116,6 +121,25 @@ class Problem(Constructors):
         """
         return copy(self.geometry.reproduction_points())
 
+    def on_grid(self) -> "Problem":
+        """Return the problem of this one's own letters and outputs, if those are a grid that stands for its source.
+
+        Codebooks, perception, further limits and a solution's vectors use that grid. Any other problem is returned as
+        it is.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> import largecommot as lc
+        >>> lc.Problem.from_distribution(stats.norm()).on_grid()
+        Problem(norm, 16,384 points on a line, squared error)
+        """
+        if self.question is None or not self.question.has_grid:
+            return self
+        if isinstance(self.question, Parts):
+            return with_parts(self, [part.on_grid() for part in self.question.problems])
+        return without_question(self)
+
     @cached_property
     def variance(self) -> float | None:
         """The source's variance, summed over coordinates, or None where the distortions were listed."""
@@ -128,6 +152,17 @@ class Problem(Constructors):
             return None
         mean = self.weights @ points
         return float(sum(blockwise(lambda rows: (self.weights[rows] @ (points[rows] - mean) ** 2).sum(), points)))
+
+    @cached_property
+    def _principal_variances(self) -> list[float] | None:
+        """The eigenvalues of the covariance, which give the Gaussian curve of several coordinates."""
+        if self.metric != "squared" or self.dimensions == 1 or not 0 < (self.variance or 0) < math.inf:
+            return None
+        if isinstance(self.question, Continuous) and isinstance(source := self.question.source, Ellipse):
+            values = np.linalg.eigvalsh(source.matrix)
+        else:
+            values = np.linalg.eigvalsh(covariance(self.weights, self.geometry, smaller=True))
+        return (values.clip(min=0) * (self.variance / values.sum())).tolist()
 
     @cached_property
     def entropy(self) -> float:
@@ -252,9 +287,9 @@ class Problem(Constructors):
         """What files and messages call the problem."""
         return description_of(self.origin, self.geometry, self.question)
 
-    @property
+    @cached_property
     def title(self) -> str:
-        """What plots call the problem: its source and its distortion, without the grid."""
+        """What plots call the problem: its source, its distortion, and what the bounds hold for."""
         return title_of(self.origin, self.geometry, self.question)
 
     def _sketch(self) -> list[float] | None:
@@ -276,7 +311,9 @@ class Problem(Constructors):
         if (asked := content.get("question")) and asked["kind"] == Parts.kind:
             parts = [cls._from_content(part) for part in asked["problems"]]
             factors = (np.array(asked[name], float) for name in ("shares", "importance"))
-            return cls(*Parts(parts, labels_from_json(asked["names"]), *factors).makings())
+            joined = cls(*Parts(parts, labels_from_json(asked["names"]), *factors).makings())
+            vars(joined)["title"] = str(about["title"])
+            return joined
         x, y = (np.array(content[name], float) if name in content else None for name in _POINTS)
         weights = np.array(content["weights"], float)
         normalised_weights(weights, (about["shape"][0],), "the problem has that many letters")
@@ -292,10 +329,14 @@ class Problem(Constructors):
             vars(problem).update(min_distortion=about["min_distortion"], best_output=(0, about["max_distortion"]))
         else:
             problem = cls(weights, geometry_from_content(stored, x, y), Origin(**origin))
-        if asked:
+        if asked and asked["kind"] == Refined.kind:
+            vars(problem)["question"] = Refined(without_question(problem), cells=asked["cells"])
+        elif asked:
             vars(problem)["question"] = _QUESTIONS[asked["kind"]].from_content(asked, problem.geometry)
         if stored is None or asked or "origin" not in content:
             vars(problem).update(description=about["description"], fingerprint=about["hash"])
+        if "title" in about:
+            vars(problem)["title"] = str(about["title"])
         return problem
 
     def __repr__(self) -> str:
@@ -314,7 +355,8 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "variance": problem.variance,
         "min_distortion": problem.min_distortion,
         "max_distortion": problem.max_distortion,
-        **({} if problem.origin.pixels is None else {"pixels": problem.origin.pixels}),
+        **({} if problem._principal_variances is None else {"variances": problem._principal_variances}),
+        **problem.origin.media,
         **({} if problem.question is None else problem.question.about()),
     }
 
@@ -358,10 +400,35 @@ def without_question(problem: Problem) -> Problem:
     return _restore(problem.weights, problem.geometry, problem.origin)
 
 
+def with_parts(problem: Problem, parts: Sequence[Problem]) -> Problem:
+    """Return the problem of other parts under the same budget."""
+    old = problem.question
+    assert isinstance(old, Parts)
+    weights, geometry, _, question = Parts(parts, old.names, old.shares, old.importance).makings()
+    return Problem(weights, geometry, problem.origin, question)
+
+
+def with_free_outputs(problem: Problem) -> Problem:
+    """Return a line of whole numbers with outputs between them too. Any other problem is returned as it is."""
+    line = problem.geometry
+    origin = problem.origin
+    has_own_values = bool(origin.samples or origin.cell_widths) and not any(origin.cell_widths)
+    if (
+        problem.question
+        or problem.metric != "squared"
+        or not isinstance(line, Line)
+        or origin.free_outputs
+        or not has_own_values
+    ):
+        return problem
+    (outputs,) = with_outputs_between([line.x], line.metric)
+    return Problem(problem.weights, Line(line.x, outputs, line.metric), replace(origin, free_outputs=True))
+
+
 def with_limits(problem: Problem, limits: Any) -> Problem:
     if limits is None or (isinstance(limits, Sequence) and not limits):
         return problem
-    require_plain(problem, "A further limit")
+    problem = plain_problem(problem, "A further limit")
     question = checked_limits(limits, problem.geometry, problem.origin)
     return _restore(problem.weights, problem.geometry, problem.origin, question)
 
@@ -369,10 +436,22 @@ def with_limits(problem: Problem, limits: Any) -> Problem:
 def require_plain(problem: Problem, what: str) -> None:
     """Refuse a problem that asks more than R(D) of its own letters."""
     if problem.question is not None:
-        on_grid = "Put it on a grid with Problem.from_distribution or from_samples, or leave out --continuous."
+        on_grid = "Put it on a grid with Problem.from_distribution or from_samples. Heavy tails need bounds for that."
         remedy = on_grid if isinstance(problem.question, Continuous) else "Use the problem without that."
         raise InputError(f"{what} needs a plain problem, and not this one: {problem.description}. {remedy}")
 
 
+def plain_problem(problem: Problem, what: str) -> Problem:
+    """Return the one fixed grid that `what` needs."""
+    problem = problem.on_grid()
+    require_plain(problem, what)
+    return problem
+
+
 def problem_sketch(problem: Problem) -> list[float] | None:
     return problem._sketch()
+
+
+def named(problem: Problem, name: str, media: Mapping[str, Any] | None = None) -> Problem:
+    """Return the problem under the name of its file. `media` is as `Origin.media`."""
+    return replace(problem, origin=replace(problem.origin, name=name, **(media or {})))

@@ -17,12 +17,14 @@ class Question(ABC):
     max_distortion: the least distortion with rate 0, or inf.
     min_distortion: None where it is that of the problem's letters.
     no_channel: why a solution has no vectors and no channel, if it has none.
+    has_grid: whether the problem's letters stand for its source wherever one fixed grid is needed, as by a codebook.
     """
 
     kind: ClassVar[str]
     max_distortion: float
     min_distortion: float | None = None
     no_channel: str = ""
+    has_grid: bool = False
 
     @property
     @abstractmethod

@@ -27,6 +27,10 @@ class Axis(ABC):
     @abstractmethod
     def places(self, values: np.ndarray) -> np.ndarray: ...
 
+    def split(self, factor: int) -> "Axis":
+        """Return the axis whose cells were each cut into so many."""
+        return self
+
 
 class OwnValues(Axis):
     def __init__(self, letters: np.ndarray) -> None:
@@ -55,6 +59,9 @@ class EqualCells(Axis):
         place += (values >= self.edges[place + 1]) & (place < count - 1)
         return place
 
+    def split(self, factor: int) -> "EqualCells":
+        return EqualCells(self.low, self.high, len(self.letters) * factor)
+
 
 class LogCells(Axis):
     """Cells that are equal in log x. Their `width` is in log x too."""
@@ -66,6 +73,9 @@ class LogCells(Axis):
 
     def places(self, values: np.ndarray) -> np.ndarray:
         return self.cells.places(np.log(values).clip(self.cells.low, self.cells.high))
+
+    def split(self, factor: int) -> "LogCells":
+        return LogCells(math.exp(self.cells.low), math.exp(self.cells.high), len(self.letters) * factor)
 
 
 class CellsAndOutliers(Axis):
@@ -96,6 +106,27 @@ class CellsAndOutliers(Axis):
         outside = np.flatnonzero(inside != values)
         place[outside] = np.searchsorted(self.letters, self._rounded(values[outside]))
         return place
+
+
+class RefinableOutliers(CellsAndOutliers):
+    """It keeps the outliers as they were, since a finer grid rounds them more finely.
+
+    It is a class of its own because a checkpoint knows a pass by the attributes of its axes.
+    """
+
+    def __init__(self, cells: EqualCells, outliers: np.ndarray, spare: int) -> None:
+        super().__init__(cells, outliers, spare)
+        self.outliers = outliers
+        self.spare = spare
+
+    def split(self, factor: int) -> CellsAndOutliers:
+        return CellsAndOutliers(self.cells.split(factor), self.outliers, self.spare * factor)
+
+
+def cells_of(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
+    """Return the number of each sample's cell, in C order."""
+    places = [axis.places(column) for axis, column in zip(axes, values.T, strict=True)]
+    return places[0] if len(axes) == 1 else np.ravel_multi_index(places, [len(axis.letters) for axis in axes])
 
 
 def distinct_values(samples: Samples, column: int, low: float = math.inf, high: float = -math.inf) -> np.ndarray:

@@ -155,6 +155,10 @@ class HeldSamples(Samples):
     def reduce(self, label: str, work: Callable[[SampleBlocks], Tally], merge: Merge) -> Tally:
         return work(self._blocks)
 
+    def kept(self) -> np.ndarray:
+        """Return a copy of the samples, with their weights as a last column."""
+        return self._blocks.every(1)
+
     def _every(self, step: int) -> np.ndarray:
         blocks = self._blocks
         if self.count < self.given:

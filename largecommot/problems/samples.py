@@ -16,19 +16,23 @@ from largecommot.base.resources import require_memory
 from largecommot.chunks.arrays import Lazy
 from largecommot.chunks.tallies import Tally, added, filled_rows, stacked
 from largecommot.geometry.differences import ItakuraSaito
-from largecommot.geometry.metrics import ErrorMetric
-from largecommot.geometry.naming import parsed_metric
+from largecommot.geometry.grid import grid_points
+from largecommot.geometry.metrics import ErrorMetric, Hamming
+from largecommot.geometry.naming import parsed_metric, require_plausible_angles
 from largecommot.problems.chunked_samples import ChunkedSamples
 from largecommot.problems.discretise import (
     DEFAULT_CELLS,
+    MOST_CELLS,
     Body,
     Origin,
     Tabulation,
     cells_under_max_error,
     checked_bounds,
     checked_cells,
+    finer_factors,
     require_cells,
 )
+from largecommot.problems.finer_samples import FinerSamples
 from largecommot.problems.integers import recoded
 from largecommot.problems.sample_axes import (
     Axis,
@@ -36,7 +40,9 @@ from largecommot.problems.sample_axes import (
     EqualCells,
     LogCells,
     OwnValues,
+    RefinableOutliers,
     body_of,
+    cells_of,
     distinct_values,
     fence,
 )
@@ -50,6 +56,17 @@ _CELLS_IN_BODY = 1024
 _MOST_DEFAULT_CELLS = 1 << 20
 # If equal cells would leave the body fewer than this on a line, the outliers get letters of their own.
 _LEAST_CELLS_IN_BODY = 256
+# A stated limit. Up to so many samples are kept as they are. More are counted, as those in chunks are.
+MOST_KEPT = 1 << 24
+# Samples that are not kept are counted once, on the finest grid. Each chunk has its own counts, which limits the cells.
+_MOST_COUNTED_CELLS = {1: 1 << 18, 2: 1 << 20, 3: 1 << 21}
+
+
+def declares_missing(array: Any) -> bool:
+    """Say whether an array has a mask, or comes through xarray from a variable that names a fill value."""
+    encoding = array.encoding if hasattr(type(array), "isel") else {}
+    held = array._meta if hasattr(type(array), "__dask_graph__") and not hasattr(type(array), "isel") else array
+    return np.ma.isMaskedArray(held) or any(encoding.get(name) is not None for name in ("_FillValue", "missing_value"))
 
 
 def without_missing(samples: Any, weights: Any) -> tuple[Any, Any]:
@@ -61,11 +78,15 @@ def without_missing(samples: Any, weights: Any) -> tuple[Any, Any]:
     kept = ~missing.reshape(len(values), -1).any(axis=1)
     if not kept.any():
         raise InputError("Every sample has a missing value. Leave out the column that has none.")
+    if kept.all():
+        return np.ma.getdata(samples) if np.ma.isMaskedArray(samples) else samples, weights
     NOTES.info("Left out %s of %s samples with missing values.", f"{np.count_nonzero(~kept):,}", f"{len(kept):,}")
     return values[kept], weights if weights is None or np.shape(weights) != kept.shape else np.asarray(weights)[kept]
 
 
-def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_error: Any, weights: Any) -> Tabulation:
+def tabulate_samples(
+    samples: Any, bounds: Any, cells: Any, metric: Any, max_error: Any, weights: Any, refinable: bool = False
+) -> Tabulation:
     array = as_array("samples", samples)
     require_points("samples", array)
     (array,), offsets, note = recoded("samples", [array], metric, max_error, binned=cells is not None)
@@ -80,7 +101,9 @@ def tabulate_samples(samples: Any, bounds: Any, cells: Any, metric: Any, max_err
     _require_grid(dimensions, cells)
     limits = None if bounds is None else _shifted_bounds(bounds, dimensions, offsets, note)
     origin = Origin(name=", ".join(filter(None, [f"{count:,} samples", note])), samples=effective or None)
-    return _tabulated(HeldSamples(SampleBlocks(array, weights, limits)), origin, limits, cells, metric, max_error)
+    return _tabulated(
+        HeldSamples(SampleBlocks(array, weights, limits)), origin, limits, cells, metric, max_error, refinable
+    )
 
 
 def tabulate_chunks(
@@ -93,6 +116,7 @@ def tabulate_chunks(
     weights: Any,
     flatten: bool,
     skip_missing: bool,
+    refinable: bool,
 ) -> Tabulation:
     dimensions = 1 if flatten or len(source.shape) != 2 else source.shape[1]
     _require_grid(dimensions, cells)
@@ -116,7 +140,7 @@ def tabulate_chunks(
             weights if weights is None else np.ravel(weights),
         )
     origin = Origin(name=f"{samples.given:,} samples", samples=samples.effective)
-    return _tabulated(samples, origin, limits, cells, metric, max_error)
+    return _tabulated(samples, origin, limits, cells, metric, max_error, refinable)
 
 
 def _require_grid(dimensions: int, cells: Any) -> None:
@@ -128,10 +152,13 @@ def _require_grid(dimensions: int, cells: Any) -> None:
 
 
 def _tabulated(
-    blocks: Samples, origin: Origin, limits: np.ndarray | None, cells: Any, metric: Any, max_error: Any
+    blocks: Samples, origin: Origin, limits: np.ndarray | None, cells: Any, metric: Any, max_error: Any, refinable: bool
 ) -> Tabulation:
     dimensions = blocks.dimensions
+    require_plausible_angles(metric, blocks.lows, blocks.highs)
     metric = parsed_metric(metric)
+    # Under Hamming distortion the cells say what counts as equal, so finer ones would ask another question.
+    refinable = refinable and not isinstance(metric, Hamming)
     bodies: list[Body | None] = []
     axes: list[Axis] | None = None
     if dimensions <= 3 and isinstance(metric, ItakuraSaito) and (cells is not None or not blocks.whole):
@@ -143,7 +170,7 @@ def _tabulated(
     elif dimensions <= 3:
         bodies = [body_of(blocks, column) for column in range(dimensions)]
         period = metric.wraps_at if isinstance(metric, ErrorMetric) else None
-        axes = _axes(blocks, limits, cells, max_error, bodies, period)
+        axes = _axes(blocks, limits, cells, max_error, bodies, period, refinable)
     widths = tuple(axis.width for axis in axes or ())
     origin = replace(
         origin,
@@ -158,16 +185,31 @@ def _tabulated(
         return Tabulation(distinct["weights"], [], origin, distinct["points"])
     lengths = [len(axis.letters) for axis in axes]
     require_cells(math.prod(lengths))
+    letters = [axis.letters for axis in axes]
+    if refinable and any(widths):
+        finer = _finer_samples(blocks, axes, max_error)
+        return Tabulation(finer.counts_on(axes), letters, origin, refinement=finer)
     cells, counts = blocks.reduce("counting", partial(_count_cells, axes), added)["cells"].T
     table = np.zeros(lengths)
     table.ravel()[cells.astype(np.int64)] = counts
-    return Tabulation(table, [axis.letters for axis in axes], origin)
+    return Tabulation(table, letters, origin)
+
+
+def _finer_samples(blocks: Samples, axes: list[Axis], max_error: Any) -> FinerSamples:
+    lengths = [len(axis.letters) for axis in axes]
+    if isinstance(blocks, HeldSamples) and blocks.count <= MOST_KEPT:
+        kept = blocks.kept()
+        return FinerSamples(axes, kept[:, :-1], kept[:, -1], finer_factors(lengths, MOST_CELLS, max_error))
+    factors = finer_factors(lengths, _MOST_COUNTED_CELLS[len(axes)], max_error)
+    finest = [axis.split(max(factors, default=1)) for axis in axes]
+    cells, counts = blocks.reduce("counting", partial(_count_cells, finest), added)["cells"].T
+    return FinerSamples(axes, grid_points([axis.letters for axis in finest], cells.astype(np.int64)), counts, factors)
 
 
 def _count_cells(axes: list[Axis], blocks: SampleBlocks) -> Tally:
     table = np.zeros(math.prod(len(axis.letters) for axis in axes))
     for block, own in blocks:
-        np.add.at(table, _cells_of(block, axes), 1.0 if own is None else own)
+        np.add.at(table, cells_of(block, axes), 1.0 if own is None else own)
     return {"cells": filled_rows(table)}
 
 
@@ -194,11 +236,6 @@ def _shifted_bounds(bounds: Any, dimensions: int, offsets: list[int], note: str)
     return checked_bounds(pairs, dimensions)
 
 
-def _cells_of(values: np.ndarray, axes: list[Axis]) -> np.ndarray:
-    places = [axis.places(column) for axis, column in zip(axes, values.T, strict=True)]
-    return places[0] if len(axes) == 1 else np.ravel_multi_index(places, [len(axis.letters) for axis in axes])
-
-
 def _ranges(samples: Samples, limits: np.ndarray | None, period: float | None = None) -> np.ndarray:
     """Angles that go over half way round get the whole circle, as their best outputs can lie across the gap."""
     if limits is not None:
@@ -216,6 +253,7 @@ def _axes(
     max_error: Any,
     bodies: list[Body | None],
     period: float | None,
+    refinable: bool,
 ) -> list[Axis] | None:
     """Return None if no grid can hold the samples' own values."""
     if cells is None and samples.whole:
@@ -230,7 +268,7 @@ def _axes(
             continue
         low, high = fence(samples, column, body)
         count = cells_under_max_error(high - low, max_error, DEFAULT_CELLS[1]) if line else counts[column]
-        spared = CellsAndOutliers(
+        spared = (RefinableOutliers if refinable else CellsAndOutliers)(
             EqualCells(low, high, count), distinct_values(samples, column, low, high), count // 32
         )
         # On a plane every outlier adds a whole row and a whole column of cells.
@@ -263,7 +301,7 @@ def _merged_entropy(samples: Samples, axes: list[Axis]) -> float:
     values, shares = samples.subsample
     mixed = values[:, 0] if len(axes) == 1 else np.ascontiguousarray(values).view(f"V{8 * len(axes)}").ravel()
     entropies = []
-    for labels in (mixed, _cells_of(values, axes)):
+    for labels in (mixed, cells_of(values, axes)):
         counts = np.unique(labels, return_counts=True)[1]
         if (counts == 1).sum() > 0.02 * len(values):
             return math.inf

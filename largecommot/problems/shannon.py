@@ -21,6 +21,7 @@ from largecommot.problems.continuous import Continuous
 from largecommot.problems.parts import Parts
 from largecommot.problems.question import Question
 from largecommot.problems.side import SideInformation
+from largecommot.problems.sources.points import Points
 
 # Takes a slope, and returns the logarithm of the sum over the errors.
 LogSum = Callable[[float], float]
@@ -29,6 +30,8 @@ LogSum = Callable[[float], float]
 _WIDEST = 8
 # It grows to no more entries than this for that.
 _MOST_ENTRIES = 1 << 20
+# Samples are spread over cells down to this many halvings below the size of the error.
+_FINEST_HALVINGS = 9
 
 
 def shannon_bound(weights: np.ndarray, geometry: Geometry, question: Question | None, distortion: Any) -> Any:
@@ -42,6 +45,9 @@ def shannon_bound(weights: np.ndarray, geometry: Geometry, question: Question | 
     if isinstance(question, Continuous) and (spread := question.source.differential_entropy()) is not None:
         _require_reachable(targets, 0.0)
         bounds = spread - _largest_differential_entropy(question, targets)
+    elif isinstance(question, Continuous) and question.has_grid and isinstance(question.source, Points):
+        _require_reachable(targets, 0.0)
+        bounds = _bound_for_points(question, question.source, targets)
     elif isinstance(question, Continuous):
         raise InputError("The Shannon lower bound needs a density, and this source has none. Put it on a grid.")
     else:
@@ -51,6 +57,31 @@ def shannon_bound(weights: np.ndarray, geometry: Geometry, question: Question | 
         bounds = entropy(weights) - largest(targets)
     bounds = np.maximum(bounds, 0.0)
     return bounds if targets.ndim else float(bounds)
+
+
+def _bound_for_points(question: Continuous, source: Points, targets: np.ndarray) -> np.ndarray:
+    """Move each value at random within its cell of width h. That gives a density, and cannot need more rate.
+
+    By the triangle inequality, the size of the error grows by at most that of the move.
+    """
+    power = question.metric.power
+    sizes = targets ** (1 / power)
+    usable = sizes[(sizes > 0) & (sizes < math.inf)]
+    bounds = np.zeros(targets.shape)
+    if not usable.size:
+        return bounds
+    values = source.lows[:, 0]
+    for exponent in range(math.floor(math.log2(usable.min())) - _FINEST_HALVINGS, math.ceil(math.log2(usable.max()))):
+        step = 2.0**exponent
+        cells = np.floor(values / step)
+        offsets = values / step - cells
+        masses = np.add.reduceat(source.masses, np.append(0, np.flatnonzero(np.diff(cells)) + 1))
+        move = step * float(source.masses @ (offsets ** (power + 1) + (1 - offsets) ** (power + 1)) / (power + 1)) ** (
+            1 / power
+        )
+        spread = entropy(masses) + math.log(step)
+        bounds = np.maximum(bounds, spread - _largest_differential_entropy(question, (sizes + move) ** power))
+    return bounds
 
 
 def _require_reachable(targets: np.ndarray, least: float) -> None:

@@ -3,11 +3,14 @@
 import re
 
 from largecommot.geometry.geometry import Geometry
+from largecommot.geometry.metrics import Squared
 from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import Origin
+from largecommot.problems.field import Field
 from largecommot.problems.limits import Limits
 from largecommot.problems.parts import Parts
 from largecommot.problems.question import Question
+from largecommot.problems.refined import grid_words
 
 # SciPy's short names, where a paper would use another.
 _FAMILIES = {
@@ -42,6 +45,7 @@ def description_of(origin: Origin, geometry: Geometry, question: Question | None
 
 
 def title_of(origin: Origin, geometry: Geometry, question: Question | None) -> str:
+    """A plot travels without its log, so its title says which question was answered."""
     if isinstance(question, Parts):
         return question.words
     name = origin.name or f"A source of {geometry.shape[0]:,} letters"
@@ -49,5 +53,23 @@ def title_of(origin: Origin, geometry: Geometry, question: Question | None) -> s
     if call and origin.samples is None and geometry.metric is not None:
         arguments = re.sub(r"\.0\b", "", call[2] or "").replace("=", " = ")
         name = f"{_FAMILIES.get(call[1], call[1])} source {arguments}".strip()
-    asked = "" if question is None or isinstance(question, Continuous) else question.words
-    return ", ".join(filter(None, [name, *_measure(geometry), asked]))
+    if isinstance(question, Field):
+        return f"{name}, a field under squared error: a rate achievable by transform coding"
+    parts = [name + " taken as independent" * bool(re.search(r"\d samples", name)), *_measure(geometry)]
+    if question is None or isinstance(question, Limits):
+        parts.append(_letters(origin, geometry))
+    if isinstance(question, Continuous):
+        parts.append("the source itself" + ", not binned" * bool(origin.samples))
+    elif question is not None:
+        parts.append(question.words)
+    return ", ".join(filter(None, parts))
+
+
+def _letters(origin: Origin, geometry: Geometry) -> str:
+    if any(origin.cell_widths):
+        return grid_words(geometry.shape[0])
+    # Only under squared error do the best outputs lie between the letters.
+    has_own_values = bool(origin.samples or origin.cell_widths) and isinstance(geometry.metric, Squared)
+    if has_own_values and origin.free_outputs:
+        return "any real outputs"
+    return "outputs of the source's own alphabet" * has_own_values

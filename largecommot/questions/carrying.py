@@ -30,7 +30,8 @@ class Carried(NamedTuple):
 
 def inner_shares(spread: Spread) -> np.ndarray:
     """Return each cell's share of the mass times its mean of a (1 - a), where a is a value's place across it."""
-    shares = -np.cumsum(spread.pulls[0])[:-1] / np.diff(spread.axes[0])
+    assert spread.inner is not None
+    shares = spread.inner / np.diff(spread.axes[0])
     return shares.clip(0, np.minimum(spread.masses[:-1], spread.masses[1:])) / spread.masses.sum()
 
 

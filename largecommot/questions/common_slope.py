@@ -103,7 +103,7 @@ def share(parts: Claims, kind: str, budget: float, tol: float, *, may_leave_some
         return found.upper - budget if kind == "rate" else budget - found.distortion
 
     rounds: list[Round] = []
-    slope = _first_slope(parts, kind, budget)
+    slope = first_slope(parts, kind, budget)
     last_gap = math.inf
     while True:
         rounds.append((yield from _solve_round(parts, slope)))
@@ -160,7 +160,7 @@ def _solve_round(parts: Claims, slope: float) -> Rounds[Round]:
     )
 
 
-def _first_slope(parts: Claims, kind: str, budget: float) -> float:
+def first_slope(parts: Claims, kind: str, budget: float) -> float:
     """Return the slope that reverse water-filling gives."""
     from scipy import optimize
 

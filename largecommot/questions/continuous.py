@@ -21,35 +21,48 @@ from largecommot.problems.problem import Problem, without_question
 from largecommot.problems.sources.points import Points
 from largecommot.problems.sources.source import lattice_geometry
 from largecommot.questions.carrying import absolute_margin, carried_absolute, carried_squared
-from largecommot.questions.layout import SOLVE_SHARE, Layout, Scale, layout_for, quantiser_step
+from largecommot.questions.layout import SOLVE_SHARE, Layout, Scale, is_quick, layout_for, quantiser_step
 from largecommot.solvers.ends import ABOVE_THE_MOST, out_of_reach
+from largecommot.solvers.methods import METHODS
 from largecommot.solvers.options import Options
 from largecommot.solvers.point import Request
 from largecommot.solvers.solution import Solution
 from largecommot.solvers.solve import solve_target
 from largecommot.structures.workspace import Workspace
 
-# The default gaps under squared error, by the number of coordinates. Each takes up to some millions of cells.
-_DEFAULT_TOLS = {1: 1e-6, 2: 1e-3, 3: 0.1}
-_ABSOLUTE_TOL = 1e-4
+# The default gap is widened tenfold, up to this, until a solve is quick.
+WIDEST_DEFAULT_TOL = 0.01
 # Below this many cells a rough solve would take as long as the true one.
 _FEW_CELLS = 1 << 17
 # A rough solve aims at this gap for each coordinate squared, which gives the slope to a few percent.
 _ROUGH_TOL = 0.02
+# The slope of an earlier solution within this factor in distortion takes the place of a rough solve.
+_NEAR_START = 2.0
 # A safeguard: one rough and one true solve nearly always do.
 _MOST_ATTEMPTS = 10
 _HEAVY = "The source's tails are too heavy for that. The bounds are true. Raise tol."
 
 
-def default_tol(question: Continuous) -> float:
-    return _DEFAULT_TOLS[question.source.axis_count] if question.metric.power == 2 else _ABSOLUTE_TOL
+def usual_tol(question: Continuous, method: str) -> float:
+    return question.usual_tol if method == "auto" else max(question.usual_tol, METHODS[method].tol)
+
+
+def default_tol(question: Continuous, kind: str, value: float, options: Options) -> float:
+    """Return the gap of a solve without `tol`. It depends on the source and the target alone."""
+    tol = usual_tol(question, options.method)
+    if 0 < value < math.inf:
+        scale = _first_scale(question, kind, value)
+        while 9 * tol < min(WIDEST_DEFAULT_TOL, options.widest_default / 2) and not is_quick(question, scale, tol):
+            tol = float(f"{10 * tol:.1g}")
+    return tol
 
 
 def solve_source(problem: Problem, kind: str, value: float, options: Options) -> Solution:
     question = problem.question
     assert isinstance(question, Continuous)
-    tol = options.tol or default_tol(question)
-    # An earlier solution is on another lattice.
+    tol = options.tol or default_tol(question, kind, value, options)
+    start = options.start
+    # An earlier solution is on another lattice, so only its slope helps.
     options = replace(options, start=None, tol=tol)
     if kind == "distortion" and value < 0:
         raise InputError(f"Distortion {value!r} is not achievable: the minimum for this problem is 0.")
@@ -57,7 +70,7 @@ def solve_source(problem: Problem, kind: str, value: float, options: Options) ->
         return _rate_zero(problem, question, kind, value, options)
     if {"distortion": value == 0, "rate": value >= question.entropy - tol / 2, "slope": value == math.inf}[kind]:
         return _lossless(problem, question, kind, value, options)
-    return _refined(problem, question, kind, value, options)
+    return _refined(problem, question, kind, value, options, start)
 
 
 def _rate_zero(problem: Problem, question: Continuous, kind: str, value: float, options: Options) -> Solution:
@@ -71,9 +84,13 @@ def _rate_zero(problem: Problem, question: Continuous, kind: str, value: float, 
     letters = problem.geometry.source_points()
     assert letters is not None
     geometry = point_geometry(letters, question.centre[None], question.metric)
-    found = solve_target(Workspace(Problem(problem.weights, geometry)), "slope", 0.0, options)
+    # Any one letter has the same answer as all of them.
+    one = Problem(np.ones(1), point_geometry(question.centre[None], question.centre[None], question.metric))
+    found = solve_target(Workspace(one), "slope", 0.0, options)
     distortion = value if kind == "distortion" and value < math.inf else question.max_distortion
-    return replace(found, distortion=distortion, problem=replace(problem, geometry=geometry))
+    return replace(
+        found, distortion=distortion, log_phi=np.zeros(len(letters)), problem=replace(problem, geometry=geometry)
+    )
 
 
 def _lossless(problem: Problem, question: Continuous, kind: str, value: float, options: Options) -> Solution:
@@ -103,12 +120,24 @@ def _first_scale(question: Continuous, kind: str, value: float) -> Scale:
     return _scale_at(question, value if kind == "distortion" else count / (power * value))
 
 
-def _refined(problem: Problem, question: Continuous, kind: str, value: float, options: Options) -> Solution:
+def _refined(
+    problem: Problem, question: Continuous, kind: str, value: float, options: Options, start: Solution | None = None
+) -> Solution:
     tol = options.tol
     assert tol is not None
     scale = _first_scale(question, kind, value)
     rough_tol = _ROUGH_TOL * question.source.axis_count**2
-    rough = tol < rough_tol / 8 and (kind == "rate" or (kind == "distortion" and _is_large(question, scale, tol)))
+    if (
+        kind == "distortion"
+        and start is not None
+        and 0 < start.slope < math.inf
+        and 1 <= value / start.distortion < _NEAR_START
+    ):
+        # The curve is convex, so it is no steeper here.
+        scale = scale._replace(slope=min(scale.slope, start.slope))
+        rough = False
+    else:
+        rough = tol < rough_tol / 8 and (kind == "rate" or (kind == "distortion" and _is_large(question, scale, tol)))
     least = math.inf
     iterations = 0
     for number in range(1, _MOST_ATTEMPTS + 1):

@@ -7,6 +7,7 @@ import numpy as np
 
 from largecommot.base.errors import TooLargeError
 from largecommot.problems.continuous import Continuous
+from largecommot.problems.discretise import MOST_CELLS
 from largecommot.problems.sources.points import Points
 from largecommot.problems.sources.source import Runs
 
@@ -14,8 +15,6 @@ from largecommot.problems.sources.source import Runs
 _CELL_SHARE = 0.45
 _TAIL_SHARE = 0.25
 SOLVE_SHARE = 0.25
-# A stated limit. A solve on so many cells takes about 2 GB.
-MOST_CELLS = 1 << 24
 # A heavy tail has an atom every few sizes of the error, and is followed for at most so many. They take some seconds.
 _MOST_ERROR_SIZES = 1 << 16
 # Up to this many times its scale a source is body, not tail.
@@ -26,6 +25,12 @@ _SHARE_IN_VAIN = 1 / 8
 _GAP = 6.5
 # Uneven cells are about this many times slower, so stretches are left out only if that saves more.
 _UNEVEN_COST = 8
+# Up to so many values all become nodes under absolute error.
+_FEW_VALUES = 1 << 12
+# A cell among more values may cost this many times `tol`, by a rough measure. Empirical: see the benchmark `defaults`.
+_DEAR_CELL = 1.0
+# A tail of up to so many sizes of the error takes about a second.
+_QUICK_ERROR_SIZES = 1 << 12
 
 
 class Scale(NamedTuple):
@@ -61,13 +66,55 @@ def layout_for(question: Continuous, scale: Scale, tol: float) -> Layout:
     """Return the lattice for `tol`, or else the best that is not too large."""
     source = question.source
     if isinstance(source, Points) and question.metric.power == 1:
-        # Under absolute error the values themselves are the best outputs.
         kept = source.fewest_pieces(quantiser_step(question, scale.distortion), _TAIL_SHARE * tol)
-        return Layout(kept, [Runs(0.0, source.lows[source.chosen(kept), 0], np.array([kept]))], tol)
+        chosen = source.chosen(kept)
+        nodes = _thinned(source.lows[chosen, 0], source.masses[chosen], scale.slope, tol * scale.fineness)
+        return Layout(kept, [Runs(0.0, nodes, np.array([len(nodes)]))], tol)
     layout = _loosened(question, scale, tol, 1.0)
     if layout.tol <= 8 * tol:
         return layout
     return _loosened(question, scale, layout.tol, _SHARE_IN_VAIN)._replace(least_tol=layout.tol)
+
+
+def _thinned(values: np.ndarray, masses: np.ndarray, slope: float, tol: float) -> np.ndarray:
+    """Under absolute error the values themselves are the best outputs. Where they are crowded, a few of them serve.
+
+    The values inside a cell cost about its width in sizes of the error, times their share of the mass within one size.
+    Cells that cost too much are halved.
+    """
+    if len(values) <= _FEW_VALUES:
+        return values
+    below = np.append(0, np.cumsum(masses))
+    nodes = np.array([0, len(values) - 1])
+    starts = nodes[:1]
+    ends = nodes[1:]
+    while len(starts):
+        widths = values[ends] - values[starts]
+        middles = values[starts] + widths / 2
+        first, last = np.searchsorted(values, [middles - 0.5 / slope, middles + 0.5 / slope])
+        inner = below[ends] - below[starts + 1]
+        near = np.maximum(below[last] - below[first], inner)
+        is_dear = (ends > starts + 1) & (slope * widths * inner >= _DEAR_CELL * tol * near)
+        starts = starts[is_dear]
+        ends = ends[is_dear]
+        cuts = np.searchsorted(values, middles[is_dear]).clip(starts + 1, ends - 1)
+        nodes = np.append(nodes, cuts)
+        starts, ends = np.append(starts, cuts), np.append(cuts, ends)
+    return values[np.sort(nodes)]
+
+
+def is_quick(question: Continuous, scale: Scale, tol: float) -> bool:
+    """Say whether this gap can be reached at all, and without following a heavy tail for long."""
+    source = question.source
+    if isinstance(source, Points) and question.metric.power == 1 and not source.beyond:
+        return True
+    layout = layout_for(question, scale, tol)
+    size = scale.slope ** (-1 / question.metric.power)
+    length = layout.axes[0].size * layout.axes[0].step
+    is_long = length > max(_QUICK_ERROR_SIZES * size, _BODY * source.scale)
+    # The distribution function's own noise is paid for by both bounds.
+    noise = source.beyond_cost + 4 * math.sqrt(source.blur(layout.kept)) / size
+    return layout.tol == tol and not is_long and noise < _TAIL_SHARE * tol
 
 
 def _loosened(question: Continuous, scale: Scale, tol: float, share: float) -> Layout:

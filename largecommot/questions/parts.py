@@ -9,9 +9,20 @@ import numpy as np
 from largecommot.base.bounds import CONVERGED, STALLED, audited_bounds
 from largecommot.base.errors import InputError
 from largecommot.base.progress import report_progress
+from largecommot.problems.continuous import Continuous
 from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem
-from largecommot.questions.common_slope import PART_TOLERANCE, Claims, Round, Shared, jobs_at, report_on, share
+from largecommot.questions.common_slope import (
+    PART_TOLERANCE,
+    Claims,
+    Round,
+    Shared,
+    first_slope,
+    jobs_at,
+    report_on,
+    share,
+)
+from largecommot.questions.continuous import default_tol
 from largecommot.solvers.options import DEFAULT_TOL, Options
 from largecommot.solvers.sharing import Sharing
 from largecommot.solvers.solution import Solution
@@ -38,6 +49,19 @@ def rounds_of(parts: Parts, kind: str, budget: float, tol: float) -> Rounds[Shar
     return share(_claims(parts), kind, budget, tol)
 
 
+def joint_tol(parts: Parts, kind: str, budget: float, options: Options) -> float:
+    """By default it is the widest default gap of the parts that are sources themselves, at about their slopes."""
+    if options.tol is not None:
+        return options.tol
+    slope = budget if kind == "slope" else first_slope(_claims(parts), kind, budget)
+    gaps = [
+        default_tol(part.question, "slope", slope * weight, options)
+        for part, weight in zip(parts.problems, parts.importance.tolist(), strict=True)
+        if isinstance(part.question, Continuous)
+    ]
+    return max([DEFAULT_TOL, *gaps])
+
+
 def _claims(parts: Parts) -> Claims:
     return Claims(
         names=[str(index) for index in range(len(parts.problems))],
@@ -50,12 +74,16 @@ def _claims(parts: Parts) -> Claims:
 
 def _span(problem: Problem) -> float:
     span = problem.max_distortion - problem.min_distortion
-    return span if np.isfinite(span) else problem.variance or 1.0
+    if np.isfinite(span):
+        return span
+    if isinstance(problem.question, Continuous):
+        return problem.question.source.scale**problem.question.metric.power
+    return problem.variance or 1.0
 
 
 def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options: Options) -> Solution:
     parts = parts_of(problem)
-    tol = options.tol or DEFAULT_TOL
+    tol = joint_tol(parts, kind, value, options)
     own = replace(options, tol=PART_TOLERANCE * tol, start=None)
     plan = RoundsPlan(rounds_of(parts, kind, value, tol))
     solved: dict[str, Solution] = {}
@@ -78,7 +106,7 @@ def solve_parts(solve: Solve, problem: Problem, kind: str, value: float, options
     missed = next((own for own in (shared.bounds.status, shared.support.status) if own != CONVERGED), STALLED)
     log_phi = np.full(problem.shape[0], np.nan)
     marginals = np.full((2, problem.shape[1]), np.nan)
-    if not parts.no_channel:
+    if not any(part.question for part in parts.problems):
         log_phi = np.concatenate([_feasible_dual(each) for each in supporting]) * supported
         marginals = np.array([_marginal(parts, found, solutions(found)) for found in (shared.flatter, shared.steeper)])
     portions = np.array([1 - shared.portion, shared.portion])

@@ -1,11 +1,14 @@
 """Solve for one point of R(D)."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from largecommot.base.display import Display
-from largecommot.base.errors import ConvergenceError
+from largecommot.base.errors import ConvergenceError, InputError
 from largecommot.base.progress import listening
 from largecommot.problems.chains import Chain
 from largecommot.problems.continuous import Continuous
@@ -13,17 +16,19 @@ from largecommot.problems.field import Field
 from largecommot.problems.limits import Limits
 from largecommot.problems.parts import Parts
 from largecommot.problems.problem import Problem, with_limits
+from largecommot.problems.refined import Refined
 from largecommot.problems.side import KnownToBoth, KnownToDecoder
 from largecommot.questions import continuous
 from largecommot.questions.chains import solve_chain
 from largecommot.questions.conditional import solve_conditional
+from largecommot.questions.defaults import PROBE_TOL, settled
 from largecommot.questions.field import solve_field
 from largecommot.questions.limits import solve_limited
 from largecommot.questions.wyner_ziv import solve_wyner_ziv
 from largecommot.solvers.methods import choose_methods
 from largecommot.solvers.options import DEFAULT_TOL, Options, require_problem
-from largecommot.solvers.point import Request
-from largecommot.solvers.solution import Progress, Solution
+from largecommot.solvers.point import Point, Request
+from largecommot.solvers.solution import Progress, Solution, point_of
 from largecommot.solvers.solve import checked_target, finished, one_target, solve_target
 from largecommot.structures.workspace import Workspace
 
@@ -84,7 +89,7 @@ def solve(
         "sinkhorn" is the paper's Alternating Sinkhorn. "auto" picks one of the first two by the kind of problem.
     tol : float, optional
         The largest accepted ``upper - lower``, in nats. The default is 1e-6 where Newton's method runs, and else 1e-4.
-        `Problem.continuous` has its own.
+        A source itself has its own: see `Problem.continuous`.
     max_iter : int, optional
         The most iterations. Each method has its own default.
     device : str
@@ -118,32 +123,77 @@ def solve(
     >>> round(lc.solve(coin, distortion=0.1).rate_bits, 4)
     0.4123
     """
-    target = one_target(distortion=distortion, rate=rate, slope=slope)
+    kind, value = one_target(distortion=distortion, rate=rate, slope=slope)
     require_problem(problem)
     options = Options(method=method, tol=tol, max_iter=max_iter, device=device, start=start, callback=callback)
     with Display(progress) as display, listening(display.show_iteration):
-        solution = solve_point(Workspace(with_limits(problem, limits)), *target, options)
+        problem = with_limits(problem, limits)
+        request = Request(kind, checked_target(kind, value))
+        solved, shown = settled(problem, [request], partial(probe_here, options))
+        # A start has the vectors of the fixed grid.
+        own = options if solved.shape == problem.shape else replace(options, start=None)
+        solution = solve_point(Workspace(solved), *request, own)
+        if shown is not solved:
+            solution = replace(with_vectors_of(shown.on_grid(), solution, options), problem=shown)
+    if solution.lower < 0 and isinstance(shown.question, Continuous | Refined):
+        solution = replace(solution, lower=0.0)
     if strict and solution.reason:
         raise ConvergenceError(solution.reason, solution)
     return solution
 
 
+def probe_here(options: Options, problem: Problem, request: Request) -> Point:
+    try:
+        return point_of(solve_point(Workspace(problem), *request, Options(tol=PROBE_TOL, device=options.device)))
+    except InputError as error:
+        return Point.failed(request, str(error))
+
+
+def with_vectors_of(grid: Problem, solution: Solution, options: Options) -> Solution:
+    """Return the solution with the marginal, the dual vector and the channel that are best on this fixed grid."""
+    stored = {"cautions": solution.cautions}
+    if solution.problem.question is None and solution.problem.shape == grid.shape:
+        return replace(solution, _stored=stored)
+    assert solution._request is not None
+    if solution._request.kind == "slope" or solution.slope in (0, math.inf):
+        target = Request("slope", solution.slope)
+    else:
+        target = Request("distortion", max(solution.distortion, grid.min_distortion))
+    vectors = solve_point(Workspace(grid), *target, replace(options, callback=None))
+    sharing = vectors._sharing
+    return replace(
+        solution,
+        marginal=vectors.marginal,
+        log_phi=vectors.log_phi,
+        seconds=solution.seconds + vectors.seconds,
+        _channel_slope=vectors.slope,
+        _sharing=sharing and sharing._replace(rates=solution.part_rates, distortions=solution.part_distortions),
+        _stored=stored,
+    )
+
+
 def solve_point(workspace: Workspace, kind: str, value: float, options: Options) -> Solution:
-    """As `solve_target`, for any problem."""
+    """As `solve_target`, for any problem that `settled` may return."""
     problem = workspace.problem
     if problem.question is None:
         return solve_target(workspace, kind, value, options)
     began = time.perf_counter()
     value = checked_target(kind, value)
     solution = _SOLVERS[type(problem.question)](problem, kind, value, options)
+    if kind == "slope" and value > 0 and solution.distortion > problem.max_distortion:
+        # At a tiny slope the tolerance allows any distortion, and the curve ends sooner.
+        solution = _SOLVERS[type(problem.question)](problem, kind, 0.0, options)
     return finished(solution, Request(kind, value), options, began)
 
 
 def default_tol(problem: Problem, method: str) -> float:
-    """Return the widest gap that a solve without `tol` may leave."""
+    """Return the gap of a solve without `tol`, unless a source itself has to widen it."""
     if isinstance(problem.question, Continuous):
-        return continuous.default_tol(problem.question)
-    if isinstance(problem.question, KnownToDecoder | Chain | Field | Parts):
+        return continuous.usual_tol(problem.question, method)
+    if isinstance(problem.question, Parts):
+        sources = [part for part in problem.question.problems if isinstance(part.question, Continuous)]
+        return max([DEFAULT_TOL, *(default_tol(part, method) for part in sources)])
+    if isinstance(problem.question, KnownToDecoder | Chain | Field):
         return DEFAULT_TOL
     workspace = Workspace(problem)
     return choose_methods(workspace.structure, workspace.weights, method, None)[-1].tol

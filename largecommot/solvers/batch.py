@@ -104,7 +104,7 @@ class Batch(Result, format="batch"):
         return {
             "problem": list(self.labels[0] or range(len(self))),
             "distortion": self.distortion,
-            **in_unit(unit, rate=self.upper, lower=self.lower, upper=self.upper, slope=self.slope),
+            **in_unit(unit, rate=self.upper, lower=self.lower.clip(min=0), upper=self.upper, slope=self.slope),
             "status": self.status,
         }
 

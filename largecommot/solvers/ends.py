@@ -74,7 +74,18 @@ def at_slope(driver: Driver, slope: float, tol: float | None = None) -> Solution
         return driver.least_distortion()
     if slope == 0 and driver.problem.max_distortion < math.inf:
         return driver.rate_zero(driver.problem.max_distortion)
-    return driver.iterate(Target(slope=slope), min(1 / slope, 1e300) if slope else driver.span, tol)
+    found = driver.iterate(Target(slope=slope), min(1 / slope, 1e300) if slope else driver.span, tol)
+    problem = driver.problem
+    if found.distortion <= problem.max_distortion:
+        return found
+    # At a tiny slope any channel of little rate is within the tolerance. The best single output beats this one.
+    marginal = driver.rate_zero(problem.max_distortion).marginal
+    lower = found.lower + slope * (found.distortion - problem.max_distortion)
+    leeway = slope * problem.distortion_rounding
+    bounds = audited_bounds(
+        lower, 0.0, tol=found.tol, otherwise=STALLED if found.converged else found.status, leeway=leeway
+    )
+    return replace(found, **bounds._asdict(), distortion=problem.max_distortion, marginal=marginal)
 
 
 def at_rate(driver: Driver, rate: float) -> Solution:

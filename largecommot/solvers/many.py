@@ -228,7 +228,9 @@ def _fill(batch: Batch, part: slice, kind: str, targets: np.ndarray, options: Op
             )
         )
     # A problem whose arithmetic broke down goes to `solve`, as does one that missed its tolerance.
-    sound = np.flatnonzero(np.isfinite(found.lower) & np.isfinite(found.upper))
+    # So does one whose slope is so small that the tolerance let it stop beyond the end of its curve.
+    is_beyond = (found.excess * unit > top[chosen]) & (kind == "slope")
+    sound = np.flatnonzero(np.isfinite(found.lower) & np.isfinite(found.upper) & ~is_beyond)
     if not len(sound):
         return
     found = Found(*(values[sound] for values in found))

@@ -1,5 +1,6 @@
 """The settings of a solve, checked once."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,8 @@ class Options:
     device: str = "auto"
     start: Solution | None = None
     callback: Callable[[Progress], object] | None = None
+    # A default gap that adapts to its source stays below this.
+    widest_default: float = math.inf
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHOD_NAMES:

@@ -27,7 +27,10 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Point:
-    """A failed point has the bounds 0 and inf, which are true and say nothing."""
+    """A failed point has the bounds 0 and inf, which are true and say nothing.
+
+    cells: those of the grid that was refined for its sweep, or else 0.
+    """
 
     request: Request
     distortion: float
@@ -41,6 +44,7 @@ class Point:
     method: str = ""
     device: str = ""
     seconds: float = 0.0
+    cells: int = 0
 
     @classmethod
     def failed(cls, request: Request, reason: str) -> "Point":
@@ -67,6 +71,7 @@ class Point:
                 "device": self.device,
                 "seconds": self.seconds,
                 "target": self.request._asdict(),
+                **({"cells": self.cells} if self.cells else {}),
             }
         )
 
@@ -79,6 +84,7 @@ class Point:
         values |= {name: str(record[name]) for name in ("status", "reason", "method", "device")}
         request = Request(str(record["target"]["kind"]), from_json(record["target"]["value"]))
         values |= {"iterations": int(record["iterations"]), "seconds": float(record["seconds"])}
+        values["cells"] = int(record.get("cells", 0))
         point = cls(request, from_json(record["distortion"]), **values)
         point.check()
         return point
@@ -104,7 +110,7 @@ def point_columns(
     dimensions = problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
     columns = {"distortion": column("distortion") / count}
-    columns |= in_unit(unit, count, rate=column("rate"), lower=column("lower"), upper=column("upper"))
+    columns |= in_unit(unit, count, rate=column("rate"), lower=column("lower").clip(min=0), upper=column("upper"))
     columns |= in_unit(unit, slope=column("slope"))
     columns["status"] = column("status", str)
     if problem.get("metric") == "squared":
@@ -115,6 +121,7 @@ def point_columns(
         columns["ratio"] = compression_ratio(problem, column("rate") / NATS_PER_BIT)
     if "scope" in problem:
         columns["scope"] = np.full(len(points), problem["scope"])
+    columns |= media_columns(problem, column("distortion"), column("rate"))
     return columns | outcome_columns(columns["status"], column("reason", str))
 
 
@@ -123,9 +130,30 @@ def compression_ratio(problem: Mapping[str, Any], rate_bits: np.ndarray) -> np.n
         return problem["value_bits"] / rate_bits
 
 
-def memory_notes(points: Sequence[Point], problem: Mapping[str, Any], unit: str) -> list[str]:
-    """Say what the bounds of a field or a chain do not prove."""
+def media_columns(problem: Mapping[str, Any], distortion: np.ndarray, rate: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the figures in which those who code pictures and sound think. Rates are in nats."""
+    if problem.get("metric") != "squared":
+        return {}
+    if "peak" in problem and "pixels" in problem:
+        with np.errstate(divide="ignore"):
+            psnr = 10 * np.log10(problem["peak"] ** 2 * problem.get("dimensions", 1) / distortion)
+        return {"bpp": rate / NATS_PER_BIT / problem["pixels"], "psnr_db": psnr}
+    if "per_second" in problem:
+        return {"kbit_per_second": rate / NATS_PER_BIT * problem["per_second"] / 1000}
+    return {}
+
+
+def point_notes(
+    points: Sequence[Point], problem: Mapping[str, Any], options: Mapping[str, Any], unit: str
+) -> list[str]:
+    """Say what the bounds of a field or a chain do not prove, and where a default gap was widened."""
     notes = [CAVEAT] if "scope" in problem else []
+    widest = max((point.tol for point in points if point.status == CONVERGED), default=0.0)
+    if options.get("tol") is None and widest > problem.get("usual_tol_nats", math.inf):
+        notes.append(
+            f"Note: The default gap is up to {widest / nats_per(unit):.2g} {unit} here, since a narrower one would be "
+            "slow or out of reach. The bounds are true."
+        )
     if gaps := [point.upper - point.lower for point in points if point.status == BEST_FOUND]:
         notes.append(
             f"At the longest blocks the bounds of the chain are still up to {max(gaps) / nats_per(unit):.2g} {unit} "

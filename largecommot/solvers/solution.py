@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from largecommot.base.bounds import BEST_FOUND, CONVERGED, ITERATION_LIMIT
+from largecommot.base.documents import from_json
 from largecommot.base.errors import InputError
 from largecommot.base.labels import labelled_frame
 from largecommot.base.storage import PathLike
@@ -19,11 +20,11 @@ from largecommot.geometry.joined import Joined
 from largecommot.geometry.merging import Atoms, merged_outputs
 from largecommot.geometry.pairs import entry_rows
 from largecommot.geometry.saved import Unsaved, sparse_content, sparse_from_content
-from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json, find_cautions
+from largecommot.problems.cautions import Caution, caution_lines, cautions_from_json, cautions_of_parts, find_cautions
 from largecommot.problems.grid_effect import grid_effect, grid_note
 from largecommot.problems.limits import Limits
 from largecommot.problems.parts import Parts
-from largecommot.problems.problem import Problem, frame_labels, problem_vectors, require_plain
+from largecommot.problems.problem import Problem, frame_labels, plain_problem, problem_vectors
 from largecommot.problems.side import KnownToDecoder
 from largecommot.solvers.blocklength import normal_approximation
 from largecommot.solvers.bounded import Interval
@@ -31,11 +32,11 @@ from largecommot.solvers.channel import build_channel, checked_rows, log_row_sum
 from largecommot.solvers.exports import MOST_JSON_ENTRIES, channel_if_it_fits, save_arrays
 from largecommot.solvers.gradient import Gradient, centred, times_slope
 from largecommot.solvers.plots import draw_bounds, draw_marginal, draw_shares
-from largecommot.solvers.point import Point, Request, memory_notes, point_columns
+from largecommot.solvers.point import Point, Request, point_columns, point_notes
 from largecommot.solvers.pullback import Pullback, problem_pullback
 from largecommot.solvers.sharing import Sharing
 
-_SHARED_WITH_POINT = [each.name for each in fields(Point) if each.name not in ("request", "reason")]
+_SHARED_WITH_POINT = [each.name for each in fields(Point) if each.name not in ("request", "reason", "cells")]
 
 
 class Residuals(dict[str, float]):
@@ -99,7 +100,9 @@ class Solution(Interval, format="solution"):
     iterations, method, device, seconds
         What ran. The device "cuda:0+cpu" means that the GPU certified what Newton's steps found on the host.
     problem : Problem
-        What was solved. For `Problem.continuous` it has the grid that was chosen, to which the vectors belong.
+        What was solved. The vectors and the channel belong to its letters and outputs. Where those are a grid that
+        stands for a source, they are the best on that grid, and the bounds are the source's. For `Problem.continuous`
+        the grid is the one that was chosen.
     """
 
     distortion: float
@@ -124,6 +127,8 @@ class Solution(Interval, format="solution"):
     # What to do about a missed tolerance, where it is not the method's fault.
     _remedy: str = ""
     _sharing: Sharing | None = None
+    # The slope of the vectors, where they belong to a fixed grid and the bounds to its source.
+    _channel_slope: float | None = None
     _suffixes = (".npz", ".mat", ".json", ".csv")
     _writable = True
 
@@ -147,6 +152,8 @@ class Solution(Interval, format="solution"):
         """Estimates of how the grid, the bounds or the number of samples may bias this point."""
         if self._stored is not None:
             return list(self._stored["cautions"])
+        if self._sharing is not None and isinstance(self.problem.question, Parts):
+            return cautions_of_parts(self.problem.question, self.part_distortions, self.part_rates)
         return find_cautions(self.problem, [(self.distortion, self.rate)])
 
     @property
@@ -157,7 +164,7 @@ class Solution(Interval, format="solution"):
         if self.upper == 0 and self.problem.max_distortion < math.inf:
             return self.problem.max_distortion, self.problem.max_distortion
         # The curve lies above the line that proves `lower`.
-        low = self.distortion - self.gap / self.slope if 0 < self.slope < math.inf else least
+        low = self.distortion - self.gap / self.slope if 0 < self.slope < math.inf and self.lower != 0 else least
         return max(least, min(low, most)), max(least, most)
 
     @property
@@ -257,7 +264,7 @@ class Solution(Interval, format="solution"):
         """Return the distortion and the slope from which the channel is built."""
         question = self.problem.question
         if self._limits is None or not isinstance(question, Limits):
-            return self.problem.geometry, self.slope
+            return self.problem.geometry, self.slope if self._channel_slope is None else self._channel_slope
         slopes = self._limits.channel_slopes
         factors = slopes / slopes.max() if slopes.any() else np.eye(len(slopes))[0]
         return blended([self.problem.geometry, *question.geometries], factors), float(slopes.max())
@@ -286,8 +293,8 @@ class Solution(Interval, format="solution"):
         >>> round(lc.solve(coin, slope=np.log(3), tol=1e-10).pullback(np.eye(2)).slope, 3)
         0.375
         """
-        require_plain(self.problem, "A derivative")
-        return problem_pullback(self.problem, self.marginal, self.slope, channel_gradient)
+        problem = plain_problem(self.problem, "A derivative")
+        return problem_pullback(problem, self.marginal, self._kernel()[1], channel_gradient)
 
     def gradient(self) -> Gradient:
         """Return the derivatives of R at fixed D, by the weights and by the distortions.
@@ -305,13 +312,13 @@ class Solution(Interval, format="solution"):
         >>> lc.solve(coin, distortion=0.1, tol=1e-10).gradient().weights.round(3)
         array([-0.254,  0.593])
         """
-        problem = self.problem
-        require_plain(problem, "A derivative")
+        problem = plain_problem(self.problem, "A derivative")
+        slope = self._kernel()[1]
         log_phi = self.log_phi.copy()
         unused = np.flatnonzero(problem.weights == 0)
-        log_phi[unused] = -log_row_sums(problem.geometry, self.marginal, self.slope, unused)
+        log_phi[unused] = -log_row_sums(problem.geometry, self.marginal, slope, unused)
         pairs = self.channel()
-        pairs.data = times_slope(pairs.data * problem.weights[entry_rows(pairs)], self.slope)
+        pairs.data = times_slope(pairs.data * problem.weights[entry_rows(pairs)], slope)
         pairs.eliminate_zeros()
         return Gradient(centred(log_phi, problem.weights), pairs.toarray() if problem.geometry.dense else pairs)
 
@@ -392,7 +399,7 @@ class Solution(Interval, format="solution"):
     def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
         # The fingerprint, which the full description has, would cost a pass over the problem.
         about = {name: getattr(self.problem, name) for name in ("metric", "dimensions", "variance", "max_distortion")}
-        about |= {} if self.problem.question is None else self.problem.question.about()
+        about |= self.problem.origin.media | ({} if self.problem.question is None else self.problem.question.about())
         columns = point_columns([point_of(self, unit=unit)], about, unit, per_coordinate)
         for number, (mean, slope) in enumerate(zip(self.limit_distortions, self.limit_slopes, strict=True), 1):
             columns[f"limit_{number}_distortion"] = np.array([mean])
@@ -402,9 +409,8 @@ class Solution(Interval, format="solution"):
     def remarks(self, unit: str = "bits") -> list[str]:
         effect = grid_effect(self.problem, [(self.distortion, self.slope, self.tol)])
         about = {} if self.problem.question is None else self.problem.question.about()
-        return (
-            caution_lines(self.cautions, unit) + grid_note(effect, unit) + memory_notes([point_of(self)], about, unit)
-        )
+        notes = point_notes([point_of(self)], about, self._options or {}, unit)
+        return caution_lines(self.cautions, unit) + grid_note(effect, unit) + notes
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         row = self.table(unit, per_coordinate)
@@ -442,6 +448,7 @@ class Solution(Interval, format="solution"):
             **self.problem._content(),
             "channel": None if channel is None else sparse_content(channel),
             **{name: value for name, value in extras.items() if value},
+            **({} if self._channel_slope is None else {"channel_slope_nats": self._channel_slope}),
         }
 
     @classmethod
@@ -466,6 +473,7 @@ class Solution(Interval, format="solution"):
             _limits=LimitFigures(**limits) if limits else None,
             _sharing=Sharing(**sharing) if sharing else None,
             _remedy=str(content.get("remedy", "")),
+            _channel_slope=from_json(content["channel_slope_nats"]) if "channel_slope_nats" in content else None,
         )
 
     def __repr__(self) -> str:

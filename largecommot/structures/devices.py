@@ -1,7 +1,6 @@
 """Choose the device, and check a GPU before trusting it."""
 
 import re
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -20,6 +19,7 @@ from largecommot.base.device import (
     parse_device,
 )
 from largecommot.base.errors import DeviceError, TooLargeError
+from largecommot.base.log import warn
 from largecommot.geometry.line import Line
 from largecommot.geometry.metrics import Squared
 from largecommot.kernels.budget import Budget
@@ -65,7 +65,7 @@ def on_best_device(
     device.give_back()
     if name != "auto":
         raise TooLargeError(full)
-    warnings.warn(f"{full.rpartition('. Use')[0]}. The CPU is used instead.", stacklevel=4)
+    warn(f"{full.rpartition('. Use')[0]}. The CPU is used instead.")
     with CPU.active():
         return work(CPU)
 
@@ -80,7 +80,7 @@ def automatic_gpu() -> Device:
         if isinstance(error, NoDeviceError):
             return CPU
     if fault := gpu_fault(Device(0)):
-        warnings.warn(f"A GPU is present but failed, so the CPU is used. {fault}", stacklevel=6)
+        warn(f"A GPU is present but failed, so the CPU is used. {fault}")
         return CPU
     return Device(0)
 

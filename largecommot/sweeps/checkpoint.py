@@ -60,17 +60,32 @@ def _own_manifest(folder: Path, wanted: dict[str, Any], task: Task) -> dict[str,
     """Return the folder's manifest, which is empty if it has none, or refuse a folder that is another job's."""
     stored = {}
     cause = ""
+    advice = ""
     if (folder / "manifest.json").exists():
         try:
             stored = json.loads((folder / "manifest.json").read_bytes())
             cause = _difference(stored, wanted, task)
+            advice = cause and task.advice(stored["problem"])
         except (KeyError, TypeError, ValueError, RecursionError):
             cause = "has a manifest.json that is damaged or belongs to another program"
     elif (folder / "points.jsonl").exists():
         cause = "has points and no manifest.json to say what they belong to"
     if cause:
-        raise InputError(f"The checkpoint {folder} {cause}. It is untouched; choose another folder, or delete it.")
+        raise refusal(folder, cause, advice)
     return stored
+
+
+def refusal(folder: PathLike, cause: str, advice: str = "") -> InputError:
+    otherwise = f"{advice} Or choose another folder." if advice else "Choose another folder, or delete it."
+    return InputError(f"The checkpoint {folder} {cause}. It is untouched. {otherwise}")
+
+
+def stored_curve(folder: PathLike) -> dict[str, Any]:
+    """Return what the checkpoint of a curve says of its problem. Whatever else is there is for the sweep to refuse."""
+    with contextlib.suppress(OSError, KeyError, TypeError, ValueError, AttributeError, RecursionError):
+        stored = json.loads(Path(folder, "manifest.json").read_bytes())
+        return dict(stored["problem"]) if stored.get("task", "curve") == "curve" else {}
+    return {}
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ import distributed
 
 from largecommot.base.display import note
 from largecommot.base.errors import InputError, LargecommotError
-from largecommot.base.log import LOG
+from largecommot.base.log import LOG, WARNED, warn
 from largecommot.base.progress import report_progress
 from largecommot.base.resources import available_cores
 from largecommot.base.threads import blas_libraries
@@ -223,7 +223,10 @@ class Dispatcher:
             # It rises at once and falls slowly: one quick request must not put many slow ones in a group.
             self.seconds = (seconds + 3 * self.seconds) / 4 if seconds < self.seconds else seconds
             for level, message in reply["log"]:
-                LOG.log(level, "%s: %s", reply["worker"], message)
+                if level == WARNED:
+                    warn(message)
+                else:
+                    LOG.log(level, "%s: %s", reply["worker"], message)
             self.finish([(self.task.row.from_record(record), extra) for record, extra in reply["outcomes"]])
 
     def _clean_up(self) -> None:

@@ -73,7 +73,7 @@ class Sweep:
             from largecommot.sweeps.checkpoint import open_checkpoint
 
             stored, self._store = self._held.enter_context(open_checkpoint(checkpoint, task))
-            plan.resume(stored)
+            plan.resume(list(filter(task.resumes, stored)))
         self._resumed = len(plan.results)
         self._left = 0
 

@@ -44,6 +44,8 @@ class Task:
     picture: returns what the dashboard's page draws of the rows so far.
     label, plural: what the dashboard calls a request, if not `kind`, and what progress calls the rows.
     another: what a refused checkpoint is said to belong to.
+    resumes: says whether a stored row serves this run.
+    advice: takes the stored subject of a checkpoint that is refused, and may say how it can be resumed.
     worker_bytes: about how much memory a worker needs for a request.
     """
 
@@ -59,6 +61,8 @@ class Task:
     label: str = ""
     plural: str = "points"
     another: str = "another problem"
+    resumes: Callable[[Any], bool] = lambda row: True
+    advice: Callable[[dict[str, Any]], str] = lambda stored: ""
     worker_bytes: float = 0.0
 
     def check_device(self) -> None:

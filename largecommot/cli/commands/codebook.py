@@ -29,7 +29,7 @@ def codebook(
     if source.matrix is not None:
         raise lc.InputError("A codebook needs samples or a distribution on a line. Leave out --matrix.")
     # A codebook's points are free, and so must be those of the bound that it is held against.
-    problem = replace(source, outputs=source.outputs or "free").read(text, placement, output, solver.device)
+    problem = replace(source, outputs=source.outputs or "free").read_grid(text, placement, output, solver.device)
     book = lc.codebook(problem, levels=levels, rate=scaled(rate, output.scale))
     if book.levels < (levels or 0):
         output.tell(f"The source has only {book.levels} distinct letters, so that many levels send it exactly.")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import largecommot as lc
-from largecommot.cli.flags import FILES, OUTPUT, PROBLEM, Axes, Field, flag
+from largecommot.cli.flags import FILES, OUTPUT, PROBLEM, Axes, Field, Grid, Independent, flag
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
 from largecommot.cli.problem_flags import FileFlags
@@ -26,9 +26,13 @@ def compare(
     key: Annotated[str | None, flag(PROBLEM, "For a source: the array to use.")] = None,
     columns: Annotated[str | None, flag(PROBLEM, "For a source: the columns to use.")] = None,
     flatten: Annotated[bool, flag(PROBLEM, "For a source: take every entry as one sample.", "--flatten")] = False,
+    grid: Grid = False,
+    independent: Independent = False,
     field: Field = False,
     axes: Axes = None,
-    peak: Annotated[float | None, flag(FILES, "The peak value behind a psnr column, such as 255.")] = None,
+    peak: Annotated[
+        float | None, flag(FILES, "The peak value behind a psnr column. Default: that of the picture.")
+    ] = None,
     metric: Annotated[str | None, flag(FILES, "For a source, or for a CSV curve without snr_db. Also: matrix.")] = None,
     dimensions: Annotated[int | None, flag(FILES, "For a CSV curve that does not say: a sample's coordinates.")] = None,
     channels: Annotated[int | None, flag(FILES, "For bpp, if the curve does not say: the values in a pixel.")] = None,
@@ -54,6 +58,8 @@ def compare(
         key=key,
         columns=columns,
         flatten=flatten,
+        grid=grid,
+        independent=independent,
         field=field,
         axes=axes,
         **placement.for_reading(output.progress),

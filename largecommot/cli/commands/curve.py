@@ -1,16 +1,22 @@
 """`largecommot curve`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+
 import largecommot as lc
-from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, flag, number_list, scaled
+from largecommot.cli.flags import OUTPUT, TARGETS, PerCoordinate, file_name, flag, number_list, scaled
 from largecommot.cli.output import Output, Writers
 from largecommot.cli.placement import Placement
 from largecommot.cli.problem_flags import FileFlags, QuestionFlags
 from largecommot.cli.solver_flags import SolverFlags
+
+# As many as `estimate` takes by default.
+_ESTIMATED_POINTS = 12
 
 
 def curve(
@@ -51,7 +57,23 @@ def curve(
         "slopes": number_list("--slopes", slopes, output.scale),
         "accuracy": scaled(accuracy, output.scale),
     }
-    problem = source.read(text, placement, output, solver.device)
+    if codebooks or atoms is not None:
+        source = source if source.field else replace(source, independent=not source.markov)
+    if codebooks and source.matrix is None and not source.continuous:
+        # A codebook's points are free, and so must be those of the bound that it is drawn against.
+        source = replace(source, outputs=source.outputs or "free")
+    # Only the exact solver has these.
+    is_exact = (slopes, accuracy, solver.tol, solver.max_iter, solver.method.lower()) != (
+        None,
+        None,
+        None,
+        None,
+        "auto",
+    )
+    problem = source.read_with(lc.read_problem if is_exact else lc.read_source, text, placement, output, solver.device)
+    if isinstance(problem, lc.Blocks):
+        call = _estimate(problem, file_name(Path(source.source), source.key), points, ends, targets, solver.device)
+        return output.run(call, placement, out, per_coordinate=per_coordinate)
     if codebooks:
         # A problem that can have no codebook is refused before the sweep.
         lc.codebook(problem, levels=1)
@@ -75,3 +97,33 @@ def curve(
         **solver.options(output.scale),
     )
     return output.run(call, placement, out, deliver=deliver)
+
+
+def _estimate(
+    blocks: "lc.Blocks",
+    name: str,
+    points: int | None,
+    ends: tuple[float, float] | None,
+    targets: dict[str, Any],
+    device: str,
+) -> Callable[..., Any]:
+    distortions = targets["distortions"]
+    if ends is not None:
+        if distortions is not None or not 0 < ends[0] < ends[1]:
+            raise lc.InputError("--range takes the place of --distortions, and an estimate needs 0 < LOW < HIGH.")
+        distortions = np.geomspace(*ends, _ESTIMATED_POINTS if points is None else max(points, 1))
+        points = None
+    return partial(
+        lc.estimate,
+        blocks.samples,
+        groups=blocks.groups,
+        pixels=blocks.pixels,
+        peak=blocks.peak,
+        per_second=blocks.per_second,
+        distortions=distortions,
+        rates=targets["rates"],
+        points=points,
+        device=device,
+        name=name,
+        strict=False,
+    )

@@ -68,6 +68,8 @@ def estimate(
         samples,
         groups=groups,
         pixels=blocks.pixels,
+        peak=blocks.peak,
+        per_second=blocks.per_second,
         test=test_samples,
         test_groups=test_groups,
         distortions=number_list("--distortions", distortions, count),

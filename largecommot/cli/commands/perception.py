@@ -43,13 +43,13 @@ def perception(
     output.check(lc.PerceptionCurve, out, source.source, source.matrix, source.metric_matrix)
     divergence = divergence.lower()
     sizes = number_list("--limits", limits) or []
-    problem = source.read(text, placement, output, solver.device)
+    problem = source.read_grid(text, placement, output, solver.device)
     letters = _WASSERSTEIN_LETTERS if divergence == "wasserstein" and problem.dimensions == 1 else _DEFAULT_LETTERS
     if source.cells is None and any(problem.origin.cell_widths) and max(sizes) > 0 and problem.shape[0] > letters:
         cells = round(letters ** (1 / problem.dimensions))
         output.tell(f"Using {cells} cells to an axis, since a limit costs more than R(D) does. --cells changes that.")
         with replace(output, quiet=True).logged():
-            problem = replace(source, cells=cells).read(text, placement, output, solver.device)
+            problem = replace(source, cells=cells).read_grid(text, placement, output, solver.device)
     call = partial(
         lc.perception_curve,
         problem,

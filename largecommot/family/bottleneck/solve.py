@@ -26,6 +26,7 @@ from largecommot.family.bottleneck.clusters import encoded, iterated, merged, ne
 from largecommot.family.bottleneck.peaks import MOST_PROVED_LABELS, check_ceiling, climbed, proved_ceiling
 from largecommot.family.bottleneck.table import Table
 from largecommot.family.plots import draw_encoder
+from largecommot.problems.cautions import Caution, caution_lines
 from largecommot.problems.problem import Problem
 from largecommot.solvers.audit import require_agreement
 from largecommot.solvers.bounded import Bounded, delivered
@@ -66,6 +67,8 @@ class Bottleneck(Bounded, format="bottleneck-point"):
         p(y|t).
     x_labels, y_labels : tuple or None
         The caller's labels.
+    cautions : list of Caution
+        Where the counts may not stand for their source.
     """
 
     relevance: float
@@ -74,11 +77,15 @@ class Bottleneck(Bounded, format="bottleneck-point"):
     decoder: np.ndarray
     x_labels: tuple[Any, ...] | None = None
     y_labels: tuple[Any, ...] | None = None
+    cautions: list[Caution] = ()  # type: ignore[assignment]
 
     @property
     def rate(self) -> float:
         """`upper`: the encoder's I(X;T)."""
         return self.upper
+
+    def remarks(self, unit: str = "bits") -> list[str]:
+        return caution_lines(self.cautions, unit)
 
     def channel_frame(self) -> Any:
         """Return the encoder p(t|x) as a pandas DataFrame, with the labels of x and a column for each cluster.
@@ -214,6 +221,7 @@ def _result(
         decoder=decoder,
         x_labels=table.names[0],
         y_labels=table.names[1],
+        cautions=table.cautions(),
     )
 
 

@@ -13,9 +13,15 @@ from largecommot.base.errors import InputError
 from largecommot.base.labels import kept_labels, labelled
 from largecommot.base.resources import require_memory
 from largecommot.family.shared import nonnegative_matrix
+from largecommot.problems.bias import NOTICEABLE_BIAS
+from largecommot.problems.cautions import Caution
 
 # A decoder gives each label at least this, so that every distortion is finite.
 _LEAST = 1e-30
+# Whole numbers with a smaller sum are more likely odds than counts.
+_LEAST_SAMPLES = 30
+# A bias below this share of the information is not worth a message.
+_NOTICEABLE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,8 @@ class Table:
     labels: np.ndarray
     # What the caller calls each x and each y.
     names: tuple[Any, Any]
+    # How many samples were counted, or 0 for a table of probabilities.
+    samples: int = 0
 
     @classmethod
     def checked(cls, given: Any) -> "Table":
@@ -39,6 +47,7 @@ class Table:
             joint = joint.toarray()
         if not joint.any():
             raise InputError("joint is all zero. Give counts or probabilities.")
+        samples = int(joint.sum()) if joint.max() < 2**53 and (joint == np.rint(joint)).all() else 0
         joint /= joint.max()
         joint /= joint.sum()
         masses = joint.sum(axis=1)
@@ -61,7 +70,22 @@ class Table:
             kinds=kinds,
             labels=labels,
             names=(kept_labels((matrix, 0)), kept_labels((matrix, 1))),
+            samples=samples,
         )
+
+    def cautions(self) -> list[Caution]:
+        """Counts show some information even between independent labels: about Miller and Madow's bias."""
+        if self.samples < _LEAST_SAMPLES:
+            return []
+        seen = int(np.count_nonzero(self.kinds >= 0))
+        bias = min((seen - 1) * (len(self.labels) - 1) / (2 * self.samples), self.information)
+        if bias <= max(NOTICEABLE_BIAS, _NOTICEABLE_SHARE * self.information):
+            return []
+        cause = (
+            f"{self.samples:,} samples are too few for {seen:,} by {len(self.labels):,} labels: chance alone "
+            f"could give {bias / self.information:.0%} of I(X;Y) (an estimate)."
+        )
+        return [Caution("samples", 0.0, cause, "Put measurements into bins, merge rare labels, or use more samples.")]
 
     @cached_property
     def prior(self) -> np.ndarray:

@@ -17,7 +17,8 @@ from largecommot.base.threads import serial_blas
 from largecommot.family.perception.certificate import Channel, Letters
 from largecommot.family.perception.limits import LIMITS, Limit, TotalVariation, Wasserstein
 from largecommot.family.perception.search import MOST_ROUTED, STORED_PAIRS, Search, tie_distortions
-from largecommot.problems.problem import Problem, frame_labels, require_plain
+from largecommot.problems.cautions import caution_lines, find_cautions
+from largecommot.problems.problem import Problem, frame_labels, plain_problem
 from largecommot.solvers.bounded import Bounded, delivered
 from largecommot.solvers.channel import build_channel, checked_rows
 from largecommot.solvers.methods import choose_methods
@@ -58,6 +59,10 @@ class Perception(Bounded, format="perception-point"):
     def rate(self) -> float:
         """`upper`: a rate that is achieved."""
         return self.upper
+
+    def remarks(self, unit: str = "bits") -> list[str]:
+        # A rate under a limit may rightly pass the Gaussian's R(D), so it is not shown to the cautions.
+        return caution_lines(find_cautions(self.problem, [(self.distortion, 0.0)]), unit)
 
     def channel(self, rows: Any = None) -> sparse.csr_array:
         """Return the channel, which keeps both limits to rounding. `rows` and the result are as in `Solution.channel`.
@@ -155,7 +160,7 @@ def perception(
     >>> round(lc.perception(coin, distortion=0.2, limit=0).rate, 4)
     0.1328
     """
-    check_problem(problem, divergence)
+    problem = checked_problem(problem, divergence)
     target = real_number("distortion", distortion)
     size = real_number("limit", limit, least=0)
     options = Options("auto", tol, max_iter, device)
@@ -198,9 +203,9 @@ def perception(
     return delivered(result, strict)
 
 
-def check_problem(problem: Problem, divergence: str) -> None:
+def checked_problem(problem: Problem, divergence: str) -> Problem:
     require_problem(problem)
-    require_plain(problem, "A limit on perception")
+    problem = plain_problem(problem, "A limit on perception")
     if not isinstance(divergence, str) or divergence not in LIMITS:
         raise InputError(f"divergence is {divergence!r}. Use one of: {', '.join(LIMITS)}.")
     geometry = problem.geometry
@@ -219,6 +224,7 @@ def check_problem(problem: Problem, divergence: str) -> None:
             "The outputs do not have the letters' labels in the letters' order, so the two cannot be compared. "
             "Give the columns of the distortion the order of its rows, as in matrix[matrix.index]."
         )
+    return problem
 
 
 def _only_copies_are_free(problem: Problem) -> bool:

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from largecommot.base.errors import InputError
-from largecommot.problems.distributions import Univariate
 from largecommot.problems.sources.panels import DEGREE, Panels
 from largecommot.problems.sources.source import UNSEEN
+from largecommot.problems.univariate import Univariate
 
 _PLACES = -np.cos(np.linspace(0, np.pi, 2 * DEGREE + 3))
 # Between the points tested, the error can be this many times larger. A jump is the worst case.
@@ -35,7 +35,10 @@ _FARTHEST = 1e300
 
 
 class _Fits(NamedTuple):
-    """`misses` are in probability. A panel whose polynomial could be negative is taken as `flat`."""
+    """`misses` are in probability. A panel whose polynomial could be negative is taken as `flat`.
+
+    Where the density of a `steep` one all but vanishes, even a miss at the level of rounding allows a large error.
+    """
 
     lows: np.ndarray
     highs: np.ndarray
@@ -44,6 +47,7 @@ class _Fits(NamedTuple):
     errors: np.ndarray
     misses: np.ndarray
     flat: np.ndarray
+    steep: np.ndarray
 
 
 def fitted_panels(law: Univariate) -> Panels:
@@ -124,7 +128,7 @@ def _outward(law: Univariate, tail: Callable, unit: float, end: float) -> tuple[
     if left > 1e-6:
         raise InputError(
             f"{law.name} has {left:.2g} of its mass beyond {edges[-1]:.3g}, so its rate may be infinite. Cut its "
-            "tails with scipy.stats.truncate, or use bounds (--bounds) without --continuous."
+            "tails with scipy.stats.truncate, or give bounds (--bounds LOW HIGH)."
         )
     return edges, left
 
@@ -161,14 +165,15 @@ def _fitted(law: Univariate, lows: np.ndarray, highs: np.ndarray) -> _Fits:
     shapes[flat] = np.eye(DEGREE + 1)[0] / 2
     # Two distribution functions that differ by e, of which one rises at a rate of at least g, are e / g apart.
     errors = widths * np.where(flat, 1, _UNTESTED * misses / least / 2)
-    return _Fits(lows, highs, masses, shapes, errors=errors, misses=misses, flat=flat)
+    steep = least < densities[:, 0] / 4
+    return _Fits(lows, highs, masses, shapes, errors=errors, misses=misses, flat=flat, steep=steep)
 
 
 def _refined(law: Univariate, fits: _Fits, scale: float) -> _Fits:
     totals = [math.inf] * 2
     while len(fits.masses) < _MOST_PANELS:
         middles = fits.lows / 2 + fits.highs / 2
-        improvable = (fits.lows < middles) & (middles < fits.highs) & (fits.flat | (fits.misses > 4e-16))
+        improvable = (fits.lows < middles) & (middles < fits.highs) & (fits.flat | fits.steep | (fits.misses > 4e-16))
         # A light panel can be left to the tails, at some tens of nats for its mass.
         harms = np.fmin(fits.masses * (fits.errors / scale) ** 2, (30 * fits.masses) ** 2) * improvable
         totals.append(float(harms.sum()))

@@ -110,7 +110,7 @@ class Panels(Source):
         self._add_parts(sums, nodes, panels, cells=last, starts=np.maximum(head, nodes[last]), ends=highs)
         sums[0, 1:] += sums[1, :-1]
         sums[2, :-1] *= np.diff(nodes)
-        return Spread(axes, sums[0].clip(min=0), [-np.diff(sums[2], prepend=0)])
+        return Spread.on_line(nodes, sums[0].clip(min=0), sums[2])
 
     def _whole_cells(self, panel: int, nodes: np.ndarray, out: np.ndarray) -> None:
         """A cell's three sums are polynomials in its place, so each costs a few multiplications."""

@@ -9,6 +9,9 @@ import numpy as np
 
 from largecommot.problems.sources.source import Source, Spread
 
+# No sample of those that fit in memory weighs less than this.
+_SAMPLE_MASS = 1e-9
+
 
 class Points(Source):
     """The points (n, k) are distinct and sorted. Their `variance` is known better where some were left out."""
@@ -31,6 +34,10 @@ class Points(Source):
         shift = self.masses @ offsets if power == 2 else 0.0
         seen = float(self.masses @ (np.abs(offsets - shift) ** power).sum(axis=1))
         return median + shift, whole_moment(seen, self.variance if power == 2 else math.nan, self.beyond < 1e-13)
+
+    def fewest_pieces(self, step: float, cost: float) -> int:
+        # The tolerance could pay for only a handful of samples, and finding those takes longer than keeping them.
+        return len(self.masses) if self.masses.min() > _SAMPLE_MASS else super().fewest_pieces(step, cost)
 
     def spread(self, kept: int, axes: Sequence[np.ndarray]) -> Spread:
         chosen = self.chosen(kept)
@@ -65,7 +72,7 @@ def _on_line(nodes: np.ndarray, values: np.ndarray, masses: np.ndarray) -> Sprea
     onward = first / widths
     spread = (total - onward).clip(min=0)
     spread[1:] += onward[:-1]
-    return Spread([nodes], spread, [-np.diff(first - second / widths, prepend=0)])
+    return Spread.on_line(nodes, spread, first - second / widths)
 
 
 def _neighbours(nodes: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -28,11 +28,20 @@ _ANY_FLOAT = 1420.0
 
 @dataclass(frozen=True)
 class Spread:
-    """A lattice, and for each node t its share of the mass and, along each axis, of E[t - X]. Both are in C order."""
+    """A lattice, and for each node t its share of the mass and, along each axis, of E[t - X]. Both are in C order.
+
+    inner: on a line, each cell's mass times its width times its mean of a (1 - a), for the place a across it.
+    """
 
     axes: Sequence[np.ndarray]
     masses: np.ndarray
     pulls: list[np.ndarray]
+    inner: np.ndarray | None = None
+
+    @classmethod
+    def on_line(cls, nodes: np.ndarray, masses: np.ndarray, inner: np.ndarray) -> "Spread":
+        """`inner` has an entry for each node, and is about the cell to its right."""
+        return cls([nodes], masses, [-np.diff(inner, prepend=0)], inner[:-1])
 
     def closed_places(self, axis: int) -> np.ndarray:
         """Return each node's coordinate from 0, with the empty stretches closed. That keeps the digits of sums."""
