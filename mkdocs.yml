@@ -50,6 +50,7 @@ nav:
       - Literature: methods/literature.md
   - Performance: performance.md
   - Architecture: architecture.md
+  - Changelog: changelog.md
 
 validation:
   omitted_files: warn

@@ -44,7 +44,7 @@ def problems():
         "cloud": lc.Problem.from_points(weights, cloud),
         "function": lc.Problem.from_points(weights, x / 8, metric=cubed_error),
         "samples": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16, cells=64),
-        "default cells": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16),
+        "default cells": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16, grid=True),
         "whole samples": lc.Problem.from_samples(np.arange(3000) ** 2 % 53),
     }
 

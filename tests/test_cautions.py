@@ -106,7 +106,7 @@ def test_floats_with_few_values_get_their_entropy_and_no_warning(rng):
     "source", [stats.randint(0, 2), stats.randint(0, 8), stats.randint(0, 256), stats.binom(60, 0.5)]
 )
 @pytest.mark.parametrize("distortion", [1e-3, 0.15, 0.5, 4])
-def test_whole_outputs_are_named_where_they_matter(source, distortion):
+def test_an_alphabet_is_its_own_outputs_and_says_so(source, distortion):
     held, free = (solve(source, distortion, outputs=outputs) for outputs in ("letters", "free"))
-    named = [caution.kind for caution in held.cautions] == ["outputs"]
-    assert held.rate - free.rate > 0.003 if named else held.rate - free.rate < 0.015
+    assert free.lower <= held.upper and held.cautions == free.cautions == []
+    assert "own alphabet" in held.problem.title and "any real outputs" in free.problem.title

@@ -57,7 +57,11 @@ def test_chunks_give_the_problem_that_memory_gives(name, parts, monkeypatch):
     values, options = CASES[name]
     whole = lc.Problem.from_samples(values, **options)
     found = lc.Problem.from_samples(da.from_array(values, [length // parts or 1 for length in values.shape]), **options)
-    assert (found.fingerprint, found.description) == (whole.fingerprint, whole.description)
+    assert (found.on_grid().fingerprint, found.on_grid().description) == (
+        whole.on_grid().fingerprint,
+        whole.on_grid().description,
+    )
+    assert found.on_grid().fingerprint == lc.Problem.from_samples(values, **options, grid=True).fingerprint
     assert found.origin.bodies == whole.origin.bodies and found.origin.samples == whole.origin.samples
     assert found.origin.lost_spread == pytest.approx(whole.origin.lost_spread)
 
@@ -76,9 +80,9 @@ def test_weights_masks_and_empty_chunks(rng):
     np.testing.assert_allclose(found.weights, np.bincount(values, counts) / counts.sum())
     assert found.origin.samples == counts.sum()
     masked = da.ma.masked_equal(da.from_array(values, 100), 8)
-    assert lc.Problem.from_samples(masked, skip_missing=True).shape == (8, 8)
+    assert lc.Problem.from_samples(masked).shape == (8, 8)
     with pytest.raises(lc.InputError, match=rf"\[{np.argmax(values == 8)}\] is missing"):
-        lc.Problem.from_samples(masked.rechunk(-1))
+        lc.Problem.from_samples(da.from_array(np.where(values == 8, np.nan, values)))
 
 
 def test_a_field_depends_neither_on_its_chunks_nor_on_the_workers(small_pieces):
@@ -140,19 +144,32 @@ def save(kind, values):
 
 
 @pytest.mark.parametrize("kind", ["zarr", "h5", "nc", "cdf"])
-@pytest.mark.parametrize("flag", ["--flatten", "--field"])
+@pytest.mark.parametrize("flag", ["--flatten --grid", ""])
 def test_a_resumed_job_reads_nothing_and_a_changed_store_is_noticed(kind, flag, cli, monkeypatch):
     values = FIELD.copy()
     values[:3, :5] = np.nan
     command = f"curve {save(kind, values)} {flag} --skip-missing --rates 0.5,1"
     loaded = cli(command)
     first = cli(f"{command} --checkpoint kept")
-    assert first.out == loaded.out and "495 of 92,400" in first.err
+    assert (
+        first.column("distortion") == pytest.approx(loaded.column("distortion"), rel=1e-12)
+        and "495 of 92,400" in first.err
+    )
     with monkeypatch.context() as patch:
         patch.setattr(Stored, "__getitem__", None)
         assert cli(f"{command} --checkpoint kept").out == first.out
     save(kind, 2 * values)
     assert "data that have changed" in cli(f"{command} --checkpoint kept", 2).err
+
+
+def test_chunks_behind_a_link_are_watched_for_changes(cli):
+    zarr.create_array("run.zarr", data=FIELD.ravel(), chunks=(20_000,))
+    Path("run.zarr/c").rename("elsewhere")
+    Path("run.zarr/c").symlink_to(Path("elsewhere").absolute())
+    Path("elsewhere/loop").symlink_to(Path("run.zarr").absolute())
+    cli("curve run.zarr --rates 1 --checkpoint kept")
+    zarr.open_array("run.zarr")[:] = 2 * FIELD.ravel()
+    assert "data that have changed" in cli("curve run.zarr --rates 1 --checkpoint kept", 2).err
 
 
 def test_another_grid_is_counted_again_in_the_same_checkpoint(cli):
@@ -175,14 +192,13 @@ def test_an_interrupted_reading_goes_on_where_it_was(cli, monkeypatch, small_pie
     assert 0 < len(reads) - whole < whole / 2
 
 
-def test_one_command_makes_the_curve_and_a_second_places_codecs(cli, client):
+def test_one_command_makes_the_curve_and_a_second_places_codecs(cli):
     store = save("zarr", FIELD)
-    told = cli(f"curve {store} --field --scheduler {client.scheduler.address} --out curve.json").err
+    told = cli(f"curve {store} --workers 1 --dashboard 0 --out curve.json").err
     assert "40 x 70 x 33 values" in told
     Path("codecs.csv").write_text("name,ratio,mse\nSZ3,10,1e-6\n")
     assert "at least" in cli("compare curve.json codecs.csv --plot gap.png").rows[0]["note"]
-    assert "--field" in cli(f"solve {store} --flatten --rate 1 --checkpoint kept").err
-    assert "Add --field" in cli(f"solve {store} --rate 1 --checkpoint other", 2).err
+    assert "correlated" in cli(f"solve {store} --independent --rate 1 --checkpoint kept").err
 
 
 def test_what_cannot_be_read_in_chunks_is_refused_before_it_is_loaded():

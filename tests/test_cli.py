@@ -94,7 +94,7 @@ def test_compare_takes_a_psnr():
 @pytest.mark.parametrize(
     ("command", "words"),
     [
-        ("curve cauchy", "--bounds"),
+        ("curve cauchy --grid", "--bounds"),
         ("curve gausian", "Did you mean 'gaussian'"),
         ("curve t", "t:df=NUMBER"),
         ("curve missing.npy", "No such file"),

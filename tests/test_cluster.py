@@ -204,6 +204,24 @@ def test_a_local_cluster_listens_on_loopback_alone(client):
     assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
+def test_a_workers_warning_reaches_the_client(client):
+    def complain(progress):
+        from largecommot.base.log import warn
+
+        warn("The CPU is used instead.")
+
+    with pytest.warns(UserWarning, match="CPU is used"):
+        assert_exact(lc.sweep(COIN, distortions=[0.1], client=client, callback=complain))
+
+
+def test_a_default_problem_gives_the_same_curve_on_workers(client):
+    samples = np.random.default_rng(0).laplace(size=3000)
+    for problem in (lc.Problem.from_samples(samples), lc.Problem.from_samples(samples, metric="huber:delta=1")):
+        shared = lc.sweep(problem, points=3, client=client, keep_solutions=True)
+        assert shared.rate == pytest.approx(lc.sweep(problem, points=3).rate, abs=1e-6)
+        assert shared.solutions[0].marginal.shape == problem.shape[1:]
+
+
 def test_a_reply_that_is_slow_to_fetch_is_fetched_once(client, monkeypatch):
     gather, fetches = client._gather_remote, []
 

@@ -291,18 +291,17 @@ def test_on_a_device(device):
 
 
 def test_the_command_and_its_note(cli, rng):
-    on_grid = cli("solve t:df=3 --distortion 0.5 --unit nats")
+    on_grid = cli("solve t:df=3 --distortion 0.5 --unit nats --grid")
     assert on_grid.err.splitlines() == [
-        "Note: The grid moves the rate by about 0.0004 nats (an estimate). "
-        "For the source's own bounds, add --continuous."
+        "Note: The grid that was asked for moves the rate by about 0.0004 nats (an estimate)."
     ]
     own = cli("solve t:df=3 --distortion 0.5 --unit nats --continuous --tol 1e-5")
     assert own.err == "" and on_grid.column("rate_nats")[0] - own.column("rate_nats")[0] == pytest.approx(
         4.4e-4, rel=0.05
     )
-    assert cli("curve t:df=3 --points 3").err.count("--continuous") == 1
+    assert cli("curve t:df=3 --points 3 --grid").err.count("The grid") == 1
     for quiet in ("gaussian", "t:df=3 --tol 0.01", "t:df=3 --metric huber:delta=1", "t:df=3 --quiet"):
-        assert "--continuous" not in cli(f"solve {quiet} --distortion 0.2").err
+        assert "The grid" not in cli(f"solve {quiet} --distortion 0.2 --grid").err
     np.save("pair.npy", rng.permutation([-1.0, 1.0] * 500))
     assert cli("solve pair.npy --continuous --distortion 0.3 --unit nats").column("rate_nats") == pytest.approx(
         [two_points(0.3)], abs=1e-6

@@ -198,4 +198,4 @@ def test_the_command_with_targets_per_coordinate_and_compare(cli, rng):
     assert "left out 3 entries" in result.err and "upper bound" in Path("found.svg").read_text()
     assert json.loads(Path("found.json").read_text())["format_version"] == 1
     np.save("short.npy", rng.normal(size=200))
-    assert "largecommot estimate" in cli("solve short.npy --block 5 --rate 1").err
+    assert "Use `estimate`" in cli("solve short.npy --block 5 --rate 1").err

@@ -176,15 +176,15 @@ def test_the_ends_of_the_curve(rng):
         lc.solve(lc.Problem.from_field(whole), rate=3)
 
 
-def test_masked_regions_are_refused_or_left_out(log):
+def test_masked_regions_are_left_out_and_bare_nan_is_refused(log):
     field = smooth((128, 128), 1)
     land = np.hypot(*np.ogrid[:128, :128]) < 70
-    for masked in (np.ma.array(field, mask=land), np.where(land, np.nan, field)):
-        with pytest.raises(lc.InputError, match=r"\[0, 0\] is missing.*skip"):
-            lc.Problem.from_field(masked)
+    with pytest.raises(lc.InputError, match=r"\[0, 0\] is missing.*skip"):
+        lc.Problem.from_field(np.where(land, np.nan, field))
+    for masked, skip in ((np.ma.array(field, mask=land), False), (np.where(land, np.nan, field), True)):
         # At worst the land costs as much as the sea, and its errors count too.
         most = (rate(field, 0.01 * (1 - land.mean()))) / (1 - land.mean())
-        assert rate(field, 0.01) <= rate(masked, 0.01, skip_missing=True) <= most
+        assert rate(field, 0.01) <= rate(masked, 0.01, skip_missing=skip) <= most
     assert f"Left out {land.sum():,} of 16,384" in log.text
 
 
@@ -210,14 +210,14 @@ def test_commands_take_pictures_and_sound(cli):
     sound = (3000 * smooth((9000, 2))).astype(np.int16)
     soundfile.write("sound.wav", sound, 8000)
     for name, array in {"photo.png": picture, "sound.wav": sound}.items():
-        assert cli(f"solve {name} --field --distortion 9 --unit nats").column("rate_nats") == [rate(array, 9)]
-        assert "--field" in cli(f"solve {name} --columns 0 --distortion 900").err
+        assert cli(f"solve {name} --distortion 9 --unit nats").column("rate_nats") == [rate(array, 9)]
+        assert "correlated" in cli(f"solve {name} --independent --columns 0 --distortion 900").err
     Path("codecs.csv").write_text("name,bpp,psnr\nmine,3,40\n")
     Path("ratios.csv").write_text("name,Compression ratio,psnr\nmine,8,40\n")
     for table in ("codecs", "ratios"):
-        assert cli(f"compare photo.png {table}.csv --field --peak 255").column("rate_bits") == [1]
+        assert cli(f"compare photo.png {table}.csv").column("rate_bits") == [1]
     assert "--metric has no meaning" in cli("curve photo.png --field --metric absolute", 2).err
-    assert "without --field" in cli("curve photo.png --axes 0", 2).err
+    assert "--independent has no meaning" in cli("curve photo.png --axes 0 --independent", 2).err
 
 
 def test_blocks_take_any_number_of_axes(cli):

@@ -45,9 +45,7 @@ def test_packing_and_fill_values(name, encoding, tmp_path, monkeypatch, log):
     data = xarray.Dataset({"heat": (("lat", "lon"), GAPPY)}, {"lat": np.arange(12.0)})
     data["heat"].encoding = encoding
     WRITERS[name](data, path := tmp_path / name)
-    with pytest.raises(lc.InputError, match=r"at \[0, 0\] is missing.*--skip-missing"):
-        lc.read(path, flatten=True)
-    assert lc.read(path, flatten=True, skip_missing=True).tolist() == FIELD[FIELD % 3 != 0].tolist()
+    assert lc.read(path, flatten=True).tolist() == FIELD[FIELD % 3 != 0].tolist()
     assert "left out 10 of 120 samples with missing values" in log.text
 
 

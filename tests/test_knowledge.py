@@ -155,7 +155,7 @@ def test_plots_name_the_source_and_show_shannons_bound(tmp_path, cli):
     curve.save(tmp_path / "curve.json")
     for each in (curve, lc.load(tmp_path / "curve.json"), pickle.loads(pickle.dumps(curve))):
         ax = each.plot(Figure().subplots(), unit="nats")
-        assert ax.get_title() == "Laplacian source (scale = 2), squared error"
+        assert ax.get_title() == "Laplacian source (scale = 2), squared error, the source itself"
         at, bound = next(line for line in ax.lines if line.get_label() == "Shannon lower bound").get_data()
         np.testing.assert_allclose(bound, np.maximum(np.log(8 * np.e / (np.pi * at)) / 2, 0), atol=1e-4)
     dots = curve.plot_atoms(Figure().subplots()).collections[0].get_offsets()

@@ -149,6 +149,9 @@ SAVED_RESULTS = [
 ]
 
 
+RECOMPUTED = (".problem.variance", ".problem.min_distortion", ".problem.max_distortion", ".snr_db", ".channel.data")
+
+
 def assert_holds(now, then, where=""):
     """Every entry that a file had is still there. Later releases may add entries."""
     if isinstance(then, dict):
@@ -158,9 +161,7 @@ def assert_holds(now, then, where=""):
     elif isinstance(then, list):
         for new, old in zip(now, then, strict=True):
             assert_holds(new, old, where)
-    elif where in (".problem.variance", ".problem.max_distortion", ".snr_db", ".channel.data") and isinstance(
-        then, float
-    ):
+    elif where.endswith(RECOMPUTED) and isinstance(then, float):
         # These are computed again from what was stored, and processors round sums and exponentials differently.
         assert now == pytest.approx(then, rel=1e-13, abs=0), where
     else:

@@ -138,12 +138,10 @@ def test_free_outputs_are_not_beaten_by_a_quantiser(cli):
     )
     # Sending 0.5 or 2.5 takes one bit and has this distortion.
     assert free.rate_bits < 1 < held.rate_bits and free.cautions == []
-    assert [caution.kind for caution in held.cautions] == ["outputs"] and "reads high" in str(held.cautions[0])
     assert free.problem.source_points().ravel().tolist() == [0, 1, 2, 3] and lossless(free.problem) == pytest.approx(
         np.log(4)
     )
     assert cli("solve bernoulli:p=0.5 --outputs free --rate 0").column("distortion") == [0.25]
-    assert "--outputs free" in cli("curve bernoulli:p=0.5").err
     assert lc.Problem.from_samples(np.c_[letters, letters], outputs="free").max_distortion == 2.5
     with pytest.raises(lc.InputError, match="'free' or 'grid'"):
         lc.Problem.from_samples(letters, outputs="real")

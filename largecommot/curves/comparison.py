@@ -44,7 +44,7 @@ _OUTSIDE = {
 }
 # By whether the bound knows of the source's memory.
 _BELOW = {
-    False: "below the bound: the bound is for independent samples, so a codec that uses memory can beat it, or "
+    False: "below the bound: the bound is for a memoryless source, so a codec that uses memory can beat it, or "
     "else the units differ",
     True: "below the bound: the data are not from this chain, or else the units differ",
 }

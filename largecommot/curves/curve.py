@@ -217,7 +217,7 @@ class Curve(Result, format="curve"):
         >>> import largecommot as lc
         >>> curve = lc.sweep(lc.Problem.from_distribution(stats.uniform()), points=5, keep_solutions=True)
         >>> curve.plot_atoms(Figure().subplots()).get_title()
-        'Uniform source, squared error'
+        'Uniform source, squared error, the source itself'
         """
         solutions = list(filter(None, self.solutions or ()))
         if not solutions:

@@ -21,7 +21,7 @@ from largecommot.problems.continuous import Continuous
 from largecommot.problems.discretise import BYTES_PER_CELL
 from largecommot.problems.grid_effect import grid_effect
 from largecommot.problems.problem import Problem, describe_problem, problem_sketch, with_limits
-from largecommot.questions.defaults import PROBE_TOL, meant, most_refinements, settled
+from largecommot.questions.defaults import PROBE_TOL, meant, most_refinements, settled, tell_of_source
 from largecommot.questions.solve import default_tol
 from largecommot.solvers.options import Options, require_problem
 from largecommot.solvers.point import Point, Request
@@ -142,6 +142,7 @@ def sweep(
     except BaseException as error:
         vars(error)["curve"] = vars(error)["result"] if "result" in vars(error) else finish({})
         raise
+    tell_of_source(problem)
     if isinstance(plan, AccuracyPlan) and plan.widest >= plan.accuracy:
         warnings.warn(f"The band is {plan.widest:.2g} nats wide, which misses the accuracy.", stacklevel=2)
     return curve

@@ -41,6 +41,15 @@ class Frame:
         # A lossless point has no place on a scale of decibels.
         return across, np.where(np.isfinite(up), up, np.nan)
 
+    def fill(self, ax: Any, distortion: np.ndarray, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
+        """Shade the rates between two bounds."""
+        low = self.placed(distortion, lower)
+        high = self.placed(distortion, upper)
+        if self.is_of_media:
+            ax.fill_betweenx(low[1], low[0], high[0], **style)
+        else:
+            ax.fill_between(low[0], low[1], high[1], **style)
+
     def label(self, ax: Any, title: str, logarithmic: bool) -> None:
         problem = self.problem
         if not self.is_of_media:

@@ -53,8 +53,7 @@ def draw_curve(
     (line,) = ax.plot(*frame.placed(at, upper), linewidth=1.2, label=labels[0])
     colour = line.get_color()
     band_label = labels[1] if (upper - lower).max() > _VISIBLE * upper.max() else None
-    outline = frame.placed(np.append(at, at[::-1]), np.append(upper, lower[::-1]))
-    ax.fill(*outline, alpha=0.3, linewidth=0, color=colour, label=band_label)
+    frame.fill(ax, at, lower, upper, alpha=0.3, linewidth=0, color=colour, label=band_label)
     across, up = frame.placed(band.distortion, band.upper_at(band.distortion))
     missed = ~np.isin(status, (CONVERGED, BEST_FOUND))
     ax.plot(across[~missed], up[~missed], "o", markersize=3.5 if len(across) < 60 else 1.5, color=colour)

@@ -33,7 +33,6 @@ from largecommot.files.sources import names_a_file, parse_distribution
 from largecommot.geometry.differences import Quadratic
 from largecommot.geometry.naming import STORED_METRICS, MetricLike
 from largecommot.problems.blocks import Block, Blocks
-from largecommot.problems.continuous import Continuous
 from largecommot.problems.problem import Problem, with_limits
 
 
@@ -295,7 +294,7 @@ class SourceReader:
         distribution = parse_distribution(self.source)
         self.flags.refuse("for a named distribution", "key", "columns", "weights_column", "flatten", "block")
         build = Problem.continuous if self.flags.continuous else Problem.from_distribution
-        return _told(build(distribution, **settings))
+        return build(distribution, **settings)
 
     def _samples(self, may_estimate: bool) -> Problem | Blocks:
         flags = self.flags
@@ -307,7 +306,7 @@ class SourceReader:
         array = None if flags.continuous else in_chunks(self.path, selection, self.text, self.reading)
         is_wide = array is not None and len(array.shape) == 2 and min(array.shape) > 1 and array.shape[1] > MOST_COLUMNS
         if array is not None and not (may_estimate and is_wide):
-            return _told(from_chunks(array, selection, self.text, settings))
+            return from_chunks(array, selection, self.text, settings)
         samples = read_samples(self.path, selection, self.text)
         require_unambiguous(samples.name, samples.values, flags)
         if may_estimate and _needs_estimate(samples):
@@ -315,7 +314,7 @@ class SourceReader:
             NOTES.info("%s", samples.report)
             NOTES.info("No grid holds %d coordinates, so an achievable rate is estimated.", samples.values.shape[1])
             return blocks_of(samples)
-        return _told(from_loaded(samples, settings, flags.continuous))
+        return from_loaded(samples, settings, flags.continuous)
 
 
 def _needs_estimate(samples: Loaded) -> bool:
@@ -324,12 +323,6 @@ def _needs_estimate(samples: Loaded) -> bool:
     if values.shape[1] <= MOST_COLUMNS:
         return False
     return samples.groups is not None or (values.dtype.kind not in "biuO" and not (values == np.rint(values)).all())
-
-
-def _told(problem: Problem) -> Problem:
-    if isinstance(problem.question, Continuous):
-        NOTES.info("The bounds hold for the source itself, with any real numbers as outputs.")
-    return problem
 
 
 def _limit(other: str, problem: Problem, text: FileOptions) -> Any:

@@ -65,7 +65,7 @@ def solve_source(problem: Problem, kind: str, value: float, options: Options) ->
     # An earlier solution is on another lattice, so only its slope helps.
     options = replace(options, start=None, tol=tol)
     if kind == "distortion" and value < 0:
-        raise InputError(f"Distortion {value!r} is not achievable: the minimum for this problem is 0.")
+        raise InputError(f"Distortion {value!r} is not achievable: min_distortion is 0. Ask for more.")
     if {"distortion": value >= question.max_distortion, "rate": value <= tol / 2, "slope": value == 0}[kind]:
         return _rate_zero(problem, question, kind, value, options)
     if {"distortion": value == 0, "rate": value >= question.entropy - tol / 2, "slope": value == math.inf}[kind]:

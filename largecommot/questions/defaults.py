@@ -47,6 +47,11 @@ def settled(problem: Problem, requests: Iterable[Request], probe: Probe) -> Sett
     return Settled(solved, problem if question and question.has_grid and not question.no_channel else solved)
 
 
+def tell_of_source(problem: Problem) -> None:
+    if isinstance(problem.question, Continuous) and problem.question.has_grid:
+        NOTES.info("The bounds hold for the source itself, with any real numbers as outputs.")
+
+
 def meant(problem: Problem, refinements: int = 0) -> Problem:
     """Return the source itself, or the grid that was refined so many times. Any other problem stands for itself."""
     question = problem.question

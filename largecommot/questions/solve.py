@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from largecommot.base.bounds import STALLED, audited_bounds
 from largecommot.base.display import Display
 from largecommot.base.errors import ConvergenceError, InputError
 from largecommot.base.progress import listening
@@ -21,7 +22,7 @@ from largecommot.problems.side import KnownToBoth, KnownToDecoder
 from largecommot.questions import continuous
 from largecommot.questions.chains import solve_chain
 from largecommot.questions.conditional import solve_conditional
-from largecommot.questions.defaults import PROBE_TOL, settled
+from largecommot.questions.defaults import PROBE_TOL, settled, tell_of_source
 from largecommot.questions.field import solve_field
 from largecommot.questions.limits import solve_limited
 from largecommot.questions.wyner_ziv import solve_wyner_ziv
@@ -137,6 +138,7 @@ def solve(
             solution = replace(with_vectors_of(shown.on_grid(), solution, options), problem=shown)
     if solution.lower < 0 and isinstance(shown.question, Continuous | Refined):
         solution = replace(solution, lower=0.0)
+    tell_of_source(problem)
     if strict and solution.reason:
         raise ConvergenceError(solution.reason, solution)
     return solution
@@ -182,7 +184,12 @@ def solve_point(workspace: Workspace, kind: str, value: float, options: Options)
     solution = _SOLVERS[type(problem.question)](problem, kind, value, options)
     if kind == "slope" and value > 0 and solution.distortion > problem.max_distortion:
         # At a tiny slope the tolerance allows any distortion, and the curve ends sooner.
-        solution = _SOLVERS[type(problem.question)](problem, kind, 0.0, options)
+        end = _SOLVERS[type(problem.question)](problem, kind, 0.0, options)
+        lower = solution.lower + value * (solution.distortion - end.distortion)
+        bounds = audited_bounds(
+            lower, end.upper, tol=solution.tol, otherwise=STALLED if solution.converged else solution.status
+        )
+        solution = replace(end, **bounds._asdict(), slope=value, tol=solution.tol)
     return finished(solution, Request(kind, value), options, began)
 
 

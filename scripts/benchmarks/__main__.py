@@ -4,7 +4,19 @@ from pathlib import Path
 from reporting import markdown
 
 import largecommot as lc
-from benchmarks import coding, dimensions, distortions, family, memory, plans, questions, speed, suites, sweeps
+from benchmarks import (
+    coding,
+    defaults,
+    dimensions,
+    distortions,
+    family,
+    memory,
+    plans,
+    questions,
+    speed,
+    suites,
+    sweeps,
+)
 
 SUITES = {
     "baseline": speed.baseline,
@@ -23,6 +35,8 @@ SUITES = {
     "workers": lambda options: sweeps.worker_rows(),
     "starts": lambda options: sweeps.warm_start_rows(),
     "continuous": questions.continuous,
+    "distributions": defaults.distributions,
+    "samples": defaults.samples,
     "limits": questions.limits,
     "pullback": questions.pullback,
     "wyner-ziv": questions.wyner_ziv,

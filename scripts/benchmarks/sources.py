@@ -16,6 +16,8 @@ LINES = {
     "cauchy": (stats.cauchy(), 1000),
     "student": (stats.t(3), 100),
 }
+# The release that is raced may have had no other default.
+ON_GRID = {"grid": True} if hasattr(lc.Problem, "on_grid") else {}
 CUBE_VARIANCES = np.array([4, 1, 0.25])
 
 
@@ -24,7 +26,7 @@ def line(name: str, cells: int | None, metric: Any = "squared") -> lc.Problem:
     if name in LINES:
         distribution, reach = LINES[name]
         return lc.Problem.from_distribution(distribution, bounds=(-reach, reach), cells=cells, metric=metric)
-    return lc.Problem.from_samples(samples(name), cells=cells, metric=metric)
+    return lc.Problem.from_samples(samples(name), cells=cells, metric=metric, **ON_GRID)
 
 
 def samples(name: str) -> np.ndarray:
@@ -40,7 +42,7 @@ def random_line() -> lc.Problem:
 def activations(outliers: bool) -> lc.Problem:
     values = 0.3 * np.random.default_rng(51).normal(size=100_000)
     values[: 3 * outliers] = [2500, -1800, 3100][: 3 * outliers]
-    return lc.Problem.from_samples(values.astype(np.float16))
+    return lc.Problem.from_samples(values.astype(np.float16), **ON_GRID)
 
 
 def clusters(distance: float) -> lc.Problem:
@@ -92,9 +94,11 @@ def line_under(name: str, cells: int, metric: str) -> lc.Problem:
     """Itakura-Saito needs positive values. "own" is Cauchy's loss, as a user's function of the error."""
     if metric == "itakura-saito":
         if name not in LINES:
-            return lc.Problem.from_samples(samples(name).astype(float) ** 2 + 0.01, cells=cells, metric=metric)
+            return lc.Problem.from_samples(
+                samples(name).astype(float) ** 2 + 0.01, cells=cells, metric=metric, **ON_GRID
+            )
         positive = {"gaussian": stats.lognorm(1), "laplace": stats.loglaplace(1), "uniform": stats.uniform(1, 9)}
-        return lc.Problem.from_distribution(positive[name], cells=cells, metric=metric)
+        return lc.Problem.from_distribution(positive[name], cells=cells, metric=metric, **ON_GRID)
     if metric == "own":
         return line(name, cells, lc.metrics.Difference(lambda errors: np.log1p(errors**2).sum(axis=-1)))
     return line(name, cells, metric)

@@ -45,7 +45,7 @@ def large(options: Namespace) -> Rows:
 def _solved_from_file(path: Path) -> tuple[float, float]:
     began = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
-        assert run(["solve", str(path), "--flatten", "--rate", "3", "--quiet"]) == 0
+        assert run(["solve", str(path), "--flatten", "--grid", "--rate", "3", "--quiet"]) == 0
     return time.perf_counter() - began, peak_megabytes()
 
 
