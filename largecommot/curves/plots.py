@@ -16,8 +16,8 @@ from largecommot.solvers.solution import Solution
 
 # An atom with less than this share of the heaviest one is not drawn.
 _FAINTEST = 1e-3
-# What is less than this share of a plot's height cannot be seen, and gets no entry in the legend.
-_VISIBLE = 0.004
+# What is less than this share of a plot's height hides behind the curve, and gets no entry in the legend.
+_VISIBLE = 0.012
 SHANNON = "Shannon lower bound"
 GAUSSIAN = "Gaussian of the same covariance"
 GAUSSIAN_ON_A_LINE = "Gaussian of the same variance"
