@@ -13,7 +13,7 @@ from hypothesis import settings
 
 from largecommot.base.device import Device
 from largecommot.cli.main import run
-from largecommot.structures.devices import PASSED, gpu_fault
+from largecommot.core.strategies.devices import PASSED, gpu_fault
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")

@@ -1,7 +1,6 @@
-"""What a release stored and offered. `python tests/released.py`, with that release installed, records it."""
+"""What a release stored. `python tests/released.py`, with that release installed, records it."""
 
 import contextlib
-import inspect
 import io
 import json
 import os
@@ -10,14 +9,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import typer
 from scipy import sparse, stats
 from scipy.io import netcdf_file
 
 import largecommot as lc
-from largecommot.cli.main import app, run
+from largecommot.cli.main import run
 
 DATA = Path(__file__).with_name("data")
+ON_GRID = {"grid": True} if hasattr(lc.Problem, "on_grid") else {}
 TABLE = np.array([[7, 1], [5, 3], [0, 8]]) / 8
 
 
@@ -44,42 +43,9 @@ def problems():
         "cloud": lc.Problem.from_points(weights, cloud),
         "function": lc.Problem.from_points(weights, x / 8, metric=cubed_error),
         "samples": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16, cells=64),
-        "default cells": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16, grid=True),
+        "default cells": lc.Problem.from_samples((np.arange(3000) ** 2 % 1021) / 16, **ON_GRID),
         "whole samples": lc.Problem.from_samples(np.arange(3000) ** 2 % 53),
     }
-
-
-def parameters(function):
-    found = inspect.signature(function).parameters.values()
-    return [[each.name, each.kind.name, None if each.default is each.empty else repr(each.default)] for each in found]
-
-
-def interface():
-    """Return every public name with its parameters, and every command with its flags."""
-    coin = lc.Problem.from_matrix([0.7, 0.3], 1 - np.eye(2))
-    curve = lc.sweep(coin, points=3)
-    examples = [coin, curve, lc.solve(coin, distortion=0.1), lc.compare(curve, rate_bits=1, distortion=0.1)]
-    examples += one_of_each().values()
-    names = {}
-    for name in lc.__all__:
-        item = getattr(lc, name)
-        is_error = isinstance(item, type) and issubclass(item, Exception)
-        names[name] = parameters(item) if callable(item) and not is_error else []
-        if is_error:
-            names |= {f"{name} is {base.__name__}": [] for base in item.__mro__}
-        elif isinstance(item, type):
-            owner = next((example for example in examples if type(example) is item), item)
-            for member in dir(owner):
-                if not member.startswith("_"):
-                    method = getattr(item, member, None)
-                    is_method = inspect.isfunction(method) or inspect.ismethod(method)
-                    names[f"{name}.{member}"] = parameters(method) if is_method else []
-    commands = typer.main.get_command(app).commands
-    flags = {
-        name: sorted(flag for each in command.params for flag in (*each.opts, *each.secondary_opts))
-        for name, command in commands.items()
-    }
-    return {"names": names, "flags": flags}
 
 
 def additions():
@@ -165,7 +131,7 @@ def one_of_each():
     results = [
         *additions().values(),
         curve,
-        lc.solve(line, distortion=0.5),
+        lc.solve(problems()["matrix"], distortion=1),
         lc.solve_many([[1, 2], [3, 1]], 1 - np.eye(2), distortion=0.1),
         lc.compare(curve, rate_bits=2, distortion=0.5, name="codec"),
         lc.codebook_gaps(curve, [lc.codebook(line, levels=4)]),
@@ -235,9 +201,9 @@ def record_exports(folder):
 
 def distortion_problems():
     """The geometries of the difference distortions: whole cells, some cells of a grid, and scattered points."""
-    x = np.arange(40.0)
-    weights = 1 + x * (39 - x)
-    cloud = np.stack([x % 7, x * x % 11], axis=1)
+    x = np.arange(9.0)
+    weights = 1 + x * (8 - x)
+    cloud = np.stack([x % 3, x * x % 5], axis=1)
     return {
         "huber": lc.Problem.from_points(weights, x / 8, metric="huber:delta=0.5"),
         "quadratic": lc.Problem.from_samples(cloud, metric=lc.metrics.Quadratic([[4, 0], [0, 1]]), outputs="grid"),
@@ -280,18 +246,20 @@ def record_questions(folder):
     for name, case in swept.items():
         solutions[name] = sweep_question(*case, checkpoint=folder / name, keep_solutions=True).solutions[0]
         (folder / name / "lock").unlink(missing_ok=True)
-    # At rate 0 a plane's file holds only its rough lattice.
-    solutions["ellipse"] = lc.solve(plane, rate=0)
     for name, solution in solutions.items():
         solution.save(folder / f"{name}.json")
+    # Even at rate 0 a plane's JSON is long, so only its pickle is kept.
+    solutions["ellipse"] = lc.solve(plane, rate=0)
     (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
 
 
 def memory_problems():
     """A problem of each kind that is more than one memoryless source."""
-    x = np.arange(24.0)
+    x = np.arange(6.0)
     return {
-        "parts": lc.Problem.from_parts([problems()["line"], problems()["hamming"]], sizes=[1, 3]),
+        "parts": lc.Problem.from_parts(
+            [lc.Problem.from_points([1, 2, 3], [0, 1, 2]), problems()["matrix"]], sizes=[1, 3]
+        ),
         "chain": lc.Problem.from_markov([[3, 1], [1, 3]]),
         "field": lc.Problem.from_field(np.add.outer(x * x % 17, x * x % 5)),
     }
@@ -308,18 +276,34 @@ def record_memory(folder):
         (folder / name / "lock").unlink(missing_ok=True)
     (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
     with tempfile.TemporaryDirectory() as scratch:
-        read_store(Path(scratch), folder / "read")
-    (folder / "read/counts/lock").unlink(missing_ok=True)
+        read_stores(Path(scratch), folder / "read")
+    for lock in folder.glob("read/*/counts/lock"):
+        lock.unlink()
 
 
-def read_store(folder, checkpoint):
-    """A checkpoint knows a store by its size and its time, so both are fixed."""
-    path = folder / "store.nc"
-    with netcdf_file(path, "w") as file:
-        file.createDimension("x", 3000)
-        file.createVariable("values", "f4", ("x",))[:] = np.arange(3000) ** 2 % 1021 / 16
-    os.utime(path, (10**9, 10**9))
-    return lc.read_problem(path, cells=64, checkpoint=checkpoint)
+def read_stores(folder, checkpoint):
+    """Make every kind of pass, and return the problems. A checkpoint knows a store by its size and its time."""
+    values = 1 + np.arange(300) ** 2 % 1021 / 16
+    cases = {
+        "cells": (values, {"cells": 64}),
+        "bounds": (values, {"cells": 8, "bounds": (2, 30)}),
+        "outliers": (np.append(values, 1e9), ON_GRID),
+        "logarithms": (values, {"cells": 8, "metric": "itakura-saito"}),
+        "sparse": (np.arange(300) % 7 * 1e7, {}),
+        "missing": (np.append(values, np.nan), {"cells": 8, "skip_missing": True}),
+        "points": (np.arange(300).reshape(-1, 5) % 7, {"columns": [0, 1, 2, 3, 4]}),
+        "field": (np.add.outer(np.arange(6) ** 2 % 17, np.arange(6) % 5), {"field": True}),
+    }
+    found = {}
+    for name, (array, options) in cases.items():
+        path = folder / f"{name}.nc"
+        with netcdf_file(path, "w") as file:
+            for axis, length in enumerate(array.shape):
+                file.createDimension(f"x{axis}", length)
+            file.createVariable("values", "f4", tuple(file.dimensions))[:] = array
+        os.utime(path, (10**9, 10**9))
+        found[name] = lc.read_problem(path, checkpoint=checkpoint / name, **options)
+    return found
 
 
 def record(folder):
@@ -345,12 +329,6 @@ def record(folder):
     record_memory(folder / "memory")
     record_exports(folder / "exports")
     record_results(folder / "results")
-    listed = interface()
-    lines = (
-        ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
-        for part in listed.values()
-    )
-    (folder / "interface.json").write_text('{{"names": {{\n{}\n}}, "flags": {{\n{}\n}}}}\n'.format(*lines))
 
 
 if __name__ == "__main__":

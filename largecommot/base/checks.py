@@ -20,6 +20,10 @@ def first_index(mask: np.ndarray) -> str:
     return ", ".join(str(index) for index in np.unravel_index(int(np.argmax(mask)), mask.shape))
 
 
+# Probabilities that were printed to three digits sum to 1 within this.
+ROW_ROUNDING = 5e-3
+
+
 def holds_reals(dtype: np.dtype) -> bool:
     """NumPy counts bfloat16 and most 8-bit floats as raw bytes."""
     return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float", "int", "uint"))

@@ -15,6 +15,7 @@ import numpy as np
 from largecommot.base.backend import Array
 from largecommot.base.errors import DeviceError, InputError, TooLargeError
 from largecommot.base.resources import available_memory
+from largecommot.base.stored import stored
 
 INSTALL_ADVICE = (
     'Install the extra that suits your driver from the source folder: pip install ".[cuda12]" or ".[cuda13]".'
@@ -25,10 +26,12 @@ INSTALL_ADVICE = (
 _NO_ROOM = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED|_STATUS_NOT_INITIALIZED")
 
 
+@stored("full-device-error")
 class FullDeviceError(TooLargeError):
     """A GPU ran out of memory, which the host may not."""
 
 
+@stored("no-device-error")
 class NoDeviceError(DeviceError):
     """There is no GPU at all, which is ordinary."""
 

@@ -16,8 +16,10 @@ from scipy import sparse
 from largecommot.base.checks import as_array
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
+from largecommot.base.stored import stored
 
 
+@stored("labelled")
 @dataclass(frozen=True, eq=False)
 class Labelled:
     """An array with labels along its axes. Any function takes one where it takes a DataFrame.

@@ -21,7 +21,9 @@ from largecommot.base.documents import (
 )
 from largecommot.base.errors import InputError
 from largecommot.base.figures import PLOT_SUFFIXES, save_figure
+from largecommot.base.migrations import upgraded_document
 from largecommot.base.storage import PathLike, checked_suffix, require_writable, write_text
+from largecommot.base.stored import stored, stored_class
 from largecommot.base.tables import csv_text, html_table, nats_per, plain_table
 from largecommot.version import __version__
 
@@ -29,8 +31,6 @@ from largecommot.version import __version__
 FORMAT_VERSION = 1
 # Statuses that are an answer, though not all of them are a proof.
 _ANSWERS = (CONVERGED, BEST_FOUND, "estimated_upper_bound", "constant")
-# Each kind of result, by the name of its format.
-_KINDS: dict[str, type["Result"]] = {}
 
 
 class Result:
@@ -48,17 +48,15 @@ class Result:
 
     _format: ClassVar[str]
     _suffixes: ClassVar[tuple[str, ...]] = (".csv", ".json")
-    # The results of the first releases had arrays that could be written to, and programs may rely on that.
-    _writable: ClassVar[bool] = False
 
     def __init_subclass__(cls, format: str = "") -> None:
         if format:
             cls._format = format
-            _KINDS[format] = cls
+            stored(format, FORMAT_VERSION)(cls)
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
-            if isinstance(value, np.ndarray) and not self._writable:
+            if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -305,18 +303,20 @@ class Result:
     @classmethod
     def _from_document(cls, document: Any, path: PathLike = "The result") -> "Result":
         version = int(document["format_version"])
-        # Up to release 0.3.0, curves and solutions did not name their format.
-        name = document.get("format", "solution" if "marginal" in document else "curve")
-        if name == "solution" and _KINDS.get("curve") is cls:
+        document = upgraded_document(document)
+        name = document["format"]
+        try:
             # A solution's file is also a curve of one point.
-            name = "curve"
-        if name not in _KINDS or not issubclass(_KINDS[name], cls):
+            kind = cls if (name, getattr(cls, "_format", "")) == ("solution", "curve") else stored_class(name)
+        except KeyError:
+            kind = object
+        if not issubclass(kind, cls):
             raise ValueError(f"its format is {str(name)[:40]!r}")
         if version != FORMAT_VERSION:
             raise InputError(
                 f"{path} has format_version {version}, and this release reads {FORMAT_VERSION}. Upgrade it."
             )
-        return _KINDS[name]._from_content(document)
+        return kind._from_content(document)
 
     def _repr_html_(self) -> str:
         return html_table(self.table(), self._title, self.remarks())

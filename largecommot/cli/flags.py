@@ -1,6 +1,7 @@
 """How flags are declared. Those that several commands share are the fields of frozen dataclasses."""
 
 import contextlib
+import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator, Sequence
@@ -8,8 +9,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperOption
 
 import largecommot as lc
+from largecommot.terminal import note
 
 PROBLEM = "Problem"
 FILES = "Files"
@@ -36,6 +39,15 @@ _NEVER_REPEATED |= dict.fromkeys(
 
 def flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+def repeated_pair(panel: str, text: str, name: str, metavar: str) -> Any:
+    """Declare a flag that takes two values each time. Typer has no annotation for that, so `Command` completes it."""
+    return typer.Option(name, help=text, rich_help_panel=panel, metavar=metavar, show_default=False, parser=_as_given)
+
+
+def _as_given(value: Any) -> Any:
+    return value
 
 
 def with_groups(command: Callable[..., int]) -> Callable[..., int]:
@@ -89,39 +101,56 @@ Axes = Annotated[
 Device = Annotated[str, flag(SOLVER, "auto (default), cpu, cuda or cuda:N.")]
 
 
-def with_joined_limits(arguments: Sequence[str]) -> Iterator[str]:
-    """Typer cannot repeat a flag that takes two values, so those of each --limit become one."""
-    rest = iter(arguments)
-    for argument in rest:
-        name, joined, first = argument.partition("=")
-        if name == "--limit" and arguments[0] in ("solve", "curve"):
-            argument = f"--limit={first if joined else next(rest, '')} {next(rest, '')}"
-            limit_pair(argument)
-        yield argument
+class Command(TyperCommand):
+    """A command whose --limit takes two values each time, and which notices when another flag is repeated."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        for parameter in self.params:
+            if "--limit" in parameter.opts:
+                parameter.nargs = 2
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for option, values in self._values_given(ctx, args):
+            if "--limit" in option.opts:
+                # Without its number it takes the next flag, and Typer would complain of what follows that.
+                for pair in values:
+                    limit_pair(pair)
+            elif not option.multiple:
+                _check_repeats(option.opts[0], list(dict.fromkeys(values)))
+        return super().parse_args(ctx, args)
+
+    def _values_given(self, context: Any, arguments: list[str]) -> list[tuple[TyperOption, list[Any]]]:
+        """Return each flag that was given a value, with all its values. In a copy of the command, all may repeat."""
+        options = [each for each in self.params if isinstance(each, TyperOption) and not each.is_flag]
+        gathering = copy.copy(self)
+        gathering.params = [_repeating(each) if each in options else each for each in self.params]
+        given, _, _ = gathering.make_parser(context).parse_args(list(arguments))
+        return [(option, given[option.name]) for option in options if option.name in given]
 
 
-def limit_pair(text: str) -> tuple[str, float]:
-    other, _, value = text.rpartition(" ")
+def _repeating(option: Any) -> Any:
+    repeating = copy.copy(option)
+    repeating.multiple = True
+    return repeating
+
+
+def _check_repeats(name: str, values: list[Any]) -> None:
+    """Only the last of a repeated flag counts. Refuse that where all seem wanted, and warn elsewhere."""
+    if len(values) < 2:
+        return
+    if name in _NEVER_REPEATED:
+        raise lc.InputError(f"{name} is given twice, as {values[0]!r} and {values[1]!r}. {_NEVER_REPEATED[name]}")
+    note(f"Warning: {name} is given more than once, and only the last counts.")
+
+
+def limit_pair(given: Sequence[str]) -> tuple[str, float]:
     try:
-        return other, float(value)
+        return given[0], float(given[1])
     except ValueError:
         raise lc.InputError(
             "--limit takes a metric or a file, and then a number, as in --limit absolute 0.3."
         ) from None
-
-
-def check_repeats(arguments: Sequence[str]) -> Iterator[str]:
-    """Only the last of a repeated flag counts. Refuse that where all seem wanted, and yield a note elsewhere."""
-    seen: dict[str, str] = {}
-    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
-        name, joined, value = argument.partition("=")
-        value = value if joined else "" if following.startswith("--") else following
-        if name == "--limit" or (arguments[0] == "model" and name in ("--key", "--exclude", "--input-axis")):
-            continue
-        if name.startswith("--") and seen.setdefault(name, value) != value and value and seen[name]:
-            if name in _NEVER_REPEATED:
-                raise lc.InputError(f"{name} is given twice, as {seen[name]!r} and {value!r}. {_NEVER_REPEATED[name]}")
-            yield f"Warning: {name} is given more than once, and only the last counts."
 
 
 def number_list(name: str, text: str | None, scale: float = 1.0) -> list[float] | None:

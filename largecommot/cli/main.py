@@ -21,7 +21,7 @@ from largecommot.cli.commands.estimate import estimate
 from largecommot.cli.commands.model import model
 from largecommot.cli.commands.perception import perception
 from largecommot.cli.commands.solve import solve
-from largecommot.cli.flags import check_repeats, with_groups, with_joined_limits
+from largecommot.cli.flags import Command, with_groups
 from largecommot.cli.signals import INTERRUPTED, handle_signals, raise_if_stopped, stop_was_requested
 from largecommot.terminal import listening, note
 
@@ -31,7 +31,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (curve, solve, compare, codebook, model, estimate, perception, bottleneck, capacity, doctor):
-    app.command()(with_groups(command))
+    app.command(cls=Command)(with_groups(command))
 
 
 @app.callback(invoke_without_command=True)
@@ -48,9 +48,6 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), listening(raise_if_stopped):
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
-            arguments = list(with_joined_limits(sys.argv[1:] if arguments is None else arguments))
-            for warning in check_repeats(arguments):
-                note(warning)
             status = app(arguments, prog_name="largecommot", standalone_mode=False) or 0
         return INTERRUPTED if stop_was_requested() else status
     except (KeyboardInterrupt, typer.Abort):

@@ -23,6 +23,7 @@ from largecommot.cli.flags import (
     Pairs,
     flag,
     limit_pair,
+    repeated_pair,
 )
 from largecommot.cli.output import Output
 from largecommot.cli.placement import Placement
@@ -119,7 +120,7 @@ _SIDE = "The source is a joint table of (source, side). The side is known to 'bo
 @dataclass(frozen=True)
 class QuestionFlags(ProblemFlags):
     continuous: Annotated[bool, flag(PROBLEM, _CONTINUOUS, "--continuous")] = False
-    limits: Annotated[list[str] | None, flag(TARGETS, _LIMIT, "--limit", metavar="METRIC_OR_FILE VALUE")] = None
+    limits: Annotated[list[str] | None, repeated_pair(TARGETS, _LIMIT, "--limit", "METRIC_OR_FILE VALUE")] = None
     observation: Annotated[bool, flag(PROBLEM, _OBSERVED, "--observation")] = False
     side_information: Annotated[str | None, flag(PROBLEM, _SIDE, metavar="both|decoder")] = None
     pairs: Pairs = None

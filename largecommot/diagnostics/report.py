@@ -10,9 +10,9 @@ from largecommot.base.display import write
 from largecommot.base.errors import DeviceError
 from largecommot.base.resources import available_cores, available_memory, format_bytes
 from largecommot.base.threads import blas_libraries, thread_count
-from largecommot.diagnostics.trial import Trial
-from largecommot.structures.devices import gpu_fault
-from largecommot.structures.structure import GPU_CELLS, GPU_PAIRS
+from largecommot.core.strategies.devices import gpu_fault
+from largecommot.core.strategies.strategy import GPU_CELLS, GPU_PAIRS
+from largecommot.diagnostics.trial import DeviceTrial
 from largecommot.version import __version__
 
 
@@ -42,7 +42,7 @@ def doctor(*, benchmark: bool = False) -> bool:
         write(sys.stdout, line + "\n")
     if not benchmark:
         return True
-    trial = Trial([device for device, fault in faults.items() if fault is None])
+    trial = DeviceTrial([device for device, fault in faults.items() if fault is None])
     for line in trial:
         write(sys.stdout, line + "\n")
     return trial.passed and not any(faults.values())

@@ -10,10 +10,10 @@ import numpy as np
 from largecommot.base.backend import to_host
 from largecommot.base.device import CPU, Device
 from largecommot.base.errors import LargecommotError
-from largecommot.kernels.budget import Budget
-from largecommot.problems.problem import Problem
-from largecommot.questions.solve import solve
-from largecommot.structures.workspace import Workspace
+from largecommot.core.kernels.budget import Budget
+from largecommot.core.solvers.solve import solve
+from largecommot.core.sources.problem import Problem
+from largecommot.core.strategies.workspace import Workspace
 
 # The cells of a line: too many for a processor's cache, and few enough for any card.
 CELLS = 1 << 21
@@ -23,7 +23,7 @@ SECONDS = 0.3
 _AGREEMENT = 1e-10
 
 
-class Measured(NamedTuple):
+class Timed(NamedTuple):
     seconds: float
     answer: Any
     kernel: str = ""
@@ -90,30 +90,30 @@ def _bandwidth(device: Device) -> float:
     return 16 * len(values) / _repeated(lambda: device.xp.multiply(values, 1.0, out=copied))[0]
 
 
-def _product(problem: Problem, slope: float, device: Device) -> Measured:
-    kernel = Workspace(problem).model(Budget(device, 1e-10)).kernel(slope)
+def _product(problem: Problem, slope: float, device: Device) -> Timed:
+    kernel = Workspace(problem).scaled(Budget(device, 1e-10)).kernel(slope)
     values = device.upload(np.random.default_rng(1).uniform(0.5, 1, kernel.shape[1]))
     seconds, result = _repeated(lambda: kernel.apply_adjoint(kernel.apply(values)))
-    return Measured(seconds / 2, to_host(result), type(kernel).__name__, kernel.error.noise > 0)
+    return Timed(seconds / 2, to_host(result), type(kernel).__name__, kernel.error.noise > 0)
 
 
-def _solved(problem: Problem, distortion: float, device: Device) -> Measured:
+def _solved(problem: Problem, distortion: float, device: Device) -> Timed:
     solution = solve(problem, distortion=distortion, device=device.name)
-    return Measured(solution.seconds, solution)
+    return Timed(solution.seconds, solution)
 
 
-def _row(name: str, own: Measured, host: Measured, agrees: bool, share: str) -> str:
+def _row(name: str, own: Timed, host: Timed, agrees: bool, share: str) -> str:
     compared = "" if own is host else f"{host.seconds / own.seconds:8.1f} x  {'agrees' if agrees else 'DIFFERS'}"
     return f"  {name:26}{own.kernel:18}{1000 * own.seconds:10.2f} ms{share:>8}{compared}"
 
 
-class Trial:
+class DeviceTrial:
     """Iterating yields the report's lines. `passed` is then whether every device gave the CPU's answers."""
 
     def __init__(self, gpus: list[Device]) -> None:
         self.gpus = gpus
         self.passed = True
-        self._on_host: dict[str, Measured] = {}
+        self._on_host: dict[str, Timed] = {}
 
     def __iter__(self) -> Iterator[str]:
         for device in (CPU, *self.gpus):

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 import largecommot as lc
 from benchmarks.measure import command
 from benchmarks.sources import line, plane
-from largecommot.curves.point_solver import curve_picture
-from largecommot.solvers.point import Point, Request
-from largecommot.sweeps.connections import local_client
-from largecommot.sweeps.plan import Plan
-from largecommot.sweeps.sweep import Sweep
-from largecommot.sweeps.task import Task
+from largecommot.cluster.connections import local_client
+from largecommot.cluster.plan import Plan
+from largecommot.cluster.sweep import Sweep
+from largecommot.cluster.task import Task
+from largecommot.core.curve.point_solver import curve_picture
+from largecommot.core.solvers.point import Point, Request
 
 
 def _on_workers(problem: lc.Problem, distortions: np.ndarray, workers: int) -> float:

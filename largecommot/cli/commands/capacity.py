@@ -19,7 +19,7 @@ def capacity(
     channel: Annotated[Path, typer.Argument(help="A matrix with a row for each input.", show_default=False)],
     *,
     cost: Annotated[Path | None, flag(PROBLEM, "A file with the cost of each input.", metavar="FILE")] = None,
-    budgets: Annotated[str | None, flag(TARGETS, "Mean costs, with commas between.", "--budgets", "--budget")] = None,
+    budgets: Annotated[str | None, flag(TARGETS, "Mean costs, with commas between.")] = None,
     points: Annotated[int | None, flag(TARGETS, "Or how many budgets to spread over the costs. Default: 12.")] = None,
     key: Key = None,
     cost_key: Annotated[str | None, flag(FILES, "The same, for --cost.")] = None,

@@ -21,18 +21,13 @@ _WASSERSTEIN_LETTERS = 256
 def perception(
     source: ProblemFlags,
     *,
-    limits: Annotated[
-        str,
-        flag(TARGETS, "Perception limits, with commas between. Default: 0, perfect realism.", "--limits", "--limit"),
-    ] = "0",
+    limits: Annotated[str, flag(TARGETS, "Perception limits, with commas between. Default: 0, perfect realism.")] = "0",
     divergence: Annotated[str, flag(TARGETS, "tv (default), kl (always in nats) or wasserstein.")] = "tv",
     points: Annotated[int | None, flag(TARGETS, "How many distortions to spread over the range. Default: 20.")] = None,
     ends: Annotated[
         tuple[float, float] | None, flag(TARGETS, "The range of distortions.", "--range", metavar="LOW HIGH")
     ] = None,
-    distortions: Annotated[
-        str | None, flag(TARGETS, "Distortions, with commas between.", "--distortions", "--distortion")
-    ] = None,
+    distortions: Annotated[str | None, flag(TARGETS, "Distortions, with commas between.")] = None,
     text: FileFlags,
     solver: ToleranceFlags,
     placement: Placement,

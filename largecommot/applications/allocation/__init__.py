@@ -1,0 +1,1 @@
+"""Independent parts that share one budget."""

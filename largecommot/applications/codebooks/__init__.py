@@ -1,0 +1,1 @@
+"""Scalar quantisers, and their distance from R(D)."""

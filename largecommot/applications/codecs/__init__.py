@@ -1,0 +1,1 @@
+"""How far codecs are from a curve."""

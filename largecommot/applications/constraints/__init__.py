@@ -1,0 +1,1 @@
+"""R(D) while further mean distortions are kept."""

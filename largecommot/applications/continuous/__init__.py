@@ -1,0 +1,1 @@
+"""R(D) of a source itself, with no grid."""

@@ -1,0 +1,1 @@
+"""An achievable rate from samples of many dimensions."""

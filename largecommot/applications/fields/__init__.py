@@ -1,0 +1,1 @@
+"""Signals, pictures and volumes under transform coding."""

@@ -1,0 +1,1 @@
+"""R(D) of a Markov chain."""

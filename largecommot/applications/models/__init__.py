@@ -1,0 +1,1 @@
+"""A model's weights, their formats, the report and the plan."""

@@ -1,0 +1,1 @@
+"""Side information, and noisy observations."""

@@ -1,0 +1,1 @@
+"""Work on Dask: sweeps of requests, passes over chunks, checkpoints and the dashboard."""

@@ -1,1 +1,0 @@
-"""From a bound to a design: codebooks and budgets of bits."""

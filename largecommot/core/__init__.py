@@ -1,0 +1,1 @@
+"""The solver of R(D). It names no application."""

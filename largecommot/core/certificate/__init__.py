@@ -1,0 +1,1 @@
+"""The bounds that a marginal proves, and their audit."""

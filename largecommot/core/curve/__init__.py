@@ -1,0 +1,1 @@
+"""`sweep`, `Curve`, the bounds between points, and their plots."""

@@ -1,0 +1,1 @@
+"""The metrics, and the geometries of letters and outputs: line, grid, cells, points and matrix."""

@@ -1,0 +1,1 @@
+"""Products with K, each with its declared error."""

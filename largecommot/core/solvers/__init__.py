@@ -1,0 +1,1 @@
+"""The methods, `solve` and `Solution`."""

@@ -1,0 +1,1 @@
+"""`Problem`, and how samples and distributions become one."""

@@ -1,0 +1,1 @@
+"""What each geometry offers a solver: kernels, coarse problems and the search for atoms."""

@@ -1,0 +1,1 @@
+"""Strategies for the cells of a grid, under any function of the error."""

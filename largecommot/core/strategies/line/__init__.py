@@ -1,0 +1,1 @@
+"""Strategies for points on a line."""

@@ -1,0 +1,1 @@
+"""Strategies for distortions that are listed."""

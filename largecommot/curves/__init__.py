@@ -1,1 +1,0 @@
-"""A curve, the bounds between its points, comparison with codecs, and plots."""

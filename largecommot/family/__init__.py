@@ -1,1 +1,0 @@
-"""The relatives of R(D): perception limits, the information bottleneck and capacity."""

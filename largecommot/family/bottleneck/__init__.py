@@ -1,1 +1,0 @@
-"""The information bottleneck, as R(D) over a continuum of decoders."""

@@ -1,1 +1,0 @@
-"""R(D, P): the least rate when the outputs must also be distributed nearly as the source is."""

@@ -1,0 +1,1 @@
+"""Reading users' files, each format through its own library."""

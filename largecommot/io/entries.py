@@ -1,0 +1,94 @@
+"""What a binary file lists, before any of it is loaded."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from largecommot.base.errors import InputError, LargecommotError
+from largecommot.base.resources import require_memory
+
+SAVE_AGAIN = "Save the numbers as .npy, .npz, .mat, .h5, .safetensors, .parquet or CSV."
+# So many names still make a message that can be read.
+_MOST_LISTED = 40
+_DESCRIBING = ("coordinates", "bounds", "climatology", "grid_mapping")
+
+
+class Entry(NamedTuple):
+    """An array, or with a `refusal` something else, which says what it is and what would help."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    refusal: str = ""
+    # False where the file says, before the array is loaded, that it holds something else.
+    floating: bool = True
+    # It describes other arrays, as a netCDF file's latitudes and their bounds do.
+    is_coordinate: bool = False
+    # Returns the array as `Packed`, if it can be read in parts.
+    open: Callable[[], Any] | None = None
+    # What the array takes in its file, if that is not its size when it is loaded.
+    stored_bytes: int | None = None
+    # Whether its axes have names, as those of netCDF do.
+    has_dimensions: bool = False
+    # Whether the file says which values are missing.
+    declares_missing: bool = False
+
+
+def with_coordinates(entries: dict[str, Entry], attributes: Iterable[Mapping[str, Any]]) -> dict[str, Entry]:
+    """Mark the arrays that others name as their coordinates, bounds or projection, by the CF conventions."""
+    texts = [own[key] for own in attributes for key in _DESCRIBING if key in own]
+    named = {word for text in texts for word in (text.decode() if isinstance(text, bytes) else str(text)).split()}
+    return {
+        name: entry._replace(is_coordinate=entry.is_coordinate or name.rpartition(".")[2] in named)
+        for name, entry in entries.items()
+    }
+
+
+def unusable(path: Path, name: str, what: str, remedy: str) -> Entry:
+    refusal = f"{name} in {path} is {what}. {remedy}"
+
+    def refuse() -> None:
+        raise InputError(refusal)
+
+    return Entry((), refuse, refusal)
+
+
+def empty(path: Path, name: str) -> Entry:
+    return unusable(path, name, "empty", "Check how it was saved.")
+
+
+def require_room(path: Path, shape: tuple[int, ...], item_bytes: int = 8) -> None:
+    """For an array that cannot be mapped. Decompressing it can take as much again."""
+    size = 2 * math.prod(map(float, shape)) * item_bytes
+    require_memory(size, f"The array of shape {shape} in {path}", "Use a part of the data, or more memory.")
+
+
+@contextlib.contextmanager
+def damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (LargecommotError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        # Each library has its own exceptions for this. What is sound but unusable has been named while listing.
+        raise InputError(f"{path} is damaged or cut short ({error}). Save or copy it again.") from None
+
+
+def chosen_name(path: Path, entries: dict[str, Entry], key: str | None, flag: str, what: str = "array") -> str:
+    usable = {name: entry for name, entry in entries.items() if not entry.refusal}
+    likely = [name for name, entry in usable.items() if not entry.is_coordinate] or list(usable or entries)
+    if "" in entries or (key is None and len(likely) == 1):
+        return likely[0]
+    if key is not None:
+        spelt = key.replace("/", ".").lstrip(".").lower()
+        alike = [key] if key in entries else [name for name in entries if name.lower() in (key.lower(), spelt)]
+        if len(alike) == 1:
+            return alike[0]
+    if not usable:
+        first = next((entry.refusal for entry in entries.values()), SAVE_AGAIN)
+        raise InputError(f"{path} holds no {what} of numbers. {first}")
+    listing = ", ".join(f"{name} {entry.shape}" for name, entry in list(usable.items())[:_MOST_LISTED])
+    more = f" and {len(usable) - _MOST_LISTED} more" if len(usable) > _MOST_LISTED else ""
+    cause = f"holds several {what}s" if key is None else f"has no {what} named {key!r}"
+    raise InputError(f"{path} {cause}. Choose one with {flag}: {listing}{more}.")

@@ -1,1 +1,0 @@
-"""Products with K = exp(-slope * distortion), one module per structure."""

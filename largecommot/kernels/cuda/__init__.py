@@ -1,1 +1,0 @@
-"""Kernels that run as fused CUDA code."""

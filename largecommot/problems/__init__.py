@@ -1,1 +1,0 @@
-"""Checking and discretising sources, and the distortions between their letters."""

@@ -1,1 +1,0 @@
-"""Sources as they are, before any grid: distributions and raw samples."""

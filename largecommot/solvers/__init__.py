@@ -1,1 +1,0 @@
-"""One module per method; `solve` chooses among them."""

@@ -1,1 +1,0 @@
-"""Curves: choosing points, running them here or on Dask, and keeping them."""
