@@ -35,6 +35,9 @@ def dashboard_note(client: Any) -> str:
     except Exception:
         # The scheduler's web server is one of Dask's internals.
         is_private = False
+    # The link must work as soon as it is printed. If the page cannot be added, the sweep says so.
+    with contextlib.suppress(Exception):
+        _add_page(client)
     link = client.dashboard_link
     tunnel = ""
     if is_private:
@@ -76,6 +79,11 @@ def _installer(page: str, route: str) -> Callable[..., None]:
     return install
 
 
+def _add_page(client: Any) -> None:
+    page = resources.files(__package__).joinpath("dashboard.html").read_text(encoding="utf-8")
+    client.run_on_scheduler(_installer(page, ROUTE))
+
+
 class Dashboard:
     def __init__(self, client: Any, task: Task) -> None:
         self.client = client
@@ -87,8 +95,7 @@ class Dashboard:
 
     def install(self) -> None:
         try:
-            page = resources.files(__package__).joinpath("dashboard.html").read_text(encoding="utf-8")
-            self.client.run_on_scheduler(_installer(page, ROUTE))
+            _add_page(self.client)
             self.installed = True
         except Exception as error:
             # The scheduler's web application is one of Dask's internals.

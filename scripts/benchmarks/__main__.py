@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument(
         "suites", nargs="*", metavar="SUITE", help=f"any of: {', '.join(SUITES)} (default: all on the CPU)"
     )
-    parser.add_argument("--baseline", default="cd831b9", metavar="COMMIT", help="to race (default: release 0.3.0)")
+    parser.add_argument("--baseline", default="75a47cf", metavar="COMMIT", help="to race (default: release 0.7.0)")
     parser.add_argument("--data", type=Path, help="a folder with wavelet_details.npy and pixel_pairs.npy")
     parser.add_argument("--device", default="cpu", help="cuda or cuda:N compares that GPU with the CPU")
     parser.add_argument("--limit", type=float, default=20, help="seconds for each peer (default: 20)")

@@ -31,7 +31,7 @@ _GAP = 6.5
 _UNEVEN_COST = 8
 # Up to so many values all become nodes under absolute error.
 _FEW_VALUES = 1 << 12
-# A cell among more values may cost this many times `tol`, by a rough measure. Empirical: see the benchmark `defaults`.
+# A cell among more values may cost this many times `tol`, by a rough measure. Empirical: see the benchmark `samples`.
 _DEAR_CELL = 1.0
 # A tail of up to so many sizes of the error takes about a second.
 _QUICK_ERROR_SIZES = 1 << 12
