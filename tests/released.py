@@ -306,6 +306,26 @@ def read_stores(folder, checkpoint):
     return found
 
 
+def default_problems():
+    """Samples that stand for the source itself, and samples whose grid is refined for the target."""
+    values = np.arange(60) ** 2 % 1021 / 16
+    return {
+        "itself": lc.Problem.from_samples(values),
+        "refined": lc.Problem.from_samples(values, metric="huber:delta=1"),
+    }
+
+
+def record_defaults(folder):
+    """These pickles go through `largecommot._restore`."""
+    folder.mkdir()
+    kept = one_of_each()
+    for name, problem in default_problems().items():
+        kept[name] = lc.sweep(problem, distortions=[20], checkpoint=folder / name)
+        kept[name].save(folder / f"{name}.json")
+        (folder / name / "lock").unlink(missing_ok=True)
+    (folder / "objects.pickle").write_bytes(pickle.dumps(kept, protocol=4))
+
+
 def record(folder):
     folder.mkdir()
     kept = {}
@@ -329,6 +349,8 @@ def record(folder):
     record_memory(folder / "memory")
     record_exports(folder / "exports")
     record_results(folder / "results")
+    if ON_GRID:
+        record_defaults(folder / "defaults")
 
 
 if __name__ == "__main__":

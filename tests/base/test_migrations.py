@@ -133,6 +133,22 @@ def test_parts_chains_fields_and_counts_open_whole(folder, tmp_path, monkeypatch
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+@pytest.mark.parametrize("folder", sorted(released.DATA.glob("*/defaults")), ids=lambda path: path.parent.name)
+def test_default_problems_and_pickles_by_fixed_names_open_whole(folder, tmp_path):
+    kept = pickle.loads((folder / "objects.pickle").read_bytes())
+    for name, problem in released.default_problems().items():
+        pickled = kept.pop(name)
+        shutil.copytree(folder / name, tmp_path / name)
+        resumed = lc.sweep(problem, distortions=[20], checkpoint=tmp_path / name)
+        assert resumed.points[0].seconds == pickled.points[0].seconds
+        assert resumed.to_csv() == pickled.to_csv() == lc.load(folder / f"{name}.json").to_csv()
+    fresh = released.one_of_each()
+    for name, stored in kept.items():
+        assert type(stored) is type(fresh[name])
+        assert [field for field in vars(fresh[name]) if not hasattr(stored, field)] == []
+        assert stored.table().keys() == fresh[name].table().keys()
+
+
 def test_a_pickle_names_one_function_and_no_class(tmp_path):
     default = [lc.Problem.from_samples([0.5, 1.5, 4.25], metric=metric) for metric in ("squared", "huber:delta=1")]
     default.append(lc.Problem.from_distribution(stats.norm(), metric="huber:delta=1"))
