@@ -29,6 +29,8 @@ from largecommot.base.errors import InputError
 from largecommot.base.log import LOG
 from largecommot.base.tables import NATS_PER_BIT
 from largecommot.core.distortions.building import point_geometry
+from largecommot.core.distortions.line import Line
+from largecommot.core.distortions.pairs import nearest_columns
 from largecommot.core.solvers.ends import ABOVE_THE_MOST, out_of_reach
 from largecommot.core.solvers.methods import METHODS
 from largecommot.core.solvers.options import Options
@@ -73,7 +75,7 @@ def solve_source(problem: Problem, kind: str, value: float, options: Options) ->
     question = cast("Continuous", problem.question)
     tol = options.tol or default_tol(question, kind, value, options)
     start = options.start
-    # An earlier solution is on another lattice, so only its slope helps.
+    # An earlier solution is on another lattice, and has to be moved.
     options = replace(options, start=None, tol=tol)
     if kind == "distortion" and value < 0:
         raise InputError(f"Distortion {value!r} is not achievable: min_distortion is 0. Ask for more.")
@@ -153,7 +155,7 @@ def _refined(
     iterations = 0
     for number in range(1, _MOST_ATTEMPTS + 1):
         lattice = lattice_for(question, scale, rough_tol if rough else tol)
-        found = _on_lattice(problem, question, lattice, Request(kind, value), options)
+        found = _on_lattice(problem, question, lattice, Request(kind, value), options, None if rough else start)
         iterations += found.iterations
         shortfall = max(found.gap, _miss(kind, value, found.upper))
         gained = shortfall < 0.7 * least
@@ -201,7 +203,7 @@ def _next_scale(question: Continuous, last: Scale, found: Solution, request: Req
 
 
 def _on_lattice(
-    problem: Problem, question: Continuous, lattice: Lattice, request: Request, options: Options
+    problem: Problem, question: Continuous, lattice: Lattice, request: Request, options: Options, start: Solution | None
 ) -> Solution:
     source = question.source
     power = question.metric.power
@@ -226,7 +228,8 @@ def _on_lattice(
         target = max(target, min(grain, value) / 16)
     elif kind == "rate":
         target = max(min(value, entropy(weights) - SOLVE_SHARE * lattice.tol), 0.0)
-    found = solve_target(workspace, kind, target, inner)
+    own = Problem(weights, source.geometry(spread.axes, question.metric), problem.origin, question)
+    found = solve_target(workspace, kind, target, replace(inner, start=_moved(start, own) if power == 2 else None))
     if found.slope == math.inf:
         # Only a finite slope bounds the curve at other distortions.
         found = solve_target(workspace, "slope", 30 / (grain or np.diff(spread.axes[0]).min(initial=1.0)), inner)
@@ -259,9 +262,18 @@ def _on_lattice(
         **bounds._asdict(),
         distortion=distortion,
         tol=options.tol,
-        problem=Problem(weights, source.geometry(spread.axes, question.metric), problem.origin, question),
+        problem=own,
         _remedy=_remedy(question, lattice, found, options.tol),
     )
+
+
+def _moved(start: Solution | None, problem: Problem) -> Solution | None:
+    """Return an earlier solution on a line, with each atom at the nearest output of this problem."""
+    if start is None or not isinstance(start.problem.geometry, Line) or not isinstance(problem.geometry, Line):
+        return None
+    used = np.flatnonzero(start.marginal)
+    nearest = nearest_columns(problem.geometry.y, start.problem.geometry.y[used])
+    return replace(start, problem=problem, marginal=np.bincount(nearest, start.marginal[used], problem.shape[1]))
 
 
 def _remedy(question: Continuous, lattice: Lattice, found: Solution, tol: float) -> str:

@@ -1,5 +1,6 @@
 """The kernel between merged letters and the outputs in use. It gives Newton's step a Hessian, and proves nothing."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -67,7 +68,24 @@ class Piece(NamedTuple):
         return cls(rows, columns, entries, moments)
 
 
-class RoughKernel:
+class RoughKernel(ABC):
+    """The kernel between letters, which have these `weights`, and the outputs in use."""
+
+    weights: np.ndarray
+    # Whether the letters are the problem's own, and not merged.
+    is_exact = False
+
+    @abstractmethod
+    def apply(self, masses: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def apply_adjoint(self, values: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def curvature(self, masses: np.ndarray, partition: np.ndarray, with_slope: bool) -> Curvature: ...
+
+
+class TiledKernel(RoughKernel):
     """It has `width` columns. Each row is in one of the `tiles` of rows and columns, which `piece` computes."""
 
     def __init__(

@@ -7,29 +7,22 @@ steps. See docs/methods/.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, log, scalars
+from largecommot.base.backend import Array, log
 from largecommot.base.log import LOG
 from largecommot.base.search import Bracket
 from largecommot.base.threads import serial_blas
 from largecommot.core.kernels.hessian_kernel import RoughKernel
-from largecommot.core.kernels.kernel import STARVED
 from largecommot.core.solvers.nonnegative_qp import least_nonnegative
 from largecommot.core.solvers.run import Run
-from largecommot.core.strategies.search import ActiveAtoms, AtomSearch, Peaks
+from largecommot.core.strategies.search import ActiveAtoms, AtomSearch, Peaks, Sums
 
 # The share of `tol` that is spread evenly over the letters while searching. No tail is then too light to resolve.
 _EVEN_SHARE = 0.02
 # No merged row's sum falls below this share in one step. Newton's method could only double it back.
 _LEAST_SHARE = 0.15
-# The ridge of the quadratic program is this times the root of the gap. Far from the answer it saves pivots. Empirical:
-# see the benchmark suite `distortions`.
-_RIDGE = 0.01
-# Near-duplicate outputs need this much to be factored at all.
-_LEAST_RIDGE = 1e-8
 # The most that a round changes the slope by. The atoms are placed again after two such changes.
 _SLOPE_STEP = 2.0
 # Rounds without a better gap before the search is given up. A whole solve seldom takes twice as many.
@@ -40,19 +33,6 @@ _STARTS = 16
 _USEFUL_GAP = 1e-3
 # An atom with less mass than this may lie in a tail.
 _LIGHT = 1e-4
-# Up to this many outputs the marginal alone meets the tolerance, with no repair of the dual.
-_FEW_OUTPUTS = 2048
-# Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
-_REPAIRED_OUTPUTS = 1 << 21
-
-
-class _Gradient(NamedTuple):
-    """c on all outputs, on the device, and its maximum. Unless the slope is fixed, the distortion and its target."""
-
-    column_sums: Array
-    largest: float
-    distortion: float = 1.0
-    excess: float = 1.0
 
 
 def _evened(weights: np.ndarray, tol: float) -> np.ndarray:
@@ -62,56 +42,50 @@ def _evened(weights: np.ndarray, tol: float) -> np.ndarray:
 
 
 class _ActiveSetSearch:
-    """The atoms and the slope so far. It starts from atoms that are placed for this slope."""
+    """The atoms and the slope so far."""
 
-    def __init__(self, run: Run, weights: np.ndarray, guide: AtomSearch, slope: float) -> None:
+    def __init__(self, run: Run, guide: AtomSearch, slope: float, atoms: ActiveAtoms) -> None:
         self.run = run
-        self.weights = run.scaled.device.upload(weights)
         self.guide = guide
         self.slope = slope
         self.fineness = 1.0
         # About what the gap would be if no light tail counted.
         self.rough_gap = 1.0
-        self.atoms = guide.first_atoms(slope)
+        self.atoms = atoms
 
     def marginal(self) -> Array:
         scaled = self.run.scaled
         return self.guide.marginal(self.atoms, scaled.shape[1], scaled.device)
 
-    def gradient(self) -> _Gradient:
+    def sums(self) -> tuple[Sums, float]:
+        """Also return the distortion to aim at. If the slope is fixed, that equals the one in the sums."""
         run = self.run
-        scaled = run.scaled
-        xp = scaled.device.xp
-        kernel = self.guide.guiding(scaled.kernel(self.slope), self.slope, run.tol)
-        partition, *first = kernel.moments(self.marginal(), int(run.target.slope is None))
-        xp.maximum(partition, STARVED, out=partition)
-        column_sums, largest, _ = kernel.column_sums(self.weights, partition)
-        if not first:
-            return _Gradient(column_sums, largest)
-        cost, distortion = scalars(-(scaled.weights @ xp.log(partition)), scaled.weights @ (first[0] / partition))
-        distortion = max(distortion, 1e-300)
-        excess = run.target.next_excess(distortion, cost - self.slope * distortion, self.slope)
-        return _Gradient(column_sums, largest, distortion, excess)
+        sums = self.guide.sums(run.scaled, self.atoms, self.slope, run.tol, run.target.slope is None)
+        sums = sums._replace(distortion=max(sums.distortion, 1e-300))
+        self.atoms = sums.atoms
+        return sums, run.target.next_excess(sums.distortion, sums.rate, self.slope)
 
-    def step(self, peaks: Peaks, gradient: _Gradient) -> bool:
+    def step(self, peaks: Peaks, sums: Sums, excess: float) -> bool:
         """Take Newton's step in the masses and the slope. Say whether that could be done."""
         guide = self.guide
         columns, masses = guide.refined(self.atoms, peaks, self.slope)
-        column_sums = guide.growth_of(gradient.column_sums, columns)
+        prices = guide.prices_of(sums.prices, columns)
         kernel = guide.rough_kernel(columns, self.slope, self.fineness)
         if kernel is None:
             return False
-        partition = np.maximum(kernel.apply(masses), 1e-100)
+        partition = np.maximum(sums.partition if kernel.is_exact else kernel.apply(masses), 1e-100)
         free_slope = self.run.target.slope is None
         hessian, scales, coupling, variance = kernel.curvature(masses, partition, free_slope)
         # With the slope eliminated, the miss in distortion is one more squared term.
-        stiffness = max(variance, 1e-3 * gradient.distortion / self.slope, 1e-300) ** -0.5 if free_slope else 0.0
+        stiffness = max(variance, 1e-3 * sums.distortion / self.slope, 1e-300) ** -0.5 if free_slope else 0.0
         border = coupling * stiffness
-        miss = gradient.distortion * (log(gradient.distortion) - log(gradient.excess)) * stiffness
-        slopes = 1 - column_sums + miss * border
-        ridge = float(np.clip(_RIDGE * math.sqrt(max(self.rough_gap, 0)), _LEAST_RIDGE, _RIDGE))
+        miss = sums.distortion * (log(sums.distortion) - log(excess)) * stiffness
+        slopes = 1 - prices + miss * border
+        ridge = guide.ridge(min(max(self.rough_gap, 0), 1))
         places = guide.places(columns, self.slope)
-        aim = scales * least_nonnegative(hessian, scales * border, scales * slopes, masses / scales, places, ridge)
+        aim = scales * least_nonnegative(
+            hessian, scales * border, scales * slopes, masses / scales, places, ridge, guide.is_compiled
+        )
         change = aim - masses
         rises = kernel.apply(change) / partition
         length = _step_length(kernel.weights, rises, slopes @ change, border @ change)
@@ -157,23 +131,23 @@ class _Watch:
 
     def __init__(self, run: Run, guide: AtomSearch) -> None:
         self.run = run
-        self.repairs = guide.cheap_products and _FEW_OUTPUTS < run.scaled.shape[1] <= _REPAIRED_OUTPUTS
+        self.repairs = guide.repairs(run.scaled.shape[1])
         # How many times the mean height of the peaks the repaired gap is.
-        self.ratio = 3.0
+        self.ratio = guide.repaired_ratio
         self.spare = run.tol / 16 * self.repairs
         self.best = math.inf
         self.idle = 0
 
-    def look(self, search: _ActiveSetSearch, gradient: _Gradient, peaks: Peaks) -> None:
+    def look(self, search: _ActiveSetSearch, sums: Sums, excess: float, peaks: Peaks) -> None:
         run = self.run
-        miss = abs(gradient.distortion - gradient.excess) * max(search.slope, 1 / gradient.excess)
+        miss = abs(sums.distortion - excess) * max(search.slope, 1 / excess)
         height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights))
-        plain = log(gradient.largest)
+        plain = log(sums.largest)
         repaired = self.ratio * height + run.tol / 4 if self.repairs else math.inf
         search.rough_gap = min(plain, 2 * height) + miss
         run.count_step(search.slope, min(plain, repaired) + miss)
         LOG.debug("active set: %d columns, gap %.1e, %d steps", len(search.atoms.columns), run.gap, run.iterations)
-        if run.gap <= run.tol:
+        if run.gap <= run.tol and search.guide.checks_itself:
             found = run.certify(search.marginal(), search.slope, repaired=self.repairs)
             self.ratio = max(2 * self.ratio, found.gap / (height + run.tol / 100))
             self.spare /= 10
@@ -192,20 +166,23 @@ def _search_from(search: _ActiveSetSearch) -> float | None:
     watch = _Watch(run, search.guide)
     first_slope = search.slope
     while not run.exhausted:
-        gradient = search.gradient()
-        peaks = search.guide.peaks(gradient.column_sums, 1 + run.tol / 4, search.atoms, search.slope)
-        watch.look(search, gradient, peaks)
-        if run.converged:
-            return None
+        sums, excess = search.sums()
+        peaks = search.guide.peaks(sums.prices, 1 + run.tol / 4, search.atoms, search.slope)
+        watch.look(search, sums, excess, peaks)
+        if run.converged or (run.gap <= run.tol and not search.guide.checks_itself):
+            break
         # A step that overflows is refused.
         with np.errstate(all="ignore"):
-            if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), gradient):
+            if watch.idle >= _PATIENCE or not search.step(_weighty(peaks, search.atoms, watch.spare), sums, excess):
                 break
         # It is as long as the outputs.
-        del gradient
+        del sums
         if not 1 / _SLOPE_STEP**2 < search.slope / first_slope < _SLOPE_STEP**2:
             return search.slope
-    if run.exhausted or search.rough_gap < _USEFUL_GAP:
+    if not search.guide.checks_itself:
+        run.marginal = search.marginal()
+        run.slope = search.slope
+    elif not run.converged and (run.exhausted or search.rough_gap < _USEFUL_GAP):
         run.certify(search.marginal(), search.slope, repaired=True)
     return None
 
@@ -214,11 +191,18 @@ def active_set_sqp(run: Run, most_atoms: float = math.inf) -> None:
     """It leaves the run to the next method if there can be no search, or one from more than `most_atoms`."""
     weights = _evened(run.scaled.host_weights, run.tol)
     slope = run.slope
+    earlier = run.marginal
     bracket: Bracket[None] = Bracket()
     for start in range(_STARTS):
         if not 0 < slope < math.inf or (guide := run.scaled.strategy.atom_search(weights, slope)) is None:
             return
-        search = _ActiveSetSearch(run, weights, guide, slope)
+        if earlier is not None and (atoms := guide.atoms_of(earlier, slope)) is not None:
+            with serial_blas():
+                _search_from(_ActiveSetSearch(run, guide, slope, atoms))
+            if run.finished or run.gap <= run.tol:
+                return
+        earlier = None
+        search = _ActiveSetSearch(run, guide, slope, guide.first_atoms(slope))
         # Most matrices here are too small for BLAS's threads, which would only spin and keep ours from the cores.
         with serial_blas():
             if len(search.atoms.columns) > most_atoms or (wanted := _search_from(search)) is None:

@@ -20,7 +20,7 @@ from largecommot.core.certificate.target import Target
 from largecommot.core.distortions.cells import Cells
 from largecommot.core.distortions.pairs import weighted_rows
 from largecommot.core.kernels.budget import Budget
-from largecommot.core.solvers.methods import Method, choose_methods
+from largecommot.core.solvers.methods import FROM_NEIGHBOUR, Method, choose_methods
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.progress import Progress
 from largecommot.core.solvers.run import Run
@@ -31,9 +31,6 @@ from largecommot.core.strategies.workspace import Workspace
 
 # An earlier solution's slope still helps within this factor in distortion. Empirical: see the benchmark suite `starts`.
 _SLOPE_REACH = 4.0
-# Its marginal helps only within this one. An optimal marginal is spiky, and further off its spikes take longer to move
-# than to grow. Empirical: see the benchmark suite `starts`.
-_MARGINAL_REACH = 1.01
 
 
 class Driver:
@@ -120,8 +117,14 @@ class Driver:
         target = self._nearer(target, unit)
         guess = target.slope if target.excess is None else scaled.strategy.slope_guess(target.excess)
         assert guess is not None
-        run = self._run(scaled, target, tol or self.tol, *self._starting_point(scaled, target, guess, unit), unit)
-        method = self._iterate(run, self.methods)
+        slope, apart = self._from_start(target, guess, unit)
+        methods = self.methods
+        is_newton = methods[0].name == FROM_NEIGHBOUR.name
+        if is_newton and apart < FROM_NEIGHBOUR.reach and scaled.strategy.searches_from_neighbour(slope, apart):
+            methods = [FROM_NEIGHBOUR, *methods]
+        start = self._earlier_marginal(scaled) if apart < methods[0].reach else None
+        run = self._run(scaled, target, tol or self.tol, slope, start, unit)
+        method = self._iterate(run, methods)
         return self._solution(run, method, unit, self.options.tol or method.tol)
 
     def _run(
@@ -151,24 +154,25 @@ class Driver:
         steps = (start.rate - target.rate) / (start.slope * excess) if excess > 0 else math.inf
         return target.near(excess * unit * math.exp(steps)) if abs(steps) < 1.5 else target
 
-    def _starting_point(
-        self, scaled: ScaledProblem, target: Target, slope: float, unit: float
-    ) -> tuple[float, Array | None]:
-        """Use an earlier solution only if it is near: a far one is a worse start than none."""
+    def _from_start(self, target: Target, slope: float, unit: float) -> tuple[float, float]:
+        """Return a better slope if an earlier solution is near, and by what factor in distortion it is off."""
         start = self.options.start
         if start is None or not 0 < start.slope / unit < math.inf:
-            return slope, None
+            return slope, math.inf
         if target.excess is not None:
             ratio = (start.distortion - self.problem.min_distortion) * unit / target.excess
         else:
             ratio = slope * unit / start.slope
-        if target.slope is None and 1 / _SLOPE_REACH < ratio < _SLOPE_REACH:
+        apart = max(ratio, 1 / ratio) if ratio > 0 else math.inf
+        if target.slope is None and apart < _SLOPE_REACH:
             slope = start.slope / unit * ratio
-        if 1 / _MARGINAL_REACH < ratio < _MARGINAL_REACH:
-            marginal = start.marginal[self.workspace.reduction.columns]
-            if (total := marginal.sum()) > 0:
-                return slope, scaled.device.upload(marginal / total)
-        return slope, None
+        return slope, apart
+
+    def _earlier_marginal(self, scaled: ScaledProblem) -> Array | None:
+        assert self.options.start is not None
+        marginal = self.options.start.marginal[self.workspace.reduction.columns]
+        total = marginal.sum()
+        return scaled.device.upload(marginal / total) if total > 0 else None
 
     def _iterate(self, run: Run, methods: list[Method]) -> Method:
         """Run the methods in turn until one converges, and return the last."""

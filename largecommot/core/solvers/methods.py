@@ -23,6 +23,9 @@ class Method(NamedTuple):
     iterate: Callable[[Run], None]
     tol: float
     max_iter: int
+    # An earlier marginal helps within this factor in distortion. An optimal marginal is spiky, and under most methods
+    # its spikes take longer to move than to grow. Empirical: see the benchmark suite `curves`.
+    reach: float = 1.01
 
 
 METHODS = {
@@ -36,7 +39,11 @@ METHODS = {
 }
 
 # Newton's method again, for a strategy that offers a search for atoms.
-_ACTIVE_SET_SQP = Method("newton", partial(through_coarse_problems, iterate=active_set_sqp, newton=True), 1e-6, 200)
+_ACTIVE_SET_SQP = Method(
+    "newton", partial(through_coarse_problems, iterate=active_set_sqp, newton=True), 1e-6, 200, reach=2.0
+)
+# The same with few steps, for a strategy that searches only from a nearby answer.
+FROM_NEIGHBOUR = _ACTIVE_SET_SQP._replace(max_iter=60)
 
 # Up to this many pairs, the interior-point method is the quicker of the two. Empirical: see the benchmark suite
 # `distortions`.

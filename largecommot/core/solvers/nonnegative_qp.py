@@ -1,6 +1,6 @@
 """Minimise a convex quadratic over vectors that are not negative.
 
-A small one is solved by block pivoting (Júdice and Pires, 1994). A large one is cut into overlapping groups of
+A small one is solved by block pivoting (Júdice and Pires, 1994). A large one is cut into overlapping blocks of
 neighbours, which are solved in turn as in Schwarz's method: outputs that are far apart hardly interact.
 """
 
@@ -8,22 +8,21 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from largecommot.core.distortions.near import compact_groups
+from largecommot.core.distortions.trees import kd_tree
 
-# Up to this many unknowns are solved together. Empirical, as are the next four: see the benchmark suite `distortions`.
+# Up to this many unknowns are solved together. Empirical, as are the next three: see the benchmark suite `curves`.
 _WHOLE = 400
-# The most unknowns that a group is responsible for.
-_CORE = 160
-# The neighbours that it solves along with them.
-_HALO = 120
-# The passes over all groups.
+_FEW_IF_LOADED = 40
+# The unknowns in a block, by the number of their coordinates.
+_BLOCK_SIZES = (40, 40, 64)
+# About how many blocks each unknown is in.
+_OVERLAP = 5
+# The passes over all blocks.
 _SWEEPS = 3
-# The factorisations after which a group is content with any gain.
-_PIVOTS = 12
+# The factorisations after which the whole is content with any gain.
+_PIVOTS = 36
 # A safeguard: it gives up after this many times as many.
 _MOST_PIVOTS = 8
-# A group whose gradient has fallen to this share of its first is not solved again.
-_SETTLED = 0.02
 
 
 def _pivoted(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, pivots: int) -> np.ndarray:
@@ -69,19 +68,22 @@ def _pivoted(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, pivots
     return best
 
 
-class _Group:
-    """Some neighbours, the outputs that they interact with most, and the matrix among all of those."""
-
-    def __init__(self, hessian: sparse.csr_array, border: np.ndarray, ridge: float, core: np.ndarray) -> None:
-        rows = hessian[core]
-        strength = np.bincount(rows.indices, np.square(np.square(rows.data)), len(border))
-        strength[core] = 0
-        halo = np.flatnonzero(strength > 1e-12)
-        self.members = np.append(core, halo[np.argsort(-strength[halo])[:_HALO]])
-        self.rows = hessian[self.members]
-        self.border = border[self.members]
-        self.settled = 0.0
-        self.matrix = _bordered(self.rows[:, self.members].toarray(), self.border, ridge)
+def _blocks(places: np.ndarray) -> np.ndarray:
+    """Return overlapping blocks of neighbours, one to a row. Every unknown is well inside one of them."""
+    dimensions, count = places.shape
+    size = min(_BLOCK_SIZES[dimensions - 1], count)
+    if dimensions == 1 or size == count:
+        firsts = np.arange(0, count - size // 2, max(size // 2, 1)).clip(max=count - size)
+        return np.argsort(places[0], kind="stable")[firsts[:, None] + np.arange(size)]
+    tree = kd_tree(places.T, leafsize=size // 3)
+    blocks = tree.query(places.T[tree.indices[:: size // _OVERLAP]], size)[1]
+    inside = np.zeros(count, bool)
+    inside[blocks[:, : size // 2]] = True
+    while not inside.all():
+        further = tree.query(places.T[tree.indices[~inside[tree.indices]][::3]], size)[1]
+        inside[further[:, : size // 2]] = True
+        blocks = np.vstack([blocks, further])
+    return blocks
 
 
 def _bordered(matrix: np.ndarray, border: np.ndarray, ridge: float) -> np.ndarray:
@@ -98,29 +100,23 @@ def least_nonnegative(
     start: np.ndarray,
     places: np.ndarray,
     ridge: float,
+    compiled: bool = False,
 ) -> np.ndarray:
     """Return about the least point of the quadratic with the matrix hessian + border border'.
 
     `gradient` is that at `start`. The Hessian has a unit diagonal, and `places` (k, n) say which unknowns are near.
     Near-duplicate outputs make it singular to rounding. The `ridge` shortens the step along such directions.
     """
-    if len(start) <= _WHOLE:
-        return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, 3 * _PIVOTS)
-    cores = compact_groups(places, _CORE)
-    groups = [_Group(hessian, border, ridge, core) for core in cores]
-    step = np.zeros(len(start))
-    along_border = 0.0
-    for _ in range(_SWEEPS):
-        for group in groups:
-            own = group.members
-            now = np.maximum(start[own] + step[own], 0)
-            slopes = gradient[own] + group.rows @ step + group.border * along_border + ridge * step[own]
-            residual = np.abs(np.where(now > 0, slopes, np.minimum(slopes, 0))).max()
-            if residual <= group.settled:
-                continue
-            group.settled = max(group.settled, _SETTLED * residual)
-            better = _pivoted(group.matrix, slopes, now, _PIVOTS)
-            along_border += group.border @ (better - now)
-            step[own] = better - start[own]
-        groups.reverse()
-    return np.maximum(start + step, 0)
+    if len(start) <= (_FEW_IF_LOADED if compiled else _WHOLE):
+        return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, _PIVOTS)
+    from largecommot.core.solvers.block_qp import gather_blocks, sweep_blocks
+
+    blocks = _blocks(places)
+    count, size = blocks.shape
+    rows = hessian.indptr.astype(np.int32, copy=False), hessian.indices.astype(np.int32, copy=False), hessian.data
+    matrices = np.zeros((count, size, size + 1))
+    gather_blocks(*rows, border, ridge, blocks, matrices)
+    there_and_back = np.concatenate([np.arange(count)[:: (-1) ** sweep] for sweep in range(_SWEEPS)])
+    point = start.copy()
+    sweep_blocks(*rows, border, ridge, blocks, matrices, there_and_back, -gradient, point)
+    return point

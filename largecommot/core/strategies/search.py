@@ -1,18 +1,34 @@
 """What the search for atoms asks of a geometry. Nothing here enters a bound: it only guides the search."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.backend import Array, array_module, scalars, to_host
 from largecommot.base.device import Device
 from largecommot.core.distortions.pairs import merged
 from largecommot.core.kernels.hessian_kernel import RoughKernel
-from largecommot.core.kernels.kernel import Kernel
+from largecommot.core.kernels.kernel import STARVED, Kernel
+
+if TYPE_CHECKING:
+    from largecommot.core.strategies.scaled_problem import ScaledProblem
 
 # The Hessian leaves out pairs whose kernel entry is below exp(-ROUGH_CUT) of their row's largest.
 ROUGH_CUT = 12.0
+# The ridge is this times the root of the gap. Empirical: see the benchmark suite `distortions`.
+_RIDGE = 0.01
+# Near-duplicate outputs need this much to be factored at all.
+_LEAST_RIDGE = 1e-8
+# Up to this many outputs the marginal alone meets the tolerance, with no repair of the dual.
+_FEW_OUTPUTS = 2048
+# Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
+_REPAIRED_OUTPUTS = 1 << 21
+# A certificate may put a floor under all outputs. It is far below this.
+_NO_MASS = 1e-100
+# A marginal with more than this many times the atoms of a cold start is a density, or was found by another method.
+_MOST_KEPT = 8
 
 
 class ActiveAtoms(NamedTuple):
@@ -27,6 +43,16 @@ class ActiveAtoms(NamedTuple):
         masses = np.zeros(len(both))
         masses[np.searchsorted(both, self.columns)] = self.masses
         return ActiveAtoms(both, masses)
+
+    def feeding(self, columns: np.ndarray, weights: np.ndarray) -> "ActiveAtoms | None":
+        """Return these atoms and one for each letter whose row sum is below half its weight, or None if none is.
+
+        At the optimum no such sum is below the weight, and a Newton step can at most double it.
+        """
+        if not len(columns):
+            return None
+        masses = np.append(self.masses, weights / 2)
+        return ActiveAtoms.gathered(np.append(self.columns, columns), masses / masses.sum())
 
     @classmethod
     def gathered(cls, columns: np.ndarray, masses: np.ndarray) -> "ActiveAtoms":
@@ -50,25 +76,78 @@ class Peaks(NamedTuple):
         return cls(columns[best], owners[best], heights[best])
 
 
+class Sums(NamedTuple):
+    """What a round knows of its atoms: the row sums z, the prices c and the largest of those.
+
+    `prices` is c on all outputs, on the device, unless a search keeps less. The last two need a free slope.
+    """
+
+    atoms: ActiveAtoms
+    partition: Array
+    prices: Any
+    largest: float
+    distortion: float = 1.0
+    rate: float = 0.0
+
+
 class AtomSearch(ABC):
     """`weights` are the letters' own, on the host."""
 
     # Whether the few products that repair the dual cost less than the rounds that they save.
     cheap_products = True
+    # Whether it has loaded Numba anyway, so that small quadratic programs may use it too.
+    is_compiled = False
+    # Whether its problem's kernel is quick enough for a certificate. If not, only the true problem gets one.
+    checks_itself = True
+    # About how many times the mean height of the peaks the gap is, once the dual is repaired.
+    repaired_ratio = 3.0
 
     def __init__(self, weights: np.ndarray) -> None:
         self.weights = weights
+        self._on_device: Array | None = None
 
-    def guiding(self, kernel: Kernel, slope: float, tol: float) -> Kernel:
+    def repairs(self, outputs: int) -> bool:
+        """Say whether a repair of the dual should do the work of the last rounds."""
+        return self.cheap_products and _FEW_OUTPUTS < outputs <= _REPAIRED_OUTPUTS
+
+    def sums(self, scaled: "ScaledProblem", atoms: ActiveAtoms, slope: float, tol: float, free_slope: bool) -> Sums:
+        xp = scaled.device.xp
+        kernel = self.guiding(scaled, slope, tol)
+        partition, *first = kernel.moments(self.marginal(atoms, scaled.shape[1], scaled.device), int(free_slope))
+        if (fed := self.fed(atoms, partition)) is not None:
+            atoms = fed
+            partition, *first = kernel.moments(self.marginal(atoms, scaled.shape[1], scaled.device), int(free_slope))
+        xp.maximum(partition, STARVED, out=partition)
+        if self._on_device is None:
+            self._on_device = scaled.device.upload(self.weights)
+        prices, largest, _ = kernel.column_sums(self._on_device, partition)
+        if not free_slope:
+            return Sums(atoms, partition, prices, largest)
+        cost, distortion = scalars(-(scaled.weights @ xp.log(partition)), scaled.weights @ (first[0] / partition))
+        return Sums(atoms, partition, prices, largest, distortion, cost - slope * distortion)
+
+    def guiding(self, scaled: "ScaledProblem", slope: float, tol: float) -> Kernel:
         """Return the problem's own kernel, or a quicker one that is good enough to find a gap of `tol`."""
-        return kernel
+        return scaled.kernel(slope)
 
     @abstractmethod
     def first_atoms(self, slope: float) -> ActiveAtoms:
         """Return a few outputs, so that every letter is within about a kernel's width of one."""
 
+    def atoms_of(self, marginal: Array, slope: float) -> ActiveAtoms | None:
+        """Return the atoms of a nearby answer, or None if it is not made of a few."""
+        xp = array_module(marginal)
+        columns = xp.flatnonzero(marginal > _NO_MASS)
+        if len(columns) > _MOST_KEPT * len(self.first_atoms(slope).columns):
+            return None
+        return ActiveAtoms(to_host(columns), to_host(marginal[columns]))
+
+    def fed(self, atoms: ActiveAtoms, partition: Array) -> ActiveAtoms | None:
+        """Return more atoms, if these row sums show letters that Newton's steps would be slow to reach."""
+        return None
+
     @abstractmethod
-    def peaks(self, column_sums: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
+    def peaks(self, prices: Any, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
         """Look at c on all outputs, where it lives, and return the highest that exceed the threshold."""
 
     def refined(self, atoms: ActiveAtoms, peaks: Peaks, slope: float) -> ActiveAtoms:
@@ -85,13 +164,17 @@ class AtomSearch(ABC):
         marginal[device.upload(atoms.columns)] = device.upload(atoms.masses)
         return marginal
 
-    def growth_of(self, column_sums: Array, columns: np.ndarray) -> np.ndarray:
+    def prices_of(self, prices: Any, columns: np.ndarray) -> np.ndarray:
         """Return c of these atoms, on the host."""
-        return to_host(column_sums[array_module(column_sums).asarray(columns)])
+        return to_host(prices[array_module(prices).asarray(columns)])
 
     @abstractmethod
     def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> RoughKernel | None:
         """Return None if it would be too large. Letters may be merged, less so at a higher `fineness` than 1."""
+
+    def ridge(self, gap: float) -> float:
+        """Return the ridge of the quadratic program at a gap of at most 1. Far from the answer it saves pivots."""
+        return max(_RIDGE * math.sqrt(gap), _LEAST_RIDGE)
 
     @abstractmethod
     def places(self, columns: np.ndarray, slope: float) -> np.ndarray:

@@ -139,6 +139,10 @@ class Strategy:
         """Return what guides a search at about this slope, if there can be one."""
         return None
 
+    def searches_from_neighbour(self, slope: float, apart: float) -> bool:
+        """Say whether `atom_search` beats the usual method, from an answer that is off by this factor in distortion."""
+        return False
+
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         """Return a smaller problem with nearly the same answer, or None if this one is best solved as it is."""
         return None

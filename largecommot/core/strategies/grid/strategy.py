@@ -13,6 +13,7 @@ from largecommot.core.kernels.budget import Budget
 from largecommot.core.kernels.kernel import Kernel, KernelFactory
 from largecommot.core.kernels.separable import grid_kernel
 from largecommot.core.strategies import strategy as strategy
+from largecommot.core.strategies.grid.blur_search import BlurSearch, EvenCells, even_cells
 from largecommot.core.strategies.grid.coarsening import LEVELS, coarse_grid
 from largecommot.core.strategies.grid.dual_repair import grid_shrinker
 from largecommot.core.strategies.line.absolute import AbsoluteLine
@@ -58,7 +59,13 @@ class GridStrategy(Strategy):
             return SupportKind.UNKNOWN
         return outlook_on_grid(weights.reshape(grid.source_shape))
 
+    @cached_property
+    def _even_cells(self) -> EvenCells | None:
+        return None if self.budget.device.is_gpu else even_cells(self.geometry.axes)
+
     def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
+        if self._even_cells is not None and self._even_cells.suit(slope):
+            return BlurSearch(weights, self.geometry, self._even_cells)
         return PointSearch(weights, self.geometry, [axis.y for axis in self.geometry.axes])
 
     def dual_repair(self, kernel: Kernel, slope: float, weights: Array) -> Shrinker:

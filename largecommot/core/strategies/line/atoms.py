@@ -14,6 +14,7 @@ from largecommot.core.kernels.budget import Budget
 from largecommot.core.kernels.kernel import KernelFactory, Rebuilt
 from largecommot.core.kernels.stack import Stack
 from largecommot.core.strategies.line.strategy import LineStrategy
+from largecommot.core.strategies.search import AtomSearch
 from largecommot.core.strategies.strategy import ReducedCosts, RestrictedSolution, Strategy
 
 # The spacing of the first columns, in kernel widths. Empirical: see the benchmark suite `baseline`.
@@ -74,14 +75,22 @@ class AtomLine(LineStrategy):
 
     Its kernel is truncated to the accuracy `tol`, so its reduced costs only guide the search. The certificate is
     computed on the full problem. With `weighted`, a peak of c counts by the mass near it, as it will once phi is
-    repaired. `wanted` are columns that an earlier certificate asked for.
+    repaired. `wanted` are columns that an earlier certificate asked for, and `level` counts such certificates.
     """
 
-    def __init__(self, geometry: Line, budget: Budget, tol: float, weighted: bool, wanted: np.ndarray | None) -> None:
+    def __init__(
+        self, geometry: Line, budget: Budget, tol: float, weighted: bool, wanted: np.ndarray | None, level: int = 0
+    ) -> None:
         super().__init__(geometry, budget)
         self.tol = tol
         self.weighted = weighted
         self.wanted = wanted
+        self.level = level
+
+    def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
+        from largecommot.core.strategies.line.band_search import BandSearch
+
+        return BandSearch(weights, self.geometry, self.tol, self.level)
 
     def on_columns(self, active: np.ndarray, budget: Budget) -> Strategy:
         line = self.geometry

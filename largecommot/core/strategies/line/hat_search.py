@@ -13,7 +13,7 @@ from largecommot.base.backend import Array, to_host
 from largecommot.base.device import Device
 from largecommot.core.distortions.cells import Cells
 from largecommot.core.distortions.pairs import merged, row_blocks
-from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, affordable
+from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, TiledKernel, affordable
 from largecommot.core.kernels.kernel import DEEP
 from largecommot.core.strategies.search import ROUGH_CUT, ActiveAtoms, AtomSearch, Peaks
 from largecommot.core.strategies.support_kind import is_rough
@@ -69,7 +69,9 @@ class _Ramps:
 
 class HatSearch(AtomSearch):
     def __init__(self, weights: np.ndarray, cells: Cells) -> None:
-        super().__init__(cells.on_grid(weights))
+        super().__init__(weights)
+        # The weights of all cells, also of those that are no letter.
+        self.table = cells.on_grid(weights)
         self.cells = cells
         self.count = cells.size
         self.numbers = np.arange(self.count, dtype=float)
@@ -82,9 +84,9 @@ class HatSearch(AtomSearch):
         closed = self._closed(knots)
         return (closed[2:] - closed[:-2]) / 2
 
-    def growth_of(self, column_sums: Array, columns: np.ndarray) -> np.ndarray:
+    def prices_of(self, prices: Array, columns: np.ndarray) -> np.ndarray:
         """Return the mean of the values under each hat."""
-        values = to_host(column_sums)
+        values = to_host(prices)
         steps = np.diff(self._closed(columns))[1:]
         onward = np.add.reduceat(values * (self.numbers - np.repeat(columns, steps)), columns) / steps
         return (np.add.reduceat(values, columns) - onward + np.append(0, onward[:-1])) / self._areas(columns)
@@ -94,17 +96,20 @@ class HatSearch(AtomSearch):
 
     def first_atoms(self, slope: float) -> ActiveAtoms:
         # Knots by a root of the density cover the body and the tails.
-        shares = np.cumsum(self.weights**0.2)
+        shares = np.cumsum(self.table**0.2)
         inner = np.searchsorted(shares, np.arange(1, _FIRST_KNOTS) * (shares[-1] / _FIRST_KNOTS))
         knots = merged(inner, np.array([0, self.count - 1]))
-        return ActiveAtoms(knots, self.growth_of(self.weights, knots) * self._areas(knots))
+        return ActiveAtoms(knots, self.prices_of(self.table, knots) * self._areas(knots))
 
-    def peaks(self, column_sums: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
+    def atoms_of(self, marginal: Array, slope: float) -> None:
+        """A marginal does not say where its knots were."""
+
+    def peaks(self, prices: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
         """A peak's output is the middle of an interval that has to be split, or else its own knot."""
-        values = to_host(column_sums)
+        values = to_host(prices)
         knots = atoms.columns
         heights = np.maximum(np.maximum.reduceat(values, knots)[:-1], values[knots[1:]])
-        means = np.maximum(self.growth_of(values, knots), 1)
+        means = np.maximum(self.prices_of(values, knots), 1)
         masses = np.maximum(atoms.masses[:-1], atoms.masses[1:])
         detail = (heights / np.maximum(means[:-1], means[1:]) - 1) * (np.diff(knots) > 1)
         split = (detail > threshold - 1) & (detail >= _DETAIL_SHARE * min(detail[masses > 1e-4].max(initial=0), 1))
@@ -129,8 +134,8 @@ class HatSearch(AtomSearch):
         """Return the weight and the central cell of runs of letters. Each interval has at least three."""
         thirds = np.interp(np.arange(3 * len(knots) - 2) / 3, np.arange(len(knots)), knots)
         starts = merged(np.arange(0, self.count, max(int(run), self.count // 2048, 1)), np.ceil(thirds).astype(int))
-        weights = np.add.reduceat(self.weights, starts)
-        centres = np.add.reduceat(self.weights * self.numbers, starts)[weights > 0] / weights[weights > 0]
+        weights = np.add.reduceat(self.table, starts)
+        centres = np.add.reduceat(self.table * self.numbers, starts)[weights > 0] / weights[weights > 0]
         return weights[weights > 0], np.rint(centres).astype(np.int64)
 
     def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> RoughKernel | None:
@@ -159,4 +164,4 @@ class HatSearch(AtomSearch):
                 lambda: (moments()[0].with_hats(*hats), moments()[1].with_hats(*hats)),
             )
 
-        return RoughKernel(weights, len(columns), tiles, piece)
+        return TiledKernel(weights, len(columns), tiles, piece)

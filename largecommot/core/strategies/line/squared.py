@@ -29,6 +29,10 @@ _NODES = 5
 _LEVELS = 4
 # Up to this size the marginal alone meets the tolerance, with no repair of phi.
 _FEW_CELLS = 2048
+# Loading the compiled search pays on a curve whose points are within this factor in distortion, and on any curve of
+# letters that cover so many kernel widths. Empirical: see the benchmark suite `curves`.
+_CLOSE = 1.05
+_MANY_WIDTHS = 100
 
 
 def _by_runs(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -110,6 +114,12 @@ class SquaredLine(LineStrategy):
             return np.arange(self.geometry.shape[1])
         return spaced_columns(self.geometry, kernel_width(self.geometry, slope))
 
+    def searches_from_neighbour(self, slope: float, apart: float) -> bool:
+        line = self.geometry
+        if line.shifted or len(line.y) <= _FEW_CELLS:
+            return False
+        return apart < _CLOSE or len(spaced(line.x, kernel_width(line, slope))) > _MANY_WIDTHS
+
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         line = self.geometry
         device = self.budget.device
@@ -142,6 +152,7 @@ class SquaredLine(LineStrategy):
             tol=attempt.tol,
             weighted=len(line.y) > _FEW_CELLS,
             wanted=wanted,
+            level=attempt.level,
         )
         return CoarseProblem("quadrature rows", masses, atoms)
 

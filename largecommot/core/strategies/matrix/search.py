@@ -9,8 +9,9 @@ import numpy as np
 from largecommot.base.backend import Array, to_host
 from largecommot.core.distortions.near import compact_groups
 from largecommot.core.kernels.explicit_matrix import FewColumnsKernel, PricingKernel, Strips
-from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, affordable
+from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, TiledKernel, affordable
 from largecommot.core.kernels.kernel import Kernel
+from largecommot.core.strategies.scaled_problem import ScaledProblem
 from largecommot.core.strategies.search import ROUGH_CUT, ActiveAtoms, AtomSearch, Peaks
 
 # A letter gets a first atom unless one serves it within this many nats. Empirical: see the benchmark suite
@@ -46,7 +47,8 @@ class MatrixSearch(AtomSearch):
         self.strips = strips
         self.matrix = strips.matrix
 
-    def guiding(self, kernel: Kernel, slope: float, tol: float) -> Kernel:
+    def guiding(self, scaled: ScaledProblem, slope: float, tol: float) -> Kernel:
+        kernel = scaled.kernel(slope)
         single = tol >= _SINGLE_TOL and isinstance(kernel, FewColumnsKernel)
         return PricingKernel(kernel, self.strips, slope) if single else kernel
 
@@ -73,12 +75,12 @@ class MatrixSearch(AtomSearch):
         excesses = (self.matrix.distortion[row] - self.matrix.row_minima[row] for row in rows)
         return rows[_least_of(excesses, self.matrix.shape[1])[1]]
 
-    def peaks(self, column_sums: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
-        column_sums = to_host(column_sums)
-        high = np.flatnonzero(column_sums > threshold)
+    def peaks(self, prices: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
+        prices = to_host(prices)
+        high = np.flatnonzero(prices > threshold)
         homes, places = np.unique(self._home_rows[high], return_inverse=True)
         owners = self.strips(atoms.columns)[:, homes].argmin(axis=0)
-        return Peaks.among(high, owners[places], column_sums[high])
+        return Peaks.among(high, owners[places], prices[high])
 
     def places(self, columns: np.ndarray, slope: float) -> np.ndarray:
         landmarks = np.linspace(0, self.matrix.shape[0] - 1, _LANDMARKS).astype(np.int64)
@@ -108,4 +110,4 @@ class MatrixSearch(AtomSearch):
         def piece(rows: np.ndarray, near: np.ndarray) -> Piece:
             return Piece.of_distortions(rows, near, strips.take(near[:, None] * strips.shape[1] + rows).T, slope)
 
-        return RoughKernel(self.weights, len(columns), tiles, piece)
+        return TiledKernel(self.weights, len(columns), tiles, piece)

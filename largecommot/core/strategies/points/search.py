@@ -14,10 +14,11 @@ from largecommot.core.distortions.metrics import ErrorMetric
 from largecommot.core.distortions.near import Least, near_tiles
 from largecommot.core.distortions.pairs import bin_labels, merged, nearest_columns, sorting_order, spaced, weighted_rows
 from largecommot.core.distortions.trees import kd_tree
-from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, affordable
+from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, TiledKernel, affordable
 from largecommot.core.kernels.kernel import Kernel
 from largecommot.core.kernels.low_rank import Pricer
 from largecommot.core.kernels.sparse_separable import PencilKernel
+from largecommot.core.strategies.scaled_problem import ScaledProblem
 from largecommot.core.strategies.search import ROUGH_CUT, ActiveAtoms, AtomSearch, Peaks
 from largecommot.core.strategies.widths import kernel_widths
 
@@ -55,7 +56,9 @@ class PointSearch(AtomSearch):
         rows = weighted_rows(weights)
         letters = metric.warped(points[rows])
         order = sorting_order(letters[:, 0]) if letters.shape[1] == 1 else slice(None)
-        super().__init__(weights[rows][order])
+        super().__init__(weights)
+        # The weights of the letters that have any, in the order of `letters`.
+        self.masses = weights[rows][order]
         self.metric = metric
         self.cheap_products = letters.shape[1] < 3
         self.least = least or metric.least
@@ -71,7 +74,8 @@ class PointSearch(AtomSearch):
     def _pricer(self) -> Pricer:
         return Pricer(self._output_count)
 
-    def guiding(self, kernel: Kernel, slope: float, tol: float) -> Kernel:
+    def guiding(self, scaled: ScaledProblem, slope: float, tol: float) -> Kernel:
+        kernel = scaled.kernel(slope)
         return self._pricer(kernel, tol) if isinstance(kernel, PencilKernel) else kernel
 
     def _points(self, columns: np.ndarray) -> np.ndarray:
@@ -93,7 +97,7 @@ class PointSearch(AtomSearch):
 
     @cached_property
     def _moments(self) -> np.ndarray:
-        return self.letters * self.weights
+        return self.letters * self.masses
 
     def _binned(self, sides: np.ndarray, cuts: np.ndarray | None = None) -> _Merged:
         """Merge the letters in each bin. On a line, bins also end at the `cuts`."""
@@ -103,23 +107,23 @@ class PointSearch(AtomSearch):
             if cuts is not None:
                 starts = merged(starts, np.append(np.searchsorted(line, cuts), np.searchsorted(line, cuts, "right")))
                 starts = starts[starts < len(line)]
-            weights = np.add.reduceat(self.weights, starts)
+            weights = np.add.reduceat(self.masses, starts)
             return _Merged(weights, np.add.reduceat(self._moments, starts, axis=1) / weights)
-        labels = bin_labels(np.floor((self.letters.T - self.letters[:, np.argmax(self.weights)]) / sides))
-        weights = np.bincount(labels, self.weights)
+        labels = bin_labels(np.floor((self.letters.T - self.letters[:, np.argmax(self.masses)]) / sides))
+        weights = np.bincount(labels, self.masses)
         return _Merged(weights, np.stack([np.bincount(labels, moment) for moment in self._moments]) / weights)
 
     def first_atoms(self, slope: float) -> ActiveAtoms:
         bins = self._binned(_FIRST_SIDES[len(self.letters) - 1] * self._widths(slope))
         return ActiveAtoms.gathered(self._snapped(bins.centres), bins.weights)
 
-    def _summits(self, column_sums: Array, threshold: float) -> Array:
+    def _summits(self, prices: Array, threshold: float) -> Array:
         """Return the outputs above the threshold. On a grid, only those that are no lower than their neighbours."""
-        xp = array_module(column_sums)
+        xp = array_module(prices)
         if not isinstance(self.outputs, list):
-            return xp.flatnonzero(column_sums > threshold)
+            return xp.flatnonzero(prices > threshold)
         lengths = list(map(len, self.outputs))
-        table = column_sums.reshape(-1, lengths[-1])
+        table = prices.reshape(-1, lengths[-1])
 
         def along_last_axis(rows: slice) -> Array:
             part = table[rows]
@@ -133,15 +137,13 @@ class PointSearch(AtomSearch):
         for axis, length in enumerate(lengths[:-1]):
             stride = math.prod(lengths[axis + 1 :])
             place = summits // stride % length
-            beside = xp.maximum(
-                column_sums[summits - stride * (place > 0)], column_sums[summits + stride * (place < length - 1)]
-            )
-            summits = summits[column_sums[summits] >= beside]
+            beside = xp.maximum(prices[summits - stride * (place > 0)], prices[summits + stride * (place < length - 1)])
+            summits = summits[prices[summits] >= beside]
         return summits
 
-    def peaks(self, column_sums: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
-        summits = self._summits(column_sums, threshold)
-        heights = to_host(column_sums[summits])
+    def peaks(self, prices: Array, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
+        summits = self._summits(prices, threshold)
+        heights = to_host(prices[summits])
         summits = to_host(summits)
         own = self.places(atoms.columns, slope)
         wanted = self.places(summits, slope)
@@ -199,4 +201,4 @@ class PointSearch(AtomSearch):
             errors = [x[rows, None] - y[near] for x, y in zip(centres, outputs, strict=True)]
             return Piece.of_distortions(rows, near, self.metric.of_errors(errors), slope)
 
-        return RoughKernel(weights, len(columns), tiles, piece)
+        return TiledKernel(weights, len(columns), tiles, piece)
