@@ -27,8 +27,6 @@ def slurm_cluster() -> SLURMCluster:
         memory="2GB",  # EDIT
         walltime="01:00:00",  # EDIT
         job_extra_directives=[],  # EDIT: "--gres=gpu:1" for GPU workers, or a partition
-        # Dask's own, much lower threshold makes NumPy's temporaries slow.
-        job_script_prologue=["export MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432"],
         interface=INTERFACE,
         scheduler_options={"dashboard_address": "127.0.0.1:8787"},
         # Without this a worker serves HTTP on every interface.

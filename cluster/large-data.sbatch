@@ -28,8 +28,6 @@ for role in SCHEDULER WORKER CLIENT; do
     export "DASK_DISTRIBUTED__COMM__TLS__${role}__CERT=$private/cert.pem"
     export "DASK_DISTRIBUTED__COMM__TLS__${role}__KEY=$private/key.pem"
 done
-# Dask's own, much lower threshold makes NumPy's temporaries slow.
-export MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432
 
 scheduler=$private/scheduler.json
 dask scheduler --scheduler-file "$scheduler" --protocol tls --interface "$INTERFACE" --port 0 \

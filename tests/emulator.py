@@ -21,6 +21,8 @@ class Ledger:
 
     waits = uploaded_bytes = downloaded_bytes = 0
     memory_limit = card_bytes = None
+    pool_limit = 0
+    freed_plans = []  # noqa: RUF012
     current, contexts, freed, arrays = 0, set(), [], weakref.WeakValueDictionary()
     methods = set()  # noqa: RUF012
     launched = set()  # noqa: RUF012
@@ -176,10 +178,16 @@ def make_cupy(count=1):
         empty=lambda shape: wrap(np.full(shape, np.nan)),
         add=space(at=on_device(np.add.at)),
         linalg=space(solve=on_device(np.linalg.solve), cholesky=on_device(np.linalg.cholesky)),
-        fft=space(**{name: on_device(getattr(np.fft, name)) for name in ("rfft", "irfft", "fft", "ifft")}),
+        fft=space(
+            config=space(get_plan_cache=lambda: space(clear=lambda: Ledger.freed_plans.append(Ledger.current))),
+            **{name: on_device(getattr(np.fft, name)) for name in ("rfft", "irfft", "fft", "ifft")},
+        ),
         RawKernel=RawKernel,
         get_default_memory_pool=lambda: space(
-            free_bytes=lambda: 0, free_all_blocks=lambda: Ledger.freed.append((Ledger.current, held_bytes()))
+            get_limit=lambda: Ledger.pool_limit,
+            used_bytes=held_bytes,
+            free_bytes=lambda: 0,
+            free_all_blocks=lambda: Ledger.freed.append((Ledger.current, held_bytes())),
         ),
         cuda=space(
             Device=Device,

@@ -21,9 +21,9 @@ INSTALL_ADVICE = (
     'Install the extra that suits your driver from the source folder: pip install ".[cuda12]" or ".[cuda13]".'
 )
 
-# The driver, the runtime, cuBLAS and cuSOLVER report a failed allocation as a RuntimeError. So does cuBLAS when it
-# has no room to start.
-_NO_ROOM = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED|_STATUS_NOT_INITIALIZED")
+# The driver, the runtime, cuBLAS, cuFFT and cuSOLVER report a failed allocation as a RuntimeError. So does cuBLAS
+# when it has no room to start.
+_NO_ROOM = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_ALLOC_FAILED|_STATUS_NOT_INITIALIZED")
 
 
 @stored("full-device-error")
@@ -60,7 +60,11 @@ class Device:
     def free_memory(self) -> int:
         if not self.is_gpu:
             return available_memory()
-        return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        # CUPY_GPU_MEMORY_LIMIT caps the pool, and 0 means no cap.
+        limit = pool.get_limit()
+        return min(free, limit - pool.used_bytes()) if limit else free
 
     @contextlib.contextmanager
     def _selected(self) -> Iterator[None]:
@@ -93,6 +97,8 @@ class Device:
         """Return this GPU's unused blocks to its driver. CuPy's pool frees only those of the current device."""
         gc.collect()
         with self._selected():
+            # Each cached plan holds a work area, which the pool counts as in use.
+            self.xp.fft.config.get_plan_cache().clear()
             self.xp.get_default_memory_pool().free_all_blocks()
 
 

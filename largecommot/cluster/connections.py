@@ -123,8 +123,6 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
     from distributed import Client, LocalCluster, Status
 
     settings = {
-        # Dask's setting makes malloc return each large temporary to the system, which slows NumPy badly.
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
         "distributed.worker.profile.enabled": False,
     }
     with dask.config.set(settings), contextlib.ExitStack() as stack:

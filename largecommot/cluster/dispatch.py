@@ -1,6 +1,7 @@
 """Keep a Dask cluster's workers supplied with groups of requests, through lost workers and late ones."""
 
 import contextlib
+import itertools
 import math
 import queue
 import threading
@@ -81,6 +82,7 @@ class Dispatcher:
         # The recent mean time of a request.
         self.seconds = math.nan
         self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._serial = itertools.count()
         self._sharing: dict[str, int] = {}
         self._progress = (0, math.nan)
         self._polled = self._noted = self._next_picture = -_SECONDS_BETWEEN_NOTES
@@ -181,7 +183,8 @@ class Dispatcher:
     def _start(self, requests: list[Keyed]) -> None:
         key = f"{self.task.label or self.task.kind}-{'-'.join(requests[0].key.split()[:2])}-{uuid.uuid4().hex[:8]}"
         arguments = cloudpickle.dumps(requests), self._sharing, LOG.getEffectiveLevel()
-        future = self.client.submit(self.runner, *arguments, key=key)
+        # Each worker then meets its requests in order, and starts each from a near neighbour.
+        future = self.client.submit(self.runner, *arguments, key=key, priority=-next(self._serial))
         self.groups[key] = future, requests
         # On the client's own loop a reply takes as long as it needs, whether it is large or its worker has died.
         loop: Any = self.client.loop

@@ -67,15 +67,23 @@ def task_carrier(payload: bytes, plugin_name: str, version: str) -> WorkerPlugin
             reply = {"worker": worker.address, **describe_worker()}
             if reply["version"] != version:
                 return reply
+            from largecommot.cluster.allocator import keep_freed_memory
             from largecommot.cluster.remote import run_here
 
             pickled = self.pickled
             if pickled:
+                keep_freed_memory()
                 self.task = pickle.loads(pickled)
                 self.pickled = b""
             return reply | run_here(
                 worker, sweep=plugin_name, task=self.task, requests=pickle.loads(requests), sharing=sharing, level=level
             )
+
+        def teardown(self, worker: Any) -> None:
+            if self.task is not None:
+                from largecommot.cluster.allocator import restore_allocator
+
+                restore_allocator()
 
     return Carrier(payload)
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.base.backend import EPSILON
-from largecommot.base.resources import require_memory
+from largecommot.base.resources import fits_in_memory, require_memory
 from largecommot.base.stored import stored
 from largecommot.core.distortions.cloud import Cloud
 from largecommot.core.distortions.differences import Difference, DifferenceMetric
@@ -33,6 +33,8 @@ _CELLS_PER_PAIR = 1 / 16
 _UNEVENNESS = 1e-5
 # The most cells on which the mean distortion of every output is found by one FFT, in about 500 MB.
 _TRANSFORMED_CELLS = 1 << 21
+# What that FFT takes for each offset between two cells, with temporaries.
+_BYTES_PER_OFFSET = 48
 
 
 @stored("spacing")
@@ -246,7 +248,10 @@ class Cells(Geometry):
             return super().best_column(weights)
         rows = weighted_rows(weights)
         columns = np.arange(self.shape[1])
-        if self.even and self.size <= _TRANSFORMED_CELLS:
+        # Branch and bound needs the metric's own bounds, and it is slow where a line's mean is flat over many cells.
+        has_no_quicker_way = self.dimensions == 1 or isinstance(self.metric, Difference)
+        has_room = fits_in_memory(_BYTES_PER_OFFSET * 2**self.dimensions * self.size)
+        if self.even and (self.size <= _TRANSFORMED_CELLS or (has_no_quicker_way and has_room)):
             columns = self._cheap_columns(weights)
         place, distortion = self.select(rows, columns).best_column(weights[rows])
         return int(columns[place]), distortion

@@ -28,6 +28,9 @@ _FEW_PAIRS = 100_000
 _LONGEST_INTERVAL = 16
 # Steps between two looks at the gap. A solve runs on for at most so many.
 _PROBE_EVERY = 6
+# From within this factor of the tolerance, finishing is quicker than starting another method. Empirical: see the
+# benchmark suite `tight`.
+_NEARLY = 16
 
 
 def _averages_by_differences(scaled: ScaledProblem, marginal: Array, slope: float) -> tuple[float, float, float]:
@@ -115,19 +118,22 @@ def accelerated(run: Run) -> None:
     age = xp.zeros((), dtype=precision)
     tracker = _SlopeTracker(run)
     probe = _GapProbe(run)
-    for step in range(1, run.max_iter - run.iterations + 1):
+    for step in range(1, run.max_iter + run.overtime - run.iterations + 1):
         marginal *= 1 / marginal.sum()
         tracker.update(step, marginal)
         kernel = scaled.kernel(tracker.slope)
         partition = kernel.apply(marginal)
         column_sums = kernel.apply_adjoint(scaled.weights / partition)
         run.iterations += 1
+        if run.exhausted and run.gap < _NEARLY * run.tol:
+            run.max_iter += run.overtime
+            run.overtime = 0
         if probe.look(step, marginal, partition, column_sums, tracker.slope):
             run.certify(marginal.copy(), tracker.slope, repaired=True)
             tracker.due = 0
             tracker.interval = max(1, tracker.interval // 2)
         run.report(tracker.slope)
-        if run.converged:
+        if run.finished:
             return
         change = xp.clip(column_sums, 1e-3, 1e3, out=column_sums).astype(precision, copy=False)
         xp.log(change, out=change)

@@ -84,7 +84,7 @@ class _ActiveSetSearch:
         ridge = guide.ridge(min(max(self.rough_gap, 0), 1))
         places = guide.places(columns, self.slope)
         aim = scales * least_nonnegative(
-            hessian, scales * border, scales * slopes, masses / scales, places, ridge, guide.is_compiled
+            hessian, scales * border, scales * slopes, masses / scales, places, ridge, kernel.is_exact
         )
         change = aim - masses
         rises = kernel.apply(change) / partition

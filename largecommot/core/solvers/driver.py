@@ -180,6 +180,7 @@ class Driver:
         for method in methods:
             own = run.iterations + method.max_iter
             run.max_iter = int(limit if limit < math.inf and method is methods[-1] else min(limit, own))
+            run.overtime = int(min(method.overtime, limit - run.max_iter))
             if self.options.tol is None and method is not methods[0] and method.tol > methods[0].tol:
                 # The search for atoms has given up, and its default gap would take momentum far too long.
                 run.tol = run.tol / methods[0].tol * method.tol

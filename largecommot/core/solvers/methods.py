@@ -26,6 +26,7 @@ class Method(NamedTuple):
     # An earlier marginal helps within this factor in distortion. An optimal marginal is spiky, and under most methods
     # its spikes take longer to move than to grow. Empirical: see the benchmark suite `curves`.
     reach: float = 1.01
+    overtime: int = 0
 
 
 METHODS = {
@@ -72,7 +73,11 @@ def choose_methods(strategy: Strategy, weights: np.ndarray, name: str, tol: floa
         return [_ACTIVE_SET_SQP, *_without_search(strategy, tol)]
     if support_kind == SupportKind.DENSITY and tol is not None and tol < momentum.tol / 10:
         search = _ACTIVE_SET_SQP._replace(iterate=partial(active_set_sqp, most_atoms=_MOST_ATOMS))
-        return [momentum._replace(max_iter=_TRIAL_STEPS), search, *_without_search(strategy, tol)]
+        return [
+            momentum._replace(max_iter=_TRIAL_STEPS, overtime=3 * _TRIAL_STEPS),
+            search,
+            *_without_search(strategy, tol),
+        ]
     return _without_search(strategy, tol)
 
 

@@ -10,11 +10,12 @@ from scipy.linalg import lapack
 
 from largecommot.core.distortions.trees import kd_tree
 
-# Up to this many unknowns are solved together. Empirical, as are the next three: see the benchmark suite `curves`.
+# Up to this many unknowns are solved together, so that a small problem never loads Numba.
 _WHOLE = 400
-_FEW_IF_LOADED = 40
-# The unknowns in a block, by the number of their coordinates.
-_BLOCK_SIZES = (40, 40, 64)
+# The unknowns in a block. Merged letters need the larger. Empirical, as are the next two: see the benchmark suites
+# `curves` and `tight`.
+_BLOCK = 96
+_SMALL_BLOCK = 40
 # About how many blocks each unknown is in.
 _OVERLAP = 5
 # The passes over all blocks.
@@ -68,12 +69,11 @@ def _pivoted(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, pivots
     return best
 
 
-def _blocks(places: np.ndarray) -> np.ndarray:
+def _blocks(places: np.ndarray, size: int) -> np.ndarray:
     """Return overlapping blocks of neighbours, one to a row. Every unknown is well inside one of them."""
     dimensions, count = places.shape
-    size = min(_BLOCK_SIZES[dimensions - 1], count)
-    if dimensions == 1 or size == count:
-        firsts = np.arange(0, count - size // 2, max(size // 2, 1)).clip(max=count - size)
+    if dimensions == 1:
+        firsts = np.arange(0, count - size // 2, size // 2).clip(max=count - size)
         return np.argsort(places[0], kind="stable")[firsts[:, None] + np.arange(size)]
     tree = kd_tree(places.T, leafsize=size // 3)
     blocks = tree.query(places.T[tree.indices[:: size // _OVERLAP]], size)[1]
@@ -100,18 +100,19 @@ def least_nonnegative(
     start: np.ndarray,
     places: np.ndarray,
     ridge: float,
-    compiled: bool = False,
+    small_blocks: bool = False,
 ) -> np.ndarray:
     """Return about the least point of the quadratic with the matrix hessian + border border'.
 
     `gradient` is that at `start`. The Hessian has a unit diagonal, and `places` (k, n) say which unknowns are near.
     Near-duplicate outputs make it singular to rounding. The `ridge` shortens the step along such directions.
+    With an exact Hessian, `small_blocks` are enough and far quicker.
     """
-    if len(start) <= (_FEW_IF_LOADED if compiled else _WHOLE):
+    if len(start) <= (_SMALL_BLOCK if small_blocks else _WHOLE):
         return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, _PIVOTS)
     from largecommot.core.solvers.block_qp import gather_blocks, sweep_blocks
 
-    blocks = _blocks(places)
+    blocks = _blocks(places, _SMALL_BLOCK if small_blocks else _BLOCK)
     count, size = blocks.shape
     rows = hessian.indptr.astype(np.int32, copy=False), hessian.indices.astype(np.int32, copy=False), hessian.data
     matrices = np.zeros((count, size, size + 1))

@@ -115,12 +115,13 @@ def gpu_fault(device: Device) -> str | None:
 
 
 def _self_check(device: Device) -> float:
-    """Compare a fused kernel and a BLAS product with NumPy's."""
+    """Compare a fused kernel, an FFT and a BLAS product with NumPy's."""
     x = np.linspace(0, 1, 300)
     values = np.linspace(1, 2, 300)
     results = []
     for place in (CPU, device):
         uploaded = place.upload(values)
         product = LineStrategy(Line(x, x, Squared()), Budget(place)).kernels()(5000.0).apply(uploaded)
-        results.append(to_host(place.xp.stack([product, uploaded]) @ uploaded))
+        transformed = place.xp.fft.irfft(place.xp.fft.rfft(uploaded))
+        results.append(to_host(place.xp.stack([product, transformed]) @ uploaded))
     return float(np.abs(results[1] / results[0] - 1).max())

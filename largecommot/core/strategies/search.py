@@ -95,8 +95,6 @@ class AtomSearch(ABC):
 
     # Whether the few products that repair the dual cost less than the rounds that they save.
     cheap_products = True
-    # Whether it has loaded Numba anyway, so that small quadratic programs may use it too.
-    is_compiled = False
     # Whether its problem's kernel is quick enough for a certificate. If not, only the true problem gets one.
     checks_itself = True
     # About how many times the mean height of the peaks the gap is, once the dual is repaired.

@@ -81,7 +81,7 @@ def test_every_function_and_keyword_exists_in_cupy(real_cupy):
         elif keywords:
             documented = str(inspect.signature(found)) if inspect.isfunction(found) else found.__doc__
             assert all(keyword in documented for keyword in keywords), name
-    assert {"free_bytes", "free_all_blocks"} <= set(dir(real_cupy.cuda.MemoryPool))
+    assert {"free_bytes", "free_all_blocks", "get_limit", "used_bytes"} <= set(dir(real_cupy.cuda.MemoryPool))
 
 
 def test_every_array_method_exists_in_cupy(real_cupy, fake_cupy, rng):
@@ -175,7 +175,17 @@ def missing_library(cupy):
     cupy.RawKernel = fail
 
 
-@pytest.mark.parametrize(("damage", "words"), [(wrong_numbers, "self-check"), (missing_library, "libnvrtc.*cuda13")])
+def missing_fft(cupy):
+    def fail(*arguments, **keywords):
+        raise ImportError("libcufft.so.12: cannot open shared object file")
+
+    cupy.fft.rfft = fail
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [(wrong_numbers, "self-check"), (missing_library, "libnvrtc.*cuda13"), (missing_fft, "libcufft.*cuda13")],
+)
 def test_a_broken_gpu_warns_under_auto_and_raises_under_cuda(damage, words, fake_cupy, monkeypatch):
     monkeypatch.setattr(strategy, "GPU_CELLS", 10)
     damage(fake_cupy)
@@ -246,6 +256,13 @@ def test_every_mig_slice_gets_a_worker(fake_cupy, monkeypatch, tmp_path):
     assert [each["CUDA_VISIBLE_DEVICES"] for each in worker_environments(None, "auto")] == ["MIG-b", "MIG-c", "GPU-d"]
 
 
+def test_the_free_memory_heeds_the_limit_of_the_pool(fake_cupy, monkeypatch):
+    held = Device(0).upload(np.zeros(1000))
+    assert Device(0).free_memory() == 8e9
+    monkeypatch.setattr(Ledger, "pool_limit", 10**6)
+    assert Device(0).free_memory() == 10**6 - 8 * len(held)
+
+
 def test_a_matrix_larger_than_the_card_is_streamed(fake_cupy, rng):
     problem = lc.Problem.from_matrix(weights := rng.random(600), matrix := rng.random((600, 500)))
     Ledger.card_bytes = matrix.nbytes / 2
@@ -259,6 +276,7 @@ def test_a_matrix_larger_than_the_card_is_streamed(fake_cupy, rng):
     [
         emulator.OutOfMemoryError("Out of memory allocating 8 bytes"),
         RuntimeError("CUBLAS_STATUS_ALLOC_FAILED"),
+        RuntimeError("CUFFT_ALLOC_FAILED"),
         RuntimeError("CUDA_ERROR_OUT_OF_MEMORY: out of memory"),
         emulator.CUDARuntimeError("cudaErrorMemoryAllocation: out of memory"),
     ],
@@ -278,6 +296,7 @@ def test_a_full_card_is_freed_and_auto_goes_on_without_it(error, fake_cupy, monk
     with pytest.warns(UserWarning, match="ran out of memory.*CPU is used"):
         assert lc.solve(problem, **options).device == "cpu"
     assert Ledger.freed[1:] == [(0, 0)] and Ledger.current == 1
+    assert Ledger.freed_plans[-2:] == [1, 0]
 
 
 @pytest.mark.parametrize("version", [0, 11040])

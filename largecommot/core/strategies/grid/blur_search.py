@@ -57,8 +57,6 @@ def even_cells(axes: Sequence[Line]) -> EvenCells | None:
 
 
 class BlurSearch(PointSearch):
-    is_compiled = True
-
     def __init__(self, weights: np.ndarray, grid: Grid, cells: EvenCells) -> None:
         super().__init__(weights, grid, [axis.y for axis in grid.axes])
         self.cells = cells

@@ -90,7 +90,6 @@ class _Prices(NamedTuple):
 class BandSearch(AtomSearch):
     """`level` counts the certificates that its earlier answers have failed."""
 
-    is_compiled = True
     checks_itself = False
 
     def __init__(self, weights: np.ndarray, line: Line, tol: float, level: int) -> None:
