@@ -37,6 +37,7 @@ def test_a_small_command_imports_only_what_it_needs(tmp_path):
         "largecommot.applications.models",
         "largecommot.cluster.sweep",
         "dask",
+        "numba",
     }
 
 

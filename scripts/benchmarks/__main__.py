@@ -6,6 +6,7 @@ from reporting import markdown
 import largecommot as lc
 from benchmarks import (
     coding,
+    curves,
     defaults,
     dimensions,
     distortions,
@@ -20,6 +21,8 @@ from benchmarks import (
 
 SUITES = {
     "baseline": speed.baseline,
+    "curves": curves.curves,
+    "curve-workers": curves.on_workers,
     "distortions": distortions.distortions,
     "tight": distortions.tight,
     "rates": speed.rates,
@@ -33,7 +36,6 @@ SUITES = {
     "peers": suites.others,
     "paper": suites.paper,
     "workers": lambda options: sweeps.worker_rows(),
-    "starts": lambda options: sweeps.warm_start_rows(),
     "continuous": questions.continuous,
     "distributions": defaults.distributions,
     "samples": defaults.samples,

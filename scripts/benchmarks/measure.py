@@ -4,6 +4,7 @@ What runs there uses only the public interface, so that any commit can be measur
 """
 
 import contextlib
+import importlib
 import multiprocessing
 import os
 import re
@@ -64,6 +65,13 @@ def peak_megabytes() -> float:
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
+def load_compiled_loops() -> None:
+    """Where the package has any. Without this, one run in each new install would time their compiling."""
+    for name in ("solvers.block_qp", "kernels.blur_loops", "strategies.line.band_loops"):
+        with contextlib.suppress(ModuleNotFoundError):
+            importlib.import_module(f"largecommot.core.{name}")
+
+
 def solved(build: Callable[[], lc.Problem], target: dict[str, float], threads: int = 1, device: str = "cpu") -> Timing:
     """Time a solve, or with `points` a sweep, whose figures are then means. Building the problem is not timed."""
     if "share" in target:
@@ -75,6 +83,9 @@ def solved(build: Callable[[], lc.Problem], target: dict[str, float], threads: i
     lc.sweep(lc.Problem.from_points([1, 1, 1], [[0, 0], [0, 1], [1, 1]]), points=3)
     import scipy.fft
     import scipy.spatial  # noqa: F401
+
+    if problem.dimensions > 1 or "points" in target:
+        load_compiled_loops()
 
     if device != "cpu":
         # Kernels compile on first use, which a user pays for once.

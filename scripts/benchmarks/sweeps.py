@@ -1,15 +1,14 @@
-"""What a second worker, and a neighbour's answer, are worth."""
+"""What a second worker is worth, and how many the scheduler can feed."""
 
 import tempfile
 import time
 
 import numpy as np
 from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_limits
 
 import largecommot as lc
 from benchmarks.measure import command
-from benchmarks.sources import line, plane
+from benchmarks.sources import line
 from largecommot.cluster.connections import local_client
 from largecommot.cluster.plan import Plan
 from largecommot.cluster.sweep import Sweep
@@ -75,22 +74,3 @@ def worker_rows() -> list[dict[str, object]]:
         ("A short sweep with `--workers 2`, against none", f"{asked / here:.2f} x the time ({asked:.1f} s)", "about 1"),
     ]
     return [dict(zip(("What", "Measured", "Target"), row, strict=True)) for row in figures]
-
-
-def warm_start_rows() -> list[dict[str, object]]:
-    threadpool_limits(1)
-    rows = []
-    for name, problem in [("ring, 200 x 200", plane("ring", 200)), ("laplace, 65,536", line("laplace", 65_536))]:
-        distortions, began = 0.6 * 1.004 ** np.arange(25), time.perf_counter()
-        for distortion in distortions:
-            lc.solve(problem, distortion=distortion, device="cpu")
-        cold, began = time.perf_counter() - began, time.perf_counter()
-        lc.sweep(problem, distortions=distortions, device="cpu")
-        rows.append(
-            {
-                "25 points, 0.4% apart": name,
-                "Each alone, s": f"{cold:.1f}",
-                "Swept, s": f"{time.perf_counter() - began:.1f}",
-            }
-        )
-    return rows

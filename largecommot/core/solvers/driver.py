@@ -29,7 +29,7 @@ from largecommot.core.sources.discretise import BYTES_PER_CELL, BYTES_PER_OUTPUT
 from largecommot.core.strategies.scaled_problem import ScaledProblem
 from largecommot.core.strategies.workspace import Workspace
 
-# An earlier solution's slope still helps within this factor in distortion. Empirical: see the benchmark suite `starts`.
+# An earlier solution's slope still helps within this factor in distortion. Empirical: see the benchmark suite `curves`.
 _SLOPE_REACH = 4.0
 
 

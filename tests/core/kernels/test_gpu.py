@@ -257,8 +257,9 @@ def test_every_mig_slice_gets_a_worker(fake_cupy, monkeypatch, tmp_path):
 
 
 def test_the_free_memory_heeds_the_limit_of_the_pool(fake_cupy, monkeypatch):
+    Ledger.card_bytes = 10**9
     held = Device(0).upload(np.zeros(1000))
-    assert Device(0).free_memory() == 8e9
+    assert Device(0).free_memory() == 10**9 - 8 * len(held)
     monkeypatch.setattr(Ledger, "pool_limit", 10**6)
     assert Device(0).free_memory() == 10**6 - 8 * len(held)
 

@@ -1,5 +1,7 @@
 """The search for atoms: its parts against their definitions, and its answers against the dense certificate."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from definitions import check_by_definition, distortion_matrix, mesh
@@ -7,10 +9,11 @@ from emulator import Ledger
 from scipy import linalg, optimize, sparse, stats
 
 import largecommot as lc
+from largecommot.core.distortions import cells, cloud
 from largecommot.core.distortions.toeplitz import as_cells
 from largecommot.core.kernels import convolution, hessians
 from largecommot.core.kernels.budget import Budget
-from largecommot.core.solvers import active_set_sqp
+from largecommot.core.solvers import active_set_sqp, methods
 from largecommot.core.solvers.nonnegative_qp import least_nonnegative
 from largecommot.core.strategies.line.hat_search import HatSearch
 from largecommot.core.strategies.registry import strategy_of
@@ -58,7 +61,7 @@ def test_hats_are_consistent_with_the_marginal_that_they_stand_for(rng):
     marginal = search.marginal(atoms, 300, Budget().device)
     values = rng.random(300)
     assert marginal.sum() == pytest.approx(1)
-    assert search.growth_of(values, atoms.columns) @ atoms.masses == pytest.approx(values @ marginal)
+    assert search.prices_of(values, atoms.columns) @ atoms.masses == pytest.approx(values @ marginal)
     sums = search.rough_kernel(atoms.columns, 1.0, 100).apply(atoms.masses)
     np.testing.assert_allclose(sums, np.exp(-distortion_matrix(x, x, metric)) @ marginal, rtol=1e-7)
 
@@ -208,6 +211,26 @@ def test_low_rank_prices_are_the_exact_ones_to_well_within_the_tolerance(outputs
     strategy = strategy_of(problem.geometry.reduced(problem.weights).geometry, Budget())
     exact = strategy.kernels()(0.002)
     dual = rng.random(exact.shape[0])
-    quick = strategy.atom_search(dual, 0.002).guiding(exact, 0.002, 1e-6)
+    quick = strategy.atom_search(dual, 0.002).guiding(SimpleNamespace(kernel=lambda slope: exact), 0.002, 1e-6)
     assert quick is not exact
     np.testing.assert_allclose(quick.apply_adjoint(dual), exact.apply_adjoint(dual), rtol=0, atol=1e-8)
+
+
+def test_momentum_that_is_nearly_there_is_not_replaced(monkeypatch):
+    x = np.linspace(-6, 6, 96)
+    radii = np.hypot(*np.meshgrid(x, x))
+    problem = lc.Problem.from_grid(np.exp(-((radii - 3.2) ** 2) / 0.35), [x, x])
+    alone = lc.solve(problem, distortion=0.14, tol=1e-6, method="accelerated")
+    monkeypatch.setattr(methods, "_TRIAL_STEPS", alone.iterations - 6)
+    found = lc.solve(problem, distortion=0.14, tol=1e-6)
+    assert (found.method, found.iterations) == ("accelerated", alone.iterations)
+
+
+def test_the_best_output_of_a_long_line_comes_from_one_transform(monkeypatch):
+    monkeypatch.setattr(cells, "_TRANSFORMED_CELLS", 10)
+    monkeypatch.setattr(cloud, "cheapest_point", lambda weights, x, y, *rest: 0 if y.shape[1] < 4 else None)
+    problem = lc.Problem.from_distribution(stats.expon(), cells=3000, metric=Huber(1))
+    x = problem.geometry.source_points()
+    errors = np.abs(x - x.T)
+    costs = problem.weights @ np.where(errors < 1, errors**2 / 2, errors - 0.5)
+    assert problem.best_output[0] == np.argmin(costs)

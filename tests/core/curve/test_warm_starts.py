@@ -1,0 +1,110 @@
+"""A point that starts from its neighbour has its own proof, and the answer that it would have had alone."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from definitions import check_by_definition, distortion_matrix, mesh
+from scipy import stats
+
+import largecommot as lc
+from largecommot.core.distortions.line import Line
+from largecommot.core.distortions.metrics import Squared
+from largecommot.core.kernels.blur import Blur
+from largecommot.core.kernels.blur_hessian import blurred_hessian
+from largecommot.core.strategies.line.band_search import BandSearch
+
+
+def line(outlier=()):
+    x = np.append(np.linspace(-8, 8, 2500), outlier)
+    counts = np.random.default_rng(1).poisson(6 * np.exp(-np.abs(x))) + (np.abs(x) > 9)
+    return lc.Problem.from_points(counts, x), counts, distortion_matrix(x[:, None], x[:, None])
+
+
+def plane():
+    axes = [np.arange(44.0), 0.75 * np.arange(40)]
+    x = mesh(axes)
+    counts = np.random.default_rng(2).poisson(3 * np.exp(-((x - 18) ** 2).sum(axis=1) / 90)).reshape(44, 40)
+    return lc.Problem.from_grid(counts, axes), counts, distortion_matrix(x, x)
+
+
+CASES = {"line": (line, 0.02), "line with an outlier": (lambda: line([1e7]), 0.02), "plane": (plane, 4.0)}
+
+
+@pytest.mark.parametrize("kind", ["distortion", "rate", "slope"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_warm_point_proves_its_bounds_in_fewer_steps(name, kind):
+    build, distortion = CASES[name]
+    problem, weights, matrix = build()
+    first = lc.solve(problem, distortion=distortion)
+    target = {kind: 1.01 * getattr(first, kind)}
+    warm = lc.solve(problem, **target, start=first)
+    cold = lc.solve(problem, **target)
+    check_by_definition(warm, weights, matrix)
+    assert warm.rate + cold.slope * warm.distortion == pytest.approx(cold.rate + cold.slope * cold.distortion, abs=2e-6)
+    assert warm.iterations < 0.8 * cold.iterations
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("marginal", ["one atom", "every output", "reversed"])
+def test_a_bad_start_costs_only_time(name, marginal):
+    build, distortion = CASES[name]
+    problem, weights, matrix = build()
+    first = lc.solve(problem, distortion=distortion)
+    count = problem.shape[1]
+    bad = {"one atom": np.eye(1, count)[0], "every output": np.full(count, 1 / count), "reversed": first.marginal[::-1]}
+    found = lc.solve(problem, distortion=distortion, start=dataclasses.replace(first, marginal=bad[marginal].copy()))
+    check_by_definition(found, weights, matrix)
+    assert found.rate == pytest.approx(first.rate, abs=1e-6)
+
+
+def test_a_dense_curve_of_a_continuous_source_meets_its_closed_form():
+    curve = lc.sweep(lc.Problem.continuous(stats.norm()), distortions=0.2 * 1.01 ** np.arange(6))
+    exact = -np.log(curve.distortion) / 2
+    assert curve.converged and (curve.lower <= exact).all() and (exact <= curve.upper).all()
+    assert max(point.iterations for point in curve.points[1:]) < curve.points[0].iterations
+
+
+@pytest.mark.parametrize("slope", [3, 0.2, 0.004])
+@pytest.mark.parametrize("refine", [1, 2])
+def test_a_blur_is_the_dense_product(slope, refine, rng):
+    lengths, steps = [37, 21], [0.5, 0.8]
+    cells = mesh([step * np.arange(length) for length, step in zip(lengths, steps, strict=True)])
+    finer = mesh([step / refine * np.arange(refine * length) for length, step in zip(lengths, steps, strict=True)])
+    matrix = distortion_matrix(finer, cells)
+    values = rng.random(len(cells))
+    for power, found in enumerate(Blur(lengths, steps, slope, refine).moments(values, 2)):
+        np.testing.assert_allclose(found, (np.exp(-slope * matrix) * matrix**power) @ values, rtol=1e-9)
+
+
+def scaled_hessian(entries, curvatures):
+    hessian = entries.T @ (entries * curvatures[:, None])
+    return hessian / np.sqrt(np.outer(np.diag(hessian), np.diag(hessian)))
+
+
+def test_the_hessian_of_a_plane_is_one_blur(rng):
+    cells = mesh([0.5 * np.arange(30), 0.8 * np.arange(25)])
+    atoms = np.sort(rng.choice(750, 200, replace=False))
+    curvatures = rng.random(750)
+    hessian, _ = blurred_hessian(Blur([30, 25], [0.5, 0.8], 0.7), curvatures, atoms, 20)
+    exact = scaled_hessian(np.exp(-0.7 * distortion_matrix(cells, cells[atoms])), curvatures)
+    np.testing.assert_allclose(hessian.toarray(), exact, atol=1e-8)
+
+
+def test_the_band_of_a_line_has_the_true_hessian_and_peaks(rng):
+    x = np.sort(np.append(rng.normal(size=150), 40 + rng.normal(size=50)))
+    y = np.linspace(-5, 45, 20_000)
+    weights = rng.dirichlet(np.ones(200))
+    search = BandSearch(weights, Line(x, y, Squared()), 1e-9, 0)
+    atoms = search.first_atoms(9.0)
+    entries = np.exp(-9.0 * (x[:, None] - y) ** 2)
+    partition = entries[:, atoms.columns] @ atoms.masses
+    found = search.rough_kernel(atoms.columns, 9.0, 1).curvature(atoms.masses, partition, False)
+    exact = scaled_hessian(entries[:, atoms.columns], weights / partition**2)
+    np.testing.assert_allclose(found.hessian.toarray(), exact, atol=1e-9)
+
+    prices = (weights / partition) @ entries
+    peaks = 1 + np.flatnonzero((prices[1:-1] > prices[:-2]) & (prices[1:-1] > prices[2:]) & (prices[1:-1] > 1))
+    summits, heights = search._summits(weights / partition, 9.0)
+    np.testing.assert_allclose(heights[heights > 1], prices[peaks], atol=1e-6)
+    np.testing.assert_allclose(heights, prices[summits], atol=1e-6)
