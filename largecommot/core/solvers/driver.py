@@ -20,13 +20,14 @@ from largecommot.core.certificate.target import Target
 from largecommot.core.distortions.cells import Cells
 from largecommot.core.distortions.pairs import weighted_rows
 from largecommot.core.kernels.budget import Budget
-from largecommot.core.solvers.methods import FROM_NEIGHBOUR, Method, choose_methods
+from largecommot.core.solvers.methods import Method, choose_methods, methods_from
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.progress import Progress
 from largecommot.core.solvers.run import Run
 from largecommot.core.solvers.solution import Solution
 from largecommot.core.sources.discretise import BYTES_PER_CELL, BYTES_PER_OUTPUT, require_cells
 from largecommot.core.strategies.scaled_problem import ScaledProblem
+from largecommot.core.strategies.strategy import Neighbour
 from largecommot.core.strategies.workspace import Workspace
 
 # An earlier solution's slope still helps within this factor in distortion. Empirical: see the benchmark suite `curves`.
@@ -117,12 +118,15 @@ class Driver:
         target = self._nearer(target, unit)
         guess = target.slope if target.excess is None else scaled.strategy.slope_guess(target.excess)
         assert guess is not None
-        slope, apart = self._from_start(target, guess, unit)
+        neighbour = self._neighbour(target, guess, unit)
         methods = self.methods
-        is_newton = methods[0].name == FROM_NEIGHBOUR.name
-        if is_newton and apart < FROM_NEIGHBOUR.reach and scaled.strategy.searches_from_neighbour(slope, apart):
-            methods = [FROM_NEIGHBOUR, *methods]
-        start = self._earlier_marginal(scaled) if apart < methods[0].reach else None
+        slope = guess
+        start = None
+        if neighbour is not None:
+            methods = methods_from(neighbour, methods, scaled)
+            start = self._earlier_marginal(scaled) if neighbour.apart < methods[0].reach else None
+            if target.excess is not None and neighbour.apart < _SLOPE_REACH:
+                slope = neighbour.slope * neighbour.excess / target.excess
         run = self._run(scaled, target, tol or self.tol, slope, start, unit)
         method = self._iterate(run, methods)
         return self._solution(run, method, unit, self.options.tol or method.tol)
@@ -154,19 +158,14 @@ class Driver:
         steps = (start.rate - target.rate) / (start.slope * excess) if excess > 0 else math.inf
         return target.near(excess * unit * math.exp(steps)) if abs(steps) < 1.5 else target
 
-    def _from_start(self, target: Target, slope: float, unit: float) -> tuple[float, float]:
-        """Return a better slope if an earlier solution is near, and by what factor in distortion it is off."""
+    def _neighbour(self, target: Target, slope: float, unit: float) -> Neighbour | None:
+        """Return the earlier solution, in these units. A far one is a worse start than none."""
         start = self.options.start
         if start is None or not 0 < start.slope / unit < math.inf:
-            return slope, math.inf
-        if target.excess is not None:
-            ratio = (start.distortion - self.problem.min_distortion) * unit / target.excess
-        else:
-            ratio = slope * unit / start.slope
-        apart = max(ratio, 1 / ratio) if ratio > 0 else math.inf
-        if target.slope is None and apart < _SLOPE_REACH:
-            slope = start.slope / unit * ratio
-        return slope, apart
+            return None
+        excess = (start.distortion - self.problem.min_distortion) * unit
+        ratio = slope * unit / start.slope if target.excess is None else excess / target.excess
+        return Neighbour(start.slope / unit, excess, max(ratio, 1 / ratio)) if ratio > 0 else None
 
     def _earlier_marginal(self, scaled: ScaledProblem) -> Array | None:
         assert self.options.start is not None

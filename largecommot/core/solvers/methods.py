@@ -14,7 +14,8 @@ from largecommot.core.solvers.interior_point import newton
 from largecommot.core.solvers.multigrid import through_coarse_problems
 from largecommot.core.solvers.run import Run
 from largecommot.core.solvers.sinkhorn import sinkhorn
-from largecommot.core.strategies.strategy import Strategy
+from largecommot.core.strategies.scaled_problem import ScaledProblem
+from largecommot.core.strategies.strategy import Neighbour, Strategy
 from largecommot.core.strategies.support_kind import SupportKind
 
 
@@ -44,7 +45,7 @@ _ACTIVE_SET_SQP = Method(
     "newton", partial(through_coarse_problems, iterate=active_set_sqp, newton=True), 1e-6, 200, reach=2.0
 )
 # The same with few steps, for a strategy that searches only from a nearby answer.
-FROM_NEIGHBOUR = _ACTIVE_SET_SQP._replace(max_iter=60)
+_FROM_NEIGHBOUR = _ACTIVE_SET_SQP._replace(max_iter=60)
 
 # Up to this many pairs, the interior-point method is the quicker of the two. Empirical: see the benchmark suite
 # `distortions`.
@@ -79,6 +80,14 @@ def choose_methods(strategy: Strategy, weights: np.ndarray, name: str, tol: floa
             *_without_search(strategy, tol),
         ]
     return _without_search(strategy, tol)
+
+
+def methods_from(neighbour: Neighbour, methods: list[Method], scaled: ScaledProblem) -> list[Method]:
+    """Return the methods to run from an earlier answer. Those for a cold start follow, in case it is a bad one."""
+    is_near = methods[0].name == _FROM_NEIGHBOUR.name and neighbour.apart < _FROM_NEIGHBOUR.reach
+    if is_near and scaled.strategy.searches_from_neighbour(scaled.host_weights, neighbour):
+        return [_FROM_NEIGHBOUR, *methods]
+    return methods
 
 
 def _without_search(strategy: Strategy, tol: float | None) -> list[Method]:

@@ -40,6 +40,14 @@ class Attempt(NamedTuple):
     column_sums: Array | None = None
 
 
+class Neighbour(NamedTuple):
+    """An earlier answer. It is off by the factor `apart` in distortion."""
+
+    slope: float
+    excess: float
+    apart: float
+
+
 def unchanged(marginal: Array) -> Array:
     return marginal
 
@@ -139,8 +147,8 @@ class Strategy:
         """Return what guides a search at about this slope, if there can be one."""
         return None
 
-    def searches_from_neighbour(self, slope: float, apart: float) -> bool:
-        """Say whether `atom_search` beats the usual method, from an answer that is off by this factor in distortion."""
+    def searches_from_neighbour(self, weights: np.ndarray, neighbour: Neighbour) -> bool:
+        """Say whether `atom_search` from that answer beats the method that `support_kind` picks."""
         return False
 
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:

@@ -58,10 +58,11 @@ def test_a_bad_start_costs_only_time(name, marginal):
     assert found.rate == pytest.approx(first.rate, abs=1e-6)
 
 
-def test_a_dense_curve_of_a_continuous_source_meets_its_closed_form():
-    curve = lc.sweep(lc.Problem.continuous(stats.norm()), distortions=0.2 * 1.01 ** np.arange(6))
-    exact = -np.log(curve.distortion) / 2
-    assert curve.converged and (curve.lower <= exact).all() and (exact <= curve.upper).all()
+def test_a_dense_curve_of_a_continuous_source_starts_warm_across_lattices():
+    source = lc.Problem.continuous(stats.uniform())
+    curve = lc.sweep(source, distortions=0.005 * 1.01 ** np.arange(4))
+    alone = lc.solve(source, distortion=curve.distortion[-1])
+    assert curve.converged and max(alone.lower, curve.lower[-1]) <= min(alone.upper, curve.upper[-1])
     assert max(point.iterations for point in curve.points[1:]) < curve.points[0].iterations
 
 

@@ -18,7 +18,8 @@ from largecommot.core.kernels.lattice import Lattice, lattice_suits, nodes_per_p
 from largecommot.core.strategies.line.atoms import AtomLine, envelope, kernel_width, spaced_columns
 from largecommot.core.strategies.line.quadrature import compress_rows
 from largecommot.core.strategies.line.strategy import LineStrategy
-from largecommot.core.strategies.strategy import SMALL_PAIRS, Attempt, CoarseProblem, Shrinker
+from largecommot.core.strategies.strategy import SMALL_PAIRS, Attempt, CoarseProblem, Neighbour, Shrinker
+from largecommot.core.strategies.support_kind import is_rough
 
 # The length of a run of cells, in kernel widths.
 _RUN = 1.0
@@ -30,9 +31,11 @@ _LEVELS = 4
 # Up to this size the marginal alone meets the tolerance, with no repair of phi.
 _FEW_CELLS = 2048
 # Loading the compiled search pays on a curve whose points are within this factor in distortion, and on any curve of
-# letters that cover so many kernel widths. Empirical: see the benchmark suite `curves`.
+# samples that cover so many kernel widths. Empirical: see the benchmark suite `curves`.
 _CLOSE = 1.05
 _MANY_WIDTHS = 100
+# The slope is that of Shannon's lower bound if it is within this share of it.
+_TIGHT = 1e-5
 
 
 def _by_runs(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -114,11 +117,15 @@ class SquaredLine(LineStrategy):
             return np.arange(self.geometry.shape[1])
         return spaced_columns(self.geometry, kernel_width(self.geometry, slope))
 
-    def searches_from_neighbour(self, slope: float, apart: float) -> bool:
+    def searches_from_neighbour(self, weights: np.ndarray, neighbour: Neighbour) -> bool:
         line = self.geometry
-        if line.shifted or len(line.y) <= _FEW_CELLS:
+        # Where Shannon's lower bound is tight the best marginal is a density, which even outputs give at once.
+        is_density = abs(2 * neighbour.slope * neighbour.excess - 1) < _TIGHT
+        if is_density or line.shifted or len(line.y) <= _FEW_CELLS:
             return False
-        return apart < _CLOSE or len(spaced(line.x, kernel_width(line, slope))) > _MANY_WIDTHS
+        if neighbour.apart < _CLOSE:
+            return True
+        return is_rough(weights) and len(spaced(line.x, kernel_width(line, neighbour.slope))) > _MANY_WIDTHS
 
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         line = self.geometry
