@@ -123,6 +123,8 @@ def local_client(environments: list[dict[str, str]], dashboard: str | None = Non
     from distributed import Client, LocalCluster, Status
 
     settings = {
+        # Dask would leave this in our own environment too, where it slows NumPy in every program that we start later.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
         "distributed.worker.profile.enabled": False,
     }
     with dask.config.set(settings), contextlib.ExitStack() as stack:

@@ -1,5 +1,7 @@
 import argparse
+import os
 from pathlib import Path
+from unittest import mock
 
 from reporting import markdown
 
@@ -83,7 +85,9 @@ def main() -> None:
             parser.error(str(error))
     options.out.mkdir(parents=True, exist_ok=True)
     for name in chosen:
-        table = markdown(SUITES[name](options))
+        # A plain Dask cluster leaves its setting of the allocator in the environment, and that would slow later suites.
+        with mock.patch.dict(os.environ):
+            table = markdown(SUITES[name](options))
         (options.out / f"{name}.md").write_text(table + "\n")
         print(f"\n{name}\n\n{table}\n", flush=True)
 

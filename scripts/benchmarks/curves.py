@@ -1,5 +1,6 @@
 """The main job: curves whose points are close together, in one process and on workers."""
 
+import os
 import sys
 import time
 from argparse import Namespace
@@ -115,8 +116,11 @@ def _on_client(job: Job, client: object) -> float:
 def on_workers(options: Namespace) -> list[dict[str, object]]:
     rows = []
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    for job in _jobs(options)[:2]:
-        alone = isolated(_swept, job, slice(None))[0] * job.count
+    jobs = _jobs(options)[:2]
+    # These come first, as a plain cluster changes the environment that later processes inherit.
+    in_one_process = [isolated(_swept, job, slice(None))[0] * job.count for job in jobs]
+    for job, alone in zip(jobs, in_one_process, strict=True):
+        os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
         with lc.Cluster(workers=2, dashboard="0") as cluster:
             ours = _on_client(job, cluster)
         with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as plain, Client(plain) as client:
