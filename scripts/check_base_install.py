@@ -26,7 +26,7 @@ def check_readers() -> None:
 def check_stored_results(folder: Path) -> None:
     """A result opens without the library that read its source."""
     documents = sorted(folder.glob("*.json"))
-    pickles = sorted(folder.parent.rglob("*.pickle"))
+    pickles = sorted(folder.glob("*.pickle"))
     assert documents and pickles
     for path in documents:
         assert lc.load(path).to_text(), path
