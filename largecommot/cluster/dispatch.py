@@ -1,6 +1,7 @@
 """Keep a Dask cluster's workers supplied with groups of requests, through lost workers and late ones."""
 
 import contextlib
+import heapq
 import itertools
 import math
 import queue
@@ -10,7 +11,7 @@ import uuid
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import distributed
@@ -62,6 +63,14 @@ def scheduler_lost(cause: object) -> LargecommotError:
     return LargecommotError(f"The Dask scheduler is gone or cancelled the work ({cause}). Check it and run again.")
 
 
+class _Group(NamedTuple):
+    """Requests that are one task for Dask, and the worker that it is meant for, if any."""
+
+    future: Any
+    requests: list[Keyed]
+    worker: str | None
+
+
 class Dispatcher:
     def __init__(self, client: Any, task: Task, plan: Plan, finish: Callable[[list[tuple[Row, Any]]], None]) -> None:
         require_client(client)
@@ -72,8 +81,7 @@ class Dispatcher:
         self.name = f"largecommot-{uuid.uuid4().hex}"
         self.runner = group_runner(self.name)
         self.dashboard = Dashboard(client, task)
-        # Each group's future and requests, by its key.
-        self.groups: dict[str, tuple[Any, list[Keyed]]] = {}
+        self.groups: dict[str, _Group] = {}
         self.threads: dict[str, int] = {}
         self.allotments: dict[str, str] = {}
         # Requests that were on a worker each time it died. Each gets one more try, alone, to tell guilt from bad luck.
@@ -136,6 +144,7 @@ class Dispatcher:
             raise scheduler_lost(f"the client is {self.client.status}")
         self.threads = self.client.nthreads()
         self._polled = now
+        self._free_stranded()
         sharing: Counter[str] = Counter()
         for address, count in self.threads.items():
             sharing[self.allotments.get(address) or host_of(address)] += count
@@ -149,53 +158,80 @@ class Dispatcher:
             left = f"{self.plan.left} {self.task.plural} are left"
             note(f"Waiting for workers to join {self.client.scheduler.address}; {left}.")
 
+    def _free_stranded(self) -> None:
+        """Dask gives no task that names a lost worker to one that joins later, so it is sent again with no name."""
+        for key, group in list(self.groups.items()):
+            if group.worker is not None and group.worker not in self.threads:
+                del self.groups[key]
+                group.future.cancel()
+                self._start(group.requests, None)
+
     def _submit(self) -> bool:
         """Keep the cluster supplied, and say whether anything is still running."""
         self._poll()
-        threads = max(1, sum(self.threads.values()))
+        # Work in runs goes to named workers. Any other goes wherever the scheduler likes.
+        in_runs = self.task.in_runs and self.threads
+        takers: dict[Any, int] = self.threads if in_runs else {None: max(1, sum(self.threads.values()))}
+        self.plan.waiting.keep_walkers(takers)
+        loads = Counter(group.worker for group in self.groups.values())
+        idlest = [(loads[worker] / threads, order, worker) for order, (worker, threads) in enumerate(takers.items())]
+        heapq.heapify(idlest)
+        while not self.on_trial:
+            load, order, worker = idlest[0]
+            requests = self._next_group(worker, self._group_size(load, sum(takers.values())))
+            if not requests:
+                break
+            self._start(requests, worker)
+            heapq.heapreplace(idlest, (load + 1 / takers[worker], order, worker))
+        if self.suspects and not self.groups:
+            self.on_trial = True
+            self._start([self.suspects.popleft()], None)
+        return bool(self.groups)
+
+    def _group_size(self, load: float, threads: int) -> int:
+        """Return how many requests should go now to a worker that has `load` groups for each of its threads."""
         seconds = self.seconds
+        plan = self.plan
+        # Until a request has been timed, they go singly.
         size = (
             1 if math.isnan(seconds) else int(max(_GROUP_SECONDS, _GROUP_SECONDS_PER_THREAD * threads) / seconds) or 1
         )
-        while not self.on_trial:
-            if self.plan.queued:
-                waiting = len(self.plan.running) * seconds
-                # Until a request has been timed, they go singly, so only as many as keep every thread busy.
-                least = max(_LEAST_BACKLOG, threads * (1 if math.isnan(seconds) else 2))
-                if len(self.groups) >= least and not waiting < _BACKLOG_SECONDS * threads:
-                    break
-                # The last groups shrink, so that all threads finish together.
-                count = min(size, math.ceil(max(self.plan.queued, self.plan.left / 4) / threads / 2))
-            elif len(self.groups) < threads * (3 if size > 1 else 1):
-                # Each further request is chosen by the results so far, so only idle threads get one.
-                count = 1
-            else:
-                break
-            requests = [request for _ in range(count) if (request := self.plan.take()) is not None]
-            if not requests:
-                break
-            self._start(requests)
-        if self.suspects and not self.groups:
-            self.on_trial = True
-            self._start([self.suspects.popleft()])
-        return bool(self.groups)
+        if not plan.queued:
+            # Each further request is chosen by the results so far, so only idle threads get one.
+            return int(load < (3 if size > 1 else 1))
+        has_backlog = (
+            len(self.groups) >= _LEAST_BACKLOG and not len(plan.running) * seconds < _BACKLOG_SECONDS * threads
+        )
+        # What has gone to a worker stays there, so half is held back for those that turn out to be quicker.
+        is_half_out = self.task.in_runs and len(plan.running) >= plan.queued
+        if load >= 2 and (has_backlog or is_half_out):
+            return 0
+        # The last groups shrink, so that all threads finish together.
+        return min(size, math.ceil(max(plan.queued, plan.left / 4) / threads / 2))
 
-    def _start(self, requests: list[Keyed]) -> None:
+    def _next_group(self, worker: str | None, size: int) -> list[Keyed]:
+        requests: list[Keyed] = []
+        while len(requests) < size and (request := self.plan.take(worker)) is not None:
+            requests.append(request)
+        return requests
+
+    def _start(self, requests: list[Keyed], worker: str | None) -> None:
         key = f"{self.task.label or self.task.kind}-{'-'.join(requests[0].key.split()[:2])}-{uuid.uuid4().hex[:8]}"
         arguments = cloudpickle.dumps(requests), self._sharing, LOG.getEffectiveLevel()
-        # Each worker then meets its requests in order, and starts each from a near neighbour.
-        future = self.client.submit(self.runner, *arguments, key=key, priority=-next(self._serial))
-        self.groups[key] = future, requests
+        # Another worker may take it if that one is lost or far behind. By their priority, groups run in order.
+        place = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+        future = self.client.submit(self.runner, *arguments, key=key, priority=-next(self._serial), **place)
+        self.groups[key] = _Group(future, requests, worker)
         # On the client's own loop a reply takes as long as it needs, whether it is large or its worker has died.
         loop: Any = self.client.loop
-        loop.add_callback(self._fetch, key)
+        loop.add_callback(self._fetch, future)
 
-    async def _fetch(self, key: str) -> None:
+    async def _fetch(self, future: Any) -> None:
         try:
-            reply = await self.groups[key][0]
+            reply = await future
         except Exception as error:
             reply = error
-        self._replies.put((key, reply))
+        self._replies.put((future.key, reply))
 
     def _collect(self) -> None:
         """Wait a little for a reply, and take all that have come."""
@@ -206,7 +242,9 @@ class Dispatcher:
         report_progress(*self._progress)
 
     def _take(self, key: str, reply: Any) -> None:
-        requests = self.groups.pop(key)[1]
+        if key not in self.groups:
+            return
+        requests = self.groups.pop(key).requests
         on_trial = self.on_trial
         self.on_trial = False
         self._progress = (0, math.nan)
@@ -236,7 +274,7 @@ class Dispatcher:
         """Leave a shared cluster as it was found, if it is still there."""
         if self.client.status == "running":
             with contextlib.suppress(Exception):
-                self.client.cancel([future for future, _ in self.groups.values()])
+                self.client.cancel([group.future for group in self.groups.values()])
                 self.dashboard.publish(self.plan, self.threads)
                 self.client.unregister_worker_plugin(self.name)
                 self.client.unsubscribe_topic(PROGRESS_TOPIC)

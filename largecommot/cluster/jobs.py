@@ -1,6 +1,5 @@
 """Sweeps whose results are a few named numbers, and plans whose later requests depend on earlier results."""
 
-from collections import deque
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
@@ -81,7 +80,7 @@ class RoundsPlan(Plan):
 
     def resume(self, stored: list[Any]) -> None:
         self._stored = {report.request.key: report for report in stored}
-        if not self._enqueue():
+        if not self._enqueue_round():
             self._advance([self.results[job.key] for job in self._round])
 
     def record(self, result: Any) -> None:
@@ -89,11 +88,11 @@ class RoundsPlan(Plan):
         if not self.left:
             self._advance([self.results[job.key] for job in self._round])
 
-    def _enqueue(self) -> bool:
+    def _enqueue_round(self) -> bool:
         """Queue the jobs of this round that have no report yet, and say whether there are any."""
         self.results |= {job.key: self._stored[job.key] for job in self._round if job.key in self._stored}
-        self._queue = deque({job.key: job for job in self._round if job.key not in self.results}.values())
-        return bool(self._queue)
+        self._enqueue(self._round)
+        return bool(self.queued)
 
     def _advance(self, reports: Any) -> None:
         while self.answer is None:
@@ -102,6 +101,6 @@ class RoundsPlan(Plan):
             except StopIteration as end:
                 self.answer = end.value
                 return
-            if self._enqueue():
+            if self._enqueue_round():
                 return
             reports = [self.results[job.key] for job in self._round]

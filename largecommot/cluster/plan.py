@@ -1,12 +1,13 @@
 """Which requests of a sweep are done, running and still to come."""
 
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
+
+from largecommot.cluster.runs import Runs
 
 
 class Plan:
-    """A fixed list of requests, handed out in order. `results` holds what is done, by key, and `running` the rest."""
+    """A fixed list of requests. `results` holds what is done, by key, and `running` and `waiting` the rest."""
 
     # Whether `left` is only an estimate.
     open_ended = False
@@ -15,20 +16,26 @@ class Plan:
         self.requests = list(requests)
         self.results: dict[str, Any] = {}
         self.running: dict[str, Any] = {}
-        self._queue = deque({request.key: request for request in self.requests}.values())
+        self._enqueue(self.requests)
+
+    def _enqueue(self, requests: Iterable[Any]) -> None:
+        """Replace the requests that wait by those of these that have no result yet."""
+        self.waiting = Runs(
+            [{request.key: request for request in requests if request.key not in self.results}.values()]
+        )
 
     def resume(self, stored: list[Any]) -> None:
         wanted = {request.key for request in self.requests}
         self.results = {result.request.key: result for result in stored if result.request.key in wanted}
-        self._queue = deque(request for request in self._queue if request.key not in self.results)
+        self._enqueue(self.requests)
 
     @property
     def left(self) -> int:
-        return len(self._queue) + len(self.running)
+        return len(self.waiting) + len(self.running)
 
-    def take(self) -> Any:
+    def take(self, walker: Hashable = None) -> Any:
         """Hand out the next request, or None if there is none until a running one returns."""
-        request = self._queue.popleft() if self._queue else self._refinement()
+        request = self.waiting.take(walker) if self.waiting else self._refinement()
         if request is not None:
             self.running[request.key] = request
         return request
@@ -36,10 +43,10 @@ class Plan:
     @property
     def queued(self) -> int:
         """How many requests can be handed out whatever the running ones return."""
-        return len(self._queue)
+        return len(self.waiting)
 
     def put_back(self) -> None:
-        self._queue.extendleft(reversed(self.running.values()))
+        self.waiting.put_back(self.running.values())
         self.running.clear()
 
     def _refinement(self) -> Any:

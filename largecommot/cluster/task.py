@@ -45,6 +45,7 @@ class Task:
     another: what a refused checkpoint is said to belong to.
     resumes: says whether a stored row serves this run.
     advice: takes the stored subject of a checkpoint that is refused, and may say how it can be resumed.
+    in_runs: whether a request is quicker on a worker that has just answered its neighbour.
     worker_bytes: about how much memory a worker needs for a request.
     """
 
@@ -61,6 +62,7 @@ class Task:
     another: str = "another problem"
     resumes: Callable[[Any], bool] = lambda row: True
     advice: Callable[[dict[str, Any]], str] = lambda stored: ""
+    in_runs: bool = False
     worker_bytes: float = 0.0
 
     def check_device(self) -> None:

@@ -11,7 +11,7 @@ from largecommot.base.errors import DeviceError
 from largecommot.base.resources import available_cores, available_memory, format_bytes
 from largecommot.base.threads import blas_libraries, thread_count
 from largecommot.core.strategies.devices import gpu_fault
-from largecommot.core.strategies.strategy import GPU_CELLS, GPU_PAIRS
+from largecommot.core.strategies.strategy import GPU_CELLS, GPU_PAIRS, GPU_SEARCH_CELLS
 from largecommot.diagnostics.trial import DeviceTrial
 from largecommot.version import __version__
 
@@ -72,7 +72,10 @@ def _report(faults: dict[Device, str | None]) -> Iterator[str]:
             yield f"GPU cuda:{index}: {_describe(index)}. Self-check: {verdict}"
     except DeviceError as error:
         yield f"GPU: none, so no self-check. {error}"
-    large = f"cuda:0 from {GPU_CELLS:,} cells or {GPU_PAIRS:,} pairs, and cpu below that"
+    large = (
+        f"cuda:0 from {GPU_CELLS:,} cells or {GPU_PAIRS:,} pairs ({GPU_SEARCH_CELLS:,} cells in a search for atoms), "
+        "and cpu below that"
+    )
     yield f"Device auto will use: {large if faults.get(Device(0), '') is None else 'cpu'}"
 
 

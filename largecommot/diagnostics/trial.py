@@ -1,4 +1,4 @@
-"""`doctor --benchmark`: each kernel and five whole solves on each device, checked against the CPU's answers."""
+"""`doctor --benchmark`: each kernel and some whole solves on each device, checked against the CPU's answers."""
 
 import math
 import time
@@ -39,6 +39,13 @@ def _grid(cells: int, dimensions: int, **options: Any) -> Problem:
     axis = np.linspace(-6, 6, round(cells ** (1 / dimensions)))
     radius = np.sqrt(sum(np.meshgrid(*[axis**2] * dimensions, sparse=True)))
     return Problem.from_grid(np.exp(-2 * (radius - 3) ** 2), [axis] * dimensions, **options)
+
+
+def _counts(cells: int) -> Problem:
+    """Counts near the diagonal of a plane, as of neighbouring pixels."""
+    axis = np.arange(float(math.isqrt(cells)))
+    means = 4 * np.exp(-20 * np.abs(axis[:, None] - axis) / len(axis))
+    return Problem.from_grid(np.random.default_rng(0).poisson(means), [axis, axis])
 
 
 def _cloud(count: int, dimensions: int) -> Problem:
@@ -97,8 +104,10 @@ def _product(problem: Problem, slope: float, device: Device) -> Timed:
     return Timed(seconds / 2, to_host(result), type(kernel).__name__, kernel.error.noise > 0)
 
 
-def _solved(problem: Problem, distortion: float, device: Device) -> Timed:
-    solution = solve(problem, distortion=distortion, device=device.name)
+def _solved(problem: Problem, distortion: float, device: Device, warm: bool) -> Timed:
+    """A `warm` solve is a point of a dense curve, and starts from its neighbour."""
+    start = solve(problem, distortion=0.99 * distortion, device=device.name) if warm else None
+    solution = solve(problem, distortion=distortion, device=device.name, start=start)
     return Timed(solution.seconds, solution)
 
 
@@ -143,8 +152,10 @@ class DeviceTrial:
         solves["solve a cube"] = _grid(CELLS // 4, 3), 1.0
         solves["solve under Huber"] = _line(CELLS // 2, metric="huber:delta=0.5"), 0.05
         solves["solve colours"] = _colours(CELLS // 32), CELLS ** (2 / 3) / 50
+        solves["next point, counts"] = _counts(CELLS // 8), 50.0
+        solves["next point, colours"] = solves["solve colours"]
         for name, case in solves.items():
-            own = _solved(*case, device)
+            own = _solved(*case, device, warm=name.startswith("next"))
             host = self._on_host.setdefault(name, own)
             # Two true pairs of bounds overlap.
             agrees = max(own.answer.lower, host.answer.lower) <= min(own.answer.upper, host.answer.upper) + 1e-11

@@ -5,6 +5,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ def _continuous() -> lc.Problem:
     return lc.Problem.continuous(stats.laplace())
 
 
-def _jobs(options: Namespace) -> list[Job]:
+def jobs(options: Namespace) -> list[Job]:
     if options.data is None:
         sys.exit("The suites of curves need --data.")
     details = partial(_samples, str(options.data / "wavelet_details.npy"), cells=65_536)
@@ -92,7 +93,7 @@ def _some(job: Job) -> np.ndarray | slice:
 def curves(options: Namespace) -> list[dict[str, object]]:
     rows = []
     with checked_out(options.baseline) as package:
-        for job in _jobs(options):
+        for job in jobs(options):
             then, old_rates, _ = isolated(_swept, job, _some(job), package=package)
             now, rates, peak = isolated(_swept, job, slice(None))
             np.testing.assert_allclose(rates[_some(job)], old_rates, rtol=0, atol=1e-6)
@@ -113,19 +114,32 @@ def _on_client(job: Job, client: object) -> float:
     return time.perf_counter() - began
 
 
+def _in_halves(job: Job) -> float:
+    """Two processes with no Dask show what the machine's two cores can give."""
+    halves = slice(job.count // 2), slice(job.count // 2, None)
+    with ThreadPoolExecutor(2) as pool:
+        return (
+            float(np.mean([seconds for seconds, *_ in pool.map(partial(isolated, _swept, job), halves)]))
+            * job.count
+            / 2
+        )
+
+
 def on_workers(options: Namespace) -> list[dict[str, object]]:
     rows = []
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    jobs = _jobs(options)[:2]
+    first_two = jobs(options)[:2]
     # These come first, as a plain cluster changes the environment that later processes inherit.
-    in_one_process = [isolated(_swept, job, slice(None))[0] * job.count for job in jobs]
-    for job, alone in zip(jobs, in_one_process, strict=True):
+    in_one_process = [isolated(_swept, job, slice(None))[0] * job.count for job in first_two]
+    side_by_side = [_in_halves(job) for job in first_two]
+    for job, alone, halves in zip(first_two, in_one_process, side_by_side, strict=True):
         os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
         with lc.Cluster(workers=2, dashboard="0") as cluster:
             ours = _on_client(job, cluster)
         with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as plain, Client(plain) as client:
             default = _on_client(job, client)
-        row = {"Curve": job.name, "One process, s": f"{alone:.1f}", "Two workers, s": f"{ours:.1f}"}
+        row = {"Curve": job.name, "One process, s": f"{alone:.1f}", "Two halves at once, s": f"{halves:.1f}"}
+        row["Two workers, s"] = f"{ours:.1f}"
         ratios = f"{alone / ours:.2f} and {alone / default:.2f}"
         rows.append(row | {"On Dask's defaults, s": f"{default:.1f}", "Ratios": ratios, "Target": "1.7 x"})
     return rows

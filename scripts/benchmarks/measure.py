@@ -67,7 +67,7 @@ def peak_megabytes() -> float:
 
 def load_compiled_loops() -> None:
     """Where the package has any. Without this, one run in each new install would time their compiling."""
-    for name in ("solvers.block_qp", "kernels.blur_loops", "strategies.line.band_loops"):
+    for name in ("solvers.block_qp", "kernels.blur_loops", "kernels.band_loops", "kernels.cube_loops"):
         with contextlib.suppress(ModuleNotFoundError):
             importlib.import_module(f"largecommot.core.{name}")
 

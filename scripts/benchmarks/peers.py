@@ -61,7 +61,7 @@ def _dense(problem: lc.Problem, slope: float) -> Callable[[np.ndarray], np.ndarr
     return kernel.dot
 
 
-def _by_fft(problem: lc.Problem, slope: float) -> Callable[[np.ndarray], np.ndarray]:
+def by_fft(problem: lc.Problem, slope: float) -> Callable[[np.ndarray], np.ndarray]:
     axes = [np.unique(values) for values in problem.source_points().T]
     shape = [len(axis) for axis in axes]
     offsets = [fft.fftfreq(2 * len(axis)) * 2 * len(axis) * (axis[1] - axis[0]) for axis in axes]
@@ -120,7 +120,7 @@ def dit(problem: lc.Problem, slope: float, limit: float) -> Attempts:
 SOLVERS = {
     "largecommot": largecommot,
     "Blahut-Arimoto": partial(blahut_arimoto, product=_dense),
-    "With an FFT": partial(blahut_arimoto, product=_by_fft),
+    "With an FFT": partial(blahut_arimoto, product=by_fft),
     "Clarabel": clarabel,
     "dit": dit,
 }

@@ -73,7 +73,7 @@ def baseline(options: Namespace) -> Rows:
             then, now = np.array(pairs)[:, :, 0].sum(axis=0)
             cells = {"1,000,000 cells": 10**6, "10,000,000 cells": 10**7}.get(label)
             ffts = f"{now / len(cases) / fft_seconds(cells):.1f}" if cells else "-"
-            rows.append(_row(label, len(cases), then, now, round(max(pair[1].megabytes for pair in pairs)), ffts))
+            rows.append(_row(label, len(cases), then, now, round(max(timing.megabytes for _, timing in pairs)), ffts))
         for name in CALLS:
             rows.append(_row(name, 1, isolated(call_seconds, name, package=package), isolated(call_seconds, name)))
         jobs = [("A small command", "solve binom:n=9,p=0.3 --distortion 0.5", 7)]
@@ -93,7 +93,7 @@ def baseline(options: Namespace) -> Rows:
     return rows
 
 
-def _pair(work: str, seconds: float, against: str, other: float, target: str) -> dict[str, object]:
+def pair(work: str, seconds: float, against: str, other: float, target: str) -> dict[str, object]:
     times = {"Seconds": f"{seconds:.3g}", "Against": against, "Its seconds": f"{other:.3g}"}
     return {"Work": work, **times, "Ratio of times": f"{seconds / other:.2f}", "Target": target}
 
@@ -101,13 +101,13 @@ def _pair(work: str, seconds: float, against: str, other: float, target: str) ->
 def awkward(options: Namespace) -> Rows:
     four_bits = {"rate": 4 * math.log(2)}
     near, far = (best_of(3, partial(sources.activations, outliers), four_bits).seconds for outliers in (False, True))
-    rows = [_pair("Samples with three massive outliers", far, "Without them", near, "at most 3")]
+    rows = [pair("Samples with three massive outliers", far, "Without them", near, "at most 3")]
     times = np.zeros(2)
     for side, build in enumerate(partial(sources.clusters, distance) for distance in (0, 1e6)):
         # Two low rates, and one at which each cluster is resolved.
         targets = 0.9 * build().max_distortion, 0.3 * build().max_distortion, 0.5
         times[side] = sum(isolated(solved, build, {"distortion": target}).seconds for target in targets)
-    return [*rows, _pair("Nine clusters, 1e6 apart", times[1], "On one spot", times[0], "at most 3")]
+    return [*rows, pair("Nine clusters, 1e6 apart", times[1], "On one spot", times[0], "at most 3")]
 
 
 def rates(options: Namespace) -> Rows:
@@ -124,7 +124,7 @@ def rates(options: Namespace) -> Rows:
         first = [isolated(solved, *case) for case in cases]
         second = [isolated(solved, build, {"rate": done.rate}) for (build, _), done in zip(cases, first, strict=True)]
         by_distortion, by_rate = (sum(timing.seconds for timing in timings) for timings in (first, second))
-        rows.append(_pair(f"{label}, by rate", by_rate, "By distortion", by_distortion, "at most 1.5"))
+        rows.append(pair(f"{label}, by rate", by_rate, "By distortion", by_distortion, "at most 1.5"))
     return rows
 
 
@@ -144,7 +144,7 @@ def cores(options: Namespace) -> Rows:
     rows = []
     for label, (cases, target) in groups.items():
         one, two = (sum(best_of(2, *case, threads).seconds for case in cases) for threads in (1, 2))
-        rows.append(_pair(f"{label}, two cores", two, "One core", one, target))
+        rows.append(pair(f"{label}, two cores", two, "One core", one, target))
     return rows
 
 

@@ -23,7 +23,8 @@ from largecommot.core.solvers.defaults import settled
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.plain import checked_target, one_target
 from largecommot.core.solvers.point import Request, caveat
-from largecommot.core.solvers.solve import probe_here, solve_point
+from largecommot.core.solvers.solve import probe_here
+from largecommot.core.solvers.starts import Starts
 from largecommot.core.solvers.task import SolvingTask
 from largecommot.core.sources.cautions import Caution, caution_lines
 from largecommot.core.sources.discretise import BYTES_PER_CELL
@@ -118,10 +119,11 @@ def _digest(problems: Iterable[Problem]) -> str:
 def _task(parts: Parts, options: Options) -> Task:
     """Each solve of each round is a request, so that workers and checkpoints serve a single point."""
     problems = parts.problems
+    starts = Starts()
 
     def compute(job: Job) -> tuple[Report, None]:
         workspace = Workspace(problems[int(job.part)])
-        return report_on(job, solve_point(workspace, job.kind, job.value, options)), None
+        return report_on(job, starts.solve(workspace, job.kind, job.value, options, job.part)), None
 
     def subject() -> dict[str, Any]:
         return {"description": f"an allocation over {len(problems)} problems", "hash": _digest(problems)}
@@ -135,6 +137,7 @@ def _task(parts: Parts, options: Options) -> Task:
         options=options.stored(),
         sketch=lambda: parts.sketch() or None,
         device=options.device,
+        in_runs=True,
         worker_bytes=2 * BYTES_PER_CELL * max(max(problem.shape) for problem in problems),
     )
 

@@ -25,7 +25,7 @@ from largecommot.base.progress import report_progress
 from largecommot.cluster.jobs import Rounds, RoundsPlan
 from largecommot.core.solvers.options import DEFAULT_TOL, Options
 from largecommot.core.solvers.solution import Solution
-from largecommot.core.solvers.solve import solve_point
+from largecommot.core.solvers.starts import Starts
 from largecommot.core.sources.problem import Problem
 from largecommot.core.strategies.workspace import Workspace
 
@@ -86,8 +86,9 @@ def solve_parts(problem: Problem, kind: str, value: float, options: Options) -> 
     own = replace(options, tol=PART_TOLERANCE * tol, start=None)
     plan = RoundsPlan(rounds_of(parts, kind, value, tol))
     solved: dict[str, Solution] = {}
+    starts = Starts()
     while (job := plan.take()) is not None:
-        solved[job.key] = solve_point(Workspace(parts.problems[int(job.part)]), job.kind, job.value, own)
+        solved[job.key] = starts.solve(Workspace(parts.problems[int(job.part)]), job.kind, job.value, own, job.part)
         plan.record(report_on(job, solved[job.key]))
         report_progress()
     shared: Shared = plan.answer

@@ -26,6 +26,7 @@ from largecommot.core.solvers.options import Options, require_problem
 from largecommot.core.solvers.point import Request, caveat, compression_ratio
 from largecommot.core.solvers.solution import point_of
 from largecommot.core.solvers.solve import probe_here, solve_point
+from largecommot.core.solvers.starts import Starts
 from largecommot.core.sources.cautions import find_cautions
 from largecommot.core.sources.problem import Problem, describe_problem
 from largecommot.core.strategies.workspace import Workspace
@@ -308,12 +309,13 @@ def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]
         points = [point_of(solve_point(workspace, "distortion", end, options)) for end in further]
         curve = Curve([*curve.points, *points], curve.problem, curve.options)
         codecs = []
+    starts = Starts()
     for rate_bits, distortion in codecs:
         for request, place in (Request("distortion", distortion), 1), (Request("rate", rate_bits * NATS_PER_BIT), 3):
             if (curve.status != FAILED).any() and _gaps(curve, rate_bits, distortion)[0][place] < _NARROW[request.kind]:
                 continue
             try:
-                solution = solve_point(workspace, *request, options)
+                solution = starts.solve(workspace, *request, options)
             except InputError:
                 # The codec is beyond an end of the curve, and that end is what can be known.
                 solution = solve_point(workspace, "slope", math.inf if place == 1 or rate_bits else 0.0, options)

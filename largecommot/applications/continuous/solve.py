@@ -140,14 +140,10 @@ def _refined(
     assert tol is not None
     scale = _first_scale(question, kind, value)
     rough_tol = _ROUGH_TOL * question.source.axis_count**2
-    if (
-        kind == "distortion"
-        and start is not None
-        and 0 < start.slope < math.inf
-        and 1 <= value / start.distortion < _NEAR_START
-    ):
-        # The curve is convex, so it is no steeper here.
-        scale = scale._replace(slope=min(scale.slope, start.slope))
+    ratio = start.distortion / value if start is not None and kind == "distortion" else math.inf
+    if start is not None and 0 < start.slope < math.inf and 1 / _NEAR_START < ratio < _NEAR_START:
+        # The curve is convex, so it is no steeper at a larger distortion. At a smaller one this is a guess.
+        scale = scale._replace(slope=min(scale.slope, start.slope * max(ratio, 1) ** 2))
         rough = False
     else:
         rough = tol < rough_tol / 8 and (kind == "rate" or (kind == "distortion" and _is_large(question, scale, tol)))

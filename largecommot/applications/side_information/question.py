@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from largecommot.applications.side_information.conditional import solve_conditional
+from largecommot.applications.side_information.side_by_side import side_by_side
 from largecommot.applications.side_information.wyner_ziv import solve_wyner_ziv
 from largecommot.base.checks import finite_array, first_index
 from largecommot.base.documents import from_json
@@ -15,8 +16,7 @@ from largecommot.base.errors import InputError, TooLargeError
 from largecommot.base.labels import Labelled, kept_labels, labelled, matched
 from largecommot.base.resources import require_memory
 from largecommot.core.distortions.geometry import Geometry
-from largecommot.core.distortions.matrices import DenseMatrix, checked_dense, checked_sparse
-from largecommot.core.distortions.pairs import require_pairs
+from largecommot.core.distortions.matrices import DenseMatrix, checked_dense
 from largecommot.core.solvers.options import DEFAULT_TOL, Options
 from largecommot.core.solvers.solution import Solution
 from largecommot.core.sources.discretise import Origin
@@ -141,16 +141,8 @@ def side_problem(joint: Any, distortion: Any, known_to: Any) -> ProblemData:
         output_labels=tuple(itertools.product(outputs, sides)),
     )
     return ProblemData(
-        table.values.ravel(), _side_by_side(costs.values, len(sides)), origin, KnownToBoth(table.values, most)
+        table.values.ravel(), side_by_side(costs.values, len(sides)), origin, KnownToBoth(table.values, most)
     )
-
-
-def _side_by_side(matrix: np.ndarray, sides: int) -> Geometry:
-    """Each value of the side information has its own copy of the outputs."""
-    require_pairs(matrix.size * sides)
-    rows, columns = (np.add.outer(places * sides, np.arange(sides)).ravel() for places in np.indices(matrix.shape))
-    shape = matrix.shape[0] * sides, matrix.shape[1] * sides
-    return checked_sparse(sparse.coo_array((np.repeat(matrix, sides), (rows, columns)), shape=shape))
 
 
 def _decoder_maps(joint: np.ndarray, matrix: np.ndarray) -> Geometry:

@@ -1,4 +1,4 @@
-"""The work behind a curve: solve points of one problem, each from the last."""
+"""The work behind a curve: solve points of one problem, each from its nearest neighbour."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,8 @@ from largecommot.core.curve.envelope import Envelope
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.point import Point, Request
 from largecommot.core.solvers.solution import Solution, point_of
-from largecommot.core.solvers.solve import solve_point, with_vectors_of
+from largecommot.core.solvers.solve import with_vectors_of
+from largecommot.core.solvers.starts import Starts
 from largecommot.core.sources.problem import Problem
 from largecommot.core.strategies.workspace import Workspace
 
@@ -31,7 +32,7 @@ class PointSolver:
     keep_solutions: bool = False
     grid: Problem | None = None
     cells: int = 0
-    _last: Solution | None = field(default=None, init=False)
+    _starts: Starts = field(default_factory=Starts, init=False)
 
     @cached_property
     def _workspace(self) -> Workspace:
@@ -42,11 +43,8 @@ class PointSolver:
         return {name: value for name, value in vars(self).items() if name != "_workspace"}
 
     def __call__(self, request: Request) -> tuple[Point, Solution | None]:
-        options = self.options if self._last is None else replace(self.options, start=self._last)
-        solution = solve_point(self._workspace, *request, options)
-        # A start needs only the marginal.
+        solution = self._starts.solve(self._workspace, *request, self.options)
         own_grid = bool(self.problem.question and self.problem.question.solved_cells)
-        self._last = replace(solution, log_phi=solution.log_phi[:0].copy()) if solution.converged else None
         point = replace(point_of(solution), lower=max(solution.lower, 0.0), cells=self.cells)
         if not self.keep_solutions:
             return point, None

@@ -162,6 +162,7 @@ def _task(problem: Problem, solver: PointSolver) -> Task:
         resumes=partial(_is_on, solver.cells),
         advice=partial(_former_default, "" if on_grid is problem else on_grid.description),
         device=solver.options.device,
+        in_runs=True,
         worker_bytes=2 * BYTES_PER_CELL * ((solved.question and solved.question.solved_cells) or max(solved.shape)),
     )
 

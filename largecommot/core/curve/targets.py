@@ -147,7 +147,7 @@ class AccuracyPlan(Plan):
         """An estimate: halving an interval quarters the band's width."""
         widths = interval_widths(*self._solved())[0]
         needed = np.ceil(np.sqrt(widths[widths >= self.accuracy] / self.accuracy)).sum()
-        return max(super().left, len(self._queue) + int(needed))
+        return max(super().left, self.queued + int(needed))
 
     def _refinement(self) -> Request | None:
         solved = self._solved()

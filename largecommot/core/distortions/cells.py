@@ -20,6 +20,7 @@ from largecommot.core.distortions.differences import Difference, DifferenceMetri
 from largecommot.core.distortions.geometry import Geometry, Reduction
 from largecommot.core.distortions.grid import grid_points, outer_sum
 from largecommot.core.distortions.line import Line
+from largecommot.core.distortions.matrices import DenseMatrix
 from largecommot.core.distortions.metrics import ErrorMetric, NamedMetric
 from largecommot.core.distortions.pairs import ascending, csr_from_counts, row_blocks, weighted_rows
 
@@ -31,6 +32,8 @@ MOST_CELLS = 1 << 25
 _CELLS_PER_PAIR = 1 / 16
 # An axis counts as even if no cell is further than this share of a step from its place.
 _UNEVENNESS = 1e-5
+# Up to this many cells, all the distortions along an axis are listed to find its best output.
+_SHORT_AXIS = 1024
 # The most cells on which the mean distortion of every output is found by one FFT, in about 500 MB.
 _TRANSFORMED_CELLS = 1 << 21
 # What that FFT takes for each offset between two cells, with temporaries.
@@ -154,20 +157,36 @@ class Cells(Geometry):
     @cached_property
     def profiles(self) -> list[np.ndarray]:
         """For each axis of an even grid, and each offset along it, a lower bound on the excess of such errors."""
+        if isinstance(self.metric, Difference):
+            return self._survey[0]
         errors = self.errors([length - 1 for length in self.lengths])
         axes = range(self.dimensions)
-        if not isinstance(self.metric, Difference):
-            none = np.zeros(1)
-            return [
-                self.metric.least([np.abs(errors[own]) if axis == own else none.copy() for axis in axes])
-                for own in axes
-            ]
+        none = np.zeros(1)
+        return [
+            self.metric.least([np.abs(errors[own]) if axis == own else none.copy() for axis in axes]) for own in axes
+        ]
+
+    @cached_property
+    def _survey(self) -> tuple[list[np.ndarray], bool]:
+        """One pass over a user's function: its profiles, and whether it is a sum over the axes."""
+        errors = self.errors([length - 1 for length in self.lengths])
+        axes = range(self.dimensions)
+        alone = [self.table([errors[own] if axis == own else np.zeros(1) for axis in axes]) for own in axes]
+        is_sum = self.floor == 0
         profiles = [np.full(len(part), np.inf) for part in errors]
         for slab in row_blocks(len(errors[0]), math.prod(map(len, errors[1:]))):
             table = self.table([errors[0][slab], *errors[1:]])
+            is_sum = is_sum and np.allclose(table, sum(alone[1:], alone[0][slab]), rtol=4 * EPSILON, atol=0)
             for own, profile in enumerate([profiles[0][slab], *profiles[1:]]):
                 np.minimum(profile, table.min(axis=tuple(axis for axis in axes if axis != own)), out=profile)
-        return profiles
+        return profiles, is_sum
+
+    @property
+    def separable(self) -> bool:
+        """Whether the distortion is a sum over several axes. The table shows that if it has every error exactly."""
+        if self.dimensions == 1 or not isinstance(self.metric, Difference):
+            return self.dimensions > 1 and self.metric.separable
+        return not any(spacing.slack for spacing in self.spacings) and self._survey[1]
 
     def reach(self, allowance: float) -> list[int]:
         """Return how many cells apart a pair can be, along each axis of an even grid, with so much excess."""
@@ -216,7 +235,11 @@ class Cells(Geometry):
             columns = np.unique(self.columns, return_index=True)[1]
         letters = rows if isinstance(self.rows, slice) else self.rows[rows]
         outputs = columns if isinstance(self.columns, slice) else self.columns[columns]
-        return Reduction(Cells(self.axes, self.metric, self._or_all(letters), self._or_all(outputs)), rows, columns)
+        reduced = Cells(self.axes, self.metric, self._or_all(letters), self._or_all(outputs))
+        # A pass over a user's function is dear.
+        if "_survey" in vars(self):
+            reduced._survey = self._survey
+        return Reduction(reduced, rows, columns)
 
     def _or_all(self, cells: Chosen) -> Chosen:
         whole = isinstance(cells, slice) or (len(cells) == self.size and ascending(cells, strictly=True))
@@ -237,14 +260,25 @@ class Cells(Geometry):
         return flat.reshape(self.lengths)
 
     def column_costs(self, weights: np.ndarray) -> np.ndarray:
-        if not isinstance(self.metric, NamedMetric):
+        if isinstance(self.metric, NamedMetric):
+            pairs = zip(self.source_points().T, self.axes, strict=True)
+            terms = [Line(x, axis, self.metric).column_costs(weights) for x, axis in pairs]
+        elif self._has_short_sums:
+            table = self.on_grid(weights)
+            margins = [
+                np.moveaxis(table, axis, 0).reshape(length, -1).sum(axis=1) for axis, length in enumerate(self.lengths)
+            ]
+            terms = [DenseMatrix(self.along_axis(axis)).column_costs(own) for axis, own in enumerate(margins)]
+        else:
             return self.select(slice(None), slice(None)).column_costs(weights)
-        pairs = zip(self.source_points().T, self.axes, strict=True)
-        terms = [Line(x, axis, self.metric).column_costs(weights) for x, axis in pairs]
         return outer_sum(terms)[self.columns]
 
+    @property
+    def _has_short_sums(self) -> bool:
+        return max(self.lengths) <= _SHORT_AXIS and self.separable
+
     def best_column(self, weights: np.ndarray) -> tuple[int, float]:
-        if isinstance(self.metric, NamedMetric):
+        if isinstance(self.metric, NamedMetric) or self._has_short_sums:
             return super().best_column(weights)
         rows = weighted_rows(weights)
         columns = np.arange(self.shape[1])

@@ -50,7 +50,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def identity(self) -> list[Any]:
-        """Return the arrays and values that define the distortion, for hashing."""
+        """Return the arrays and values that define the distortion, for hashing. An array may come in pieces."""
 
     @abstractmethod
     def describe(self) -> str: ...

@@ -59,7 +59,7 @@ def bin_labels(bins: np.ndarray) -> np.ndarray:
 def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the sorted union. NumPy's own hashes its input, which is many times slower on sorted indices."""
     both = np.sort(np.concatenate([first, second]), kind="stable")
-    return both[np.concatenate([[True], both[1:] != both[:-1]])]
+    return both[np.concatenate([[True], both[1:] != both[:-1]])[: len(both)]]
 
 
 def row_blocks(rows: int, columns: int, entries: int = BLOCK_ENTRIES) -> Iterator[slice]:

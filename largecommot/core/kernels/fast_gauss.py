@@ -28,6 +28,10 @@ REACH = math.sqrt(2 * CUT)
 _REMAINDER = 3.8 * 2.18 * (WIDEST / 4) ** TERMS / math.sqrt(math.factorial(TERMS))
 # The shares of the nodes have both signs, so rounding is relative to the largest entry of a pair of blocks.
 CANCELLATION = 3e-13
+# The most blocks in a group, and the fewest groups that pay for its larger table. Empirical: see the benchmark suite
+# `curves`.
+_GROUP = 3
+_LEAST_GROUPS = 256
 
 
 class Expansion:
@@ -82,31 +86,37 @@ class ExpansionKernel(Kernel):
         blocks = expansion.blocks
         self.error = Error(_REMAINDER, relative_error(expansion.unevenness, slope), math.exp(-CUT))
         self._half = int(min(REACH / math.sqrt(2 * slope) / blocks.width + 1, blocks.count - 1))
-        # From the nodes of the blocks within reach to those of the block in their middle.
-        sources = (np.arange(-self._half, self._half + 1)[:, None] * blocks.width + blocks.nodes).ravel()
-        distortion = np.square(sources[:, None] - blocks.nodes)
+        # Several blocks share one row of a product, which then is wide enough for BLAS, and copies less.
+        self._group = max(1, min(_GROUP, blocks.count // _LEAST_GROUPS))
+        # From the nodes of the blocks within reach to those of the group in their middle.
+        starts = np.arange(-self._half, self._group + self._half)[:, None] * blocks.width
+        sources = (starts + blocks.nodes).ravel()
+        distortion = np.square(sources[:, None] - sources[TERMS * self._half :][: TERMS * self._group])
         entries = gibbs(distortion, slope, float(distortion.max()))
         self._tables = expansion.device.upload(np.stack([entries, entries * distortion, entries * distortion**2]))
 
     def _between_nodes(self, weights: Array, order: int) -> list[Array]:
         xp = array_module(weights)
         half = self._half
-        count = len(weights)
-        margin = xp.zeros((half, TERMS))
-        padded = xp.concatenate([margin, weights, margin])
-        window = xp.arange(2 * half + 1)
-        results = [xp.zeros((count, TERMS)) for _ in range(order + 1)]
+        group = self._group
+        count = -(-len(weights) // group)
+        padded = xp.zeros((count * group + 2 * half, TERMS))
+        padded[half : half + len(weights)] = weights
+        window = xp.arange(group + 2 * half)
+        results = [xp.zeros((count, group * TERMS)) for _ in range(order + 1)]
+        # Between far outliers, nearly all of a line is empty.
+        filled = np.append(0, np.cumsum(padded.any(axis=1))) if xp is np else None
 
-        def run(blocks: slice) -> None:
-            # Between far outliers, nearly all of a line is empty.
-            if xp is np and not padded[blocks.start : blocks.stop + 2 * half].any():
-                return
-            near = padded.take(xp.arange(blocks.start, blocks.stop)[:, None] + window, axis=0)
+        def run(part: slice) -> None:
+            groups = xp.arange(part.start, part.stop)
+            if filled is not None:
+                groups = groups[filled[group * groups + len(window)] > filled[group * groups]]
+            near = padded.take(group * groups[:, None] + window, axis=0).reshape(-1, len(window) * TERMS)
             for power, result in enumerate(results):
-                result[blocks] = near.reshape(len(near), -1) @ self._tables[power]
+                result[groups] = near @ self._tables[power]
 
-        blockwise(run, weights, TERMS * half + 1)
-        return results
+        blockwise(run, results[0], TERMS * half + 1)
+        return [result.reshape(-1, TERMS)[: len(weights)] for result in results]
 
     def _spread(self, at_nodes: Array, on_rows: bool) -> Array:
         result = array_module(at_nodes).empty(self.shape[not on_rows])

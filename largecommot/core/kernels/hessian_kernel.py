@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from largecommot.base.backend import Array
 from largecommot.base.resources import fits_in_memory
 from largecommot.base.threads import threaded_map
 from largecommot.core.distortions.pairs import csr_from_counts
@@ -69,20 +70,23 @@ class Piece(NamedTuple):
 
 
 class RoughKernel(ABC):
-    """The kernel between letters, which have these `weights`, and the outputs in use."""
+    """The kernel between letters, which have these `weights`, and the outputs in use.
 
-    weights: np.ndarray
+    Vectors over the outputs are on the host. Those over the letters are where the weights are.
+    """
+
+    weights: Array
     # Whether the letters are the problem's own, and not merged.
     is_exact = False
 
     @abstractmethod
-    def apply(self, masses: np.ndarray) -> np.ndarray: ...
+    def apply(self, masses: np.ndarray) -> Array: ...
 
     @abstractmethod
-    def apply_adjoint(self, values: np.ndarray) -> np.ndarray: ...
+    def apply_adjoint(self, values: Array) -> np.ndarray: ...
 
     @abstractmethod
-    def curvature(self, masses: np.ndarray, partition: np.ndarray, with_slope: bool) -> Curvature: ...
+    def curvature(self, masses: np.ndarray, partition: Array, with_slope: bool) -> Curvature: ...
 
 
 class TiledKernel(RoughKernel):

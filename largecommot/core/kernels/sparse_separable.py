@@ -69,6 +69,13 @@ class Pencils:
         self.slabs = list(row_blocks(length, 1, min(_THICKNESS, -(-length // 4))))
 
     @cached_property
+    def letters(self) -> np.ndarray:
+        """The places (M, 3) of the rows along the axes."""
+        cells = self.cells
+        rows = np.arange(cells.size) if isinstance(cells.rows, slice) else cells.rows
+        return np.stack(np.unravel_index(rows, cells.lengths), axis=1)
+
+    @cached_property
     def targets(self) -> list[list[_Targets] | None]:
         """For the rows and for the columns, or None where those are all the cells."""
         cells = self.cells

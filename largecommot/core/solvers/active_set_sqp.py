@@ -10,10 +10,12 @@ import math
 
 import numpy as np
 
-from largecommot.base.backend import Array, log
+from largecommot.base.backend import Array, array_module, log
+from largecommot.base.device import CPU
 from largecommot.base.log import LOG
 from largecommot.base.search import Bracket
 from largecommot.base.threads import serial_blas
+from largecommot.core.certificate.target import slope_factor
 from largecommot.core.kernels.hessian_kernel import RoughKernel
 from largecommot.core.solvers.nonnegative_qp import least_nonnegative
 from largecommot.core.solvers.run import Run
@@ -48,6 +50,8 @@ class _ActiveSetSearch:
         self.run = run
         self.guide = guide
         self.slope = slope
+        # The slope at which the atoms meet the target. A certificate that starts there needs no further fit.
+        self.fitted_slope = slope
         self.fineness = 1.0
         # About what the gap would be if no light tail counted.
         self.rough_gap = 1.0
@@ -63,17 +67,21 @@ class _ActiveSetSearch:
         sums = self.guide.sums(run.scaled, self.atoms, self.slope, run.tol, run.target.slope is None)
         sums = sums._replace(distortion=max(sums.distortion, 1e-300))
         self.atoms = sums.atoms
-        return sums, run.target.next_excess(sums.distortion, sums.rate, self.slope)
+        excess = run.target.next_excess(sums.distortion, sums.rate, self.slope)
+        self.fitted_slope = self.slope
+        if sums.variance > 0:
+            self.fitted_slope *= slope_factor(sums.distortion, sums.variance, self.slope, excess, limit=1.001)
+        return sums, excess
 
     def step(self, peaks: Peaks, sums: Sums, excess: float) -> bool:
         """Take Newton's step in the masses and the slope. Say whether that could be done."""
         guide = self.guide
         columns, masses = guide.refined(self.atoms, peaks, self.slope)
-        prices = guide.prices_of(sums.prices, columns)
         kernel = guide.rough_kernel(columns, self.slope, self.fineness)
         if kernel is None:
             return False
-        partition = np.maximum(sums.partition if kernel.is_exact else kernel.apply(masses), 1e-100)
+        prices = guide.prices_of(sums.prices, columns, kernel)
+        partition = (sums.partition if kernel.is_exact else kernel.apply(masses)).clip(1e-100, None)
         free_slope = self.run.target.slope is None
         hessian, scales, coupling, variance = kernel.curvature(masses, partition, free_slope)
         # With the slope eliminated, the miss in distortion is one more squared term.
@@ -84,7 +92,7 @@ class _ActiveSetSearch:
         ridge = guide.ridge(min(max(self.rough_gap, 0), 1))
         places = guide.places(columns, self.slope)
         aim = scales * least_nonnegative(
-            hessian, scales * border, scales * slopes, masses / scales, places, ridge, kernel.is_exact
+            hessian, scales * border, scales * slopes, masses / scales, places, ridge, guide.blocking
         )
         change = aim - masses
         rises = kernel.apply(change) / partition
@@ -100,17 +108,18 @@ class _ActiveSetSearch:
         return True
 
 
-def _fed(kernel: RoughKernel, masses: np.ndarray, partition: np.ndarray, starved: np.ndarray) -> np.ndarray:
+def _fed(kernel: RoughKernel, masses: np.ndarray, partition: Array, starved: Array) -> np.ndarray:
     """Return the masses that Blahut-Arimoto's step would give for the starved rows alone."""
     return masses * kernel.apply_adjoint(kernel.weights * starved / partition)
 
 
-def _step_length(weights: np.ndarray, rises: np.ndarray, descent: float, along_border: float) -> float:
+def _step_length(weights: Array, rises: Array, descent: float, along_border: float) -> float:
     """Backtrack on the rough cost with the exact first derivative. `rises` are the relative changes of z."""
+    xp = array_module(rises)
     length = 1.0
     while length > 0.01:
-        moved = np.maximum(length * rises, _LEAST_SHARE / 10 - 1)
-        bend = weights @ (moved - np.log1p(moved)) + (length * along_border) ** 2 / 2
+        moved = xp.maximum(length * rises, _LEAST_SHARE / 10 - 1)
+        bend = float(weights @ (moved - xp.log1p(moved))) + (length * along_border) ** 2 / 2
         if bend <= -0.9 * length * descent + 1e-15:
             break
         length *= 0.7
@@ -134,7 +143,7 @@ class _Watch:
         self.repairs = guide.repairs(run.scaled.shape[1])
         # How many times the mean height of the peaks the repaired gap is.
         self.ratio = guide.repaired_ratio
-        self.spare = run.tol / 16 * self.repairs
+        self.spare = run.tol / 16 * (self.repairs and guide.spares_tails)
         self.best = math.inf
         self.idle = 0
 
@@ -143,12 +152,13 @@ class _Watch:
         miss = abs(sums.distortion - excess) * max(search.slope, 1 / excess)
         height = float(search.atoms.masses[peaks.owners] @ np.log(peaks.heights))
         plain = log(sums.largest)
-        repaired = self.ratio * height + run.tol / 4 if self.repairs else math.inf
+        cost = self.ratio * height if sums.repair_cost is None else sums.repair_cost
+        repaired = cost + run.tol / 4 if self.repairs else math.inf
         search.rough_gap = min(plain, 2 * height) + miss
         run.count_step(search.slope, min(plain, repaired) + miss)
         LOG.debug("active set: %d columns, gap %.1e, %d steps", len(search.atoms.columns), run.gap, run.iterations)
         if run.gap <= run.tol and search.guide.checks_itself:
-            found = run.certify(search.marginal(), search.slope, repaired=self.repairs)
+            found = run.certify(search.marginal(), search.fitted_slope, repaired=self.repairs)
             self.ratio = max(2 * self.ratio, found.gap / (height + run.tol / 100))
             self.spare /= 10
         # Near the end only the largest c shows the gains, and at first only the others do.
@@ -165,6 +175,8 @@ def _search_from(search: _ActiveSetSearch) -> float | None:
     run = search.run
     watch = _Watch(run, search.guide)
     first_slope = search.slope
+    if search.guide.on_host:
+        run.devices.add(CPU.name)
     while not run.exhausted:
         sums, excess = search.sums()
         peaks = search.guide.peaks(sums.prices, 1 + run.tol / 4, search.atoms, search.slope)
@@ -181,7 +193,7 @@ def _search_from(search: _ActiveSetSearch) -> float | None:
             return search.slope
     if not search.guide.checks_itself:
         run.marginal = search.marginal()
-        run.slope = search.slope
+        run.slope = search.fitted_slope
     elif not run.converged and (run.exhausted or search.rough_gap < _USEFUL_GAP):
         run.certify(search.marginal(), search.slope, repaired=True)
     return None
@@ -199,7 +211,7 @@ def active_set_sqp(run: Run, most_atoms: float = math.inf) -> None:
         if earlier is not None and (atoms := guide.atoms_of(earlier, slope)) is not None:
             with serial_blas():
                 _search_from(_ActiveSetSearch(run, guide, slope, atoms))
-            if run.finished or run.gap <= run.tol:
+            if run.finished or run.gap <= run.tol or (run.start_gap or 1) < _USEFUL_GAP:
                 return
         earlier = None
         search = _ActiveSetSearch(run, guide, slope, guide.first_atoms(slope))

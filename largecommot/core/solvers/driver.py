@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,18 +20,25 @@ from largecommot.core.certificate.target import Target
 from largecommot.core.distortions.cells import Cells
 from largecommot.core.distortions.pairs import weighted_rows
 from largecommot.core.kernels.budget import Budget
-from largecommot.core.solvers.methods import Method, choose_methods, methods_from
+from largecommot.core.solvers.methods import Method, choose_methods
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.progress import Progress
 from largecommot.core.solvers.run import Run
 from largecommot.core.solvers.solution import Solution
 from largecommot.core.sources.discretise import BYTES_PER_CELL, BYTES_PER_OUTPUT, require_cells
 from largecommot.core.strategies.scaled_problem import ScaledProblem
-from largecommot.core.strategies.strategy import Neighbour
 from largecommot.core.strategies.workspace import Workspace
 
 # An earlier solution's slope still helps within this factor in distortion. Empirical: see the benchmark suite `curves`.
 _SLOPE_REACH = 4.0
+
+
+class _Neighbour(NamedTuple):
+    """An earlier answer. It is off by the factor `apart` in distortion."""
+
+    slope: float
+    excess: float
+    apart: float
 
 
 class Driver:
@@ -119,16 +126,16 @@ class Driver:
         guess = target.slope if target.excess is None else scaled.strategy.slope_guess(target.excess)
         assert guess is not None
         neighbour = self._neighbour(target, guess, unit)
-        methods = self.methods
         slope = guess
         start = None
         if neighbour is not None:
-            methods = methods_from(neighbour, methods, scaled)
-            start = self._earlier_marginal(scaled) if neighbour.apart < methods[0].reach else None
+            start = self._earlier_marginal(scaled) if neighbour.apart < self.methods[0].reach else None
             if target.excess is not None and neighbour.apart < _SLOPE_REACH:
                 slope = neighbour.slope * neighbour.excess / target.excess
         run = self._run(scaled, target, tol or self.tol, slope, start, unit)
-        method = self._iterate(run, methods)
+        if neighbour is not None and start is not None:
+            run.apart = neighbour.apart
+        method = self._iterate(run, self.methods)
         return self._solution(run, method, unit, self.options.tol or method.tol)
 
     def _run(
@@ -158,14 +165,14 @@ class Driver:
         steps = (start.rate - target.rate) / (start.slope * excess) if excess > 0 else math.inf
         return target.near(excess * unit * math.exp(steps)) if abs(steps) < 1.5 else target
 
-    def _neighbour(self, target: Target, slope: float, unit: float) -> Neighbour | None:
+    def _neighbour(self, target: Target, slope: float, unit: float) -> _Neighbour | None:
         """Return the earlier solution, in these units. A far one is a worse start than none."""
         start = self.options.start
         if start is None or not 0 < start.slope / unit < math.inf:
             return None
         excess = (start.distortion - self.problem.min_distortion) * unit
         ratio = slope * unit / start.slope if target.excess is None else excess / target.excess
-        return Neighbour(start.slope / unit, excess, max(ratio, 1 / ratio)) if ratio > 0 else None
+        return _Neighbour(start.slope / unit, excess, max(ratio, 1 / ratio)) if ratio > 0 else None
 
     def _earlier_marginal(self, scaled: ScaledProblem) -> Array | None:
         assert self.options.start is not None

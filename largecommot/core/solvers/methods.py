@@ -10,12 +10,11 @@ import numpy as np
 from largecommot.core.solvers.accelerated import accelerated
 from largecommot.core.solvers.active_set_sqp import active_set_sqp
 from largecommot.core.solvers.blahut_arimoto import blahut_arimoto
-from largecommot.core.solvers.interior_point import newton
-from largecommot.core.solvers.multigrid import through_coarse_problems
+from largecommot.core.solvers.interior_point import interior_point
+from largecommot.core.solvers.multigrid import momentum_from_coarse, search_from_coarse
 from largecommot.core.solvers.run import Run
 from largecommot.core.solvers.sinkhorn import sinkhorn
-from largecommot.core.strategies.scaled_problem import ScaledProblem
-from largecommot.core.strategies.strategy import Neighbour, Strategy
+from largecommot.core.strategies.strategy import Strategy
 from largecommot.core.strategies.support_kind import SupportKind
 
 
@@ -33,23 +32,16 @@ class Method(NamedTuple):
 METHODS = {
     method.name: method
     for method in (
-        Method("newton", partial(through_coarse_problems, iterate=newton, newton=True), 1e-6, 1000),
-        Method("accelerated", partial(through_coarse_problems, iterate=accelerated, newton=False), 1e-4, 50_000),
+        Method("newton", interior_point, 1e-6, 1000),
+        Method("accelerated", partial(momentum_from_coarse, iterate=accelerated), 1e-4, 50_000),
         Method("sinkhorn", sinkhorn, 1e-4, 100_000),
         Method("blahut-arimoto", blahut_arimoto, 1e-4, 200_000),
     )
 }
 
 # Newton's method again, for a strategy that offers a search for atoms.
-_ACTIVE_SET_SQP = Method(
-    "newton", partial(through_coarse_problems, iterate=active_set_sqp, newton=True), 1e-6, 200, reach=2.0
-)
-# The same with few steps, for a strategy that searches only from a nearby answer.
-_FROM_NEIGHBOUR = _ACTIVE_SET_SQP._replace(max_iter=60)
+_ACTIVE_SET_SQP = Method("newton", partial(search_from_coarse, iterate=active_set_sqp), 1e-6, 200, reach=2.0)
 
-# Up to this many pairs, the interior-point method is the quicker of the two. Empirical: see the benchmark suite
-# `distortions`.
-_FEW_PAIRS = 200_000
 # Up to this many operations in a step, under a second, Newton's is the quicker method.
 _CHEAP_STEP = 1e10
 # Up to this many, some seconds, it can still finish.
@@ -63,7 +55,9 @@ _MOST_ATOMS = 4000
 def choose_methods(strategy: Strategy, weights: np.ndarray, name: str, tol: float | None) -> list[Method]:
     """Return the methods to run in turn, until one converges. Without `tol`, each aims at its own."""
     support_kind = (
-        strategy.support_kind(weights) if math.prod(strategy.geometry.shape) > _FEW_PAIRS else SupportKind.UNKNOWN
+        strategy.support_kind(weights)
+        if math.prod(strategy.geometry.shape) > strategy.few_pairs
+        else SupportKind.UNKNOWN
     )
     momentum = METHODS["accelerated"]
     if name == "newton" and support_kind != SupportKind.UNKNOWN:
@@ -80,14 +74,6 @@ def choose_methods(strategy: Strategy, weights: np.ndarray, name: str, tol: floa
             *_without_search(strategy, tol),
         ]
     return _without_search(strategy, tol)
-
-
-def methods_from(neighbour: Neighbour, methods: list[Method], scaled: ScaledProblem) -> list[Method]:
-    """Return the methods to run from an earlier answer. Those for a cold start follow, in case it is a bad one."""
-    is_near = methods[0].name == _FROM_NEIGHBOUR.name and neighbour.apart < _FROM_NEIGHBOUR.reach
-    if is_near and scaled.strategy.searches_from_neighbour(scaled.host_weights, neighbour):
-        return [_FROM_NEIGHBOUR, *methods]
-    return methods
 
 
 def _without_search(strategy: Strategy, tol: float | None) -> list[Method]:

@@ -8,6 +8,7 @@ does a finer one follow. No bound rests on a coarse problem, so it may be as rou
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from largecommot.base.log import LOG
 from largecommot.core.solvers.run import Run, normalised
@@ -25,16 +26,29 @@ _ROUGH_TOL = 3e-3
 _ROUGH_STEPS = 12
 
 
-def through_coarse_problems(run: Run, iterate: Callable[[Run], None], newton: bool) -> None:
-    """Iterate on ever finer coarse problems until one's answer passes, and at last on the problem itself."""
-    if run.target.rate is not None and not newton and run.marginal is None:
+Iterate = Callable[[Run], None]
+Coarsening = Callable[[Attempt], CoarseProblem | None]
+
+
+def momentum_from_coarse(run: Run, iterate: Iterate) -> None:
+    if run.target.rate is not None and run.marginal is None:
         _place_rate(run, iterate)
+    through_coarse_problems(run, iterate, partial(run.scaled.strategy.coarse_problem, run.scaled.weights))
+
+
+def search_from_coarse(run: Run, iterate: Iterate) -> None:
+    through_coarse_problems(run, iterate, partial(run.scaled.strategy.coarse_for_search, run.scaled.weights))
+
+
+def through_coarse_problems(run: Run, iterate: Iterate, coarsening: Coarsening, ends_whole: bool = True) -> None:
+    """Iterate on ever finer coarse problems until one's answer passes, and at last on the problem itself."""
     scaled = run.scaled
     excess = run.target.excess
     # At low rates the kernel is wider than the marginal's features, and the high-rate slope is the safer measure.
     steepest = 0.0 if excess is None else scaled.strategy.slope_guess(excess)
-    attempt = Attempt(newton, max(run.slope, steepest), run.tol)
-    while coarse := scaled.strategy.coarse_problem(scaled.weights, attempt):
+    attempt = Attempt(max(run.slope, steepest), run.tol, apart=run.apart)
+    least_gap = math.inf
+    while coarse := coarsening(attempt):
         inner = _inner_run(run, coarse)
         if inner is None:
             break
@@ -46,8 +60,9 @@ def through_coarse_problems(run: Run, iterate: Callable[[Run], None], newton: bo
         if marginal is None:
             break
         size = inner.scaled.shape
+        stalled = inner.gap > inner.tol
         del inner
-        found = run.certify(coarse.lift(marginal), slope, repaired=True)
+        found = run.certify(coarse.lift(marginal), slope, repaired=coarse.tol < run.tol)
         LOG.info("coarse problem: %s, %d x %d, left a gap of %.1e nats", coarse.name, *size, found.gap)
         if run.finished:
             return
@@ -58,22 +73,25 @@ def through_coarse_problems(run: Run, iterate: Callable[[Run], None], newton: bo
         run.slope = found.channel.slope or run.slope
         run.start_gap = found.gap
         run.marginal = found.channel.marginal if coarse.refine is None else normalised(coarse.refine(marginal))
-        attempt = Attempt(
-            newton,
+        attempt = attempt._replace(
             slope=max(run.slope, steepest),
-            tol=run.tol,
             level=attempt.level + 1,
+            idle=0 if found.gap < 0.9 * least_gap else attempt.idle + 1,
+            stalled=stalled,
+            gap=found.gap,
             marginal=run.marginal,
             column_sums=found.column_sums,
         )
-    iterate(run)
+        least_gap = min(least_gap, found.gap)
+    if ends_whole:
+        iterate(run)
 
 
-def _place_rate(run: Run, iterate: Callable[[Run], None]) -> None:
+def _place_rate(run: Run, iterate: Iterate) -> None:
     """Find roughly which distortion has the rate. A coarse problem for the wrong one is solved in vain."""
     if run.tol >= _ROUGH_TOL:
         return
-    coarse = run.scaled.strategy.coarse_problem(run.scaled.weights, Attempt(False, run.slope, _ROUGH_TOL))
+    coarse = run.scaled.strategy.coarse_problem(run.scaled.weights, Attempt(run.slope, _ROUGH_TOL))
     if coarse is None or (inner := _inner_run(run, coarse)) is None:
         return
     inner.tol = _ROUGH_TOL
@@ -96,5 +114,5 @@ def _inner_run(run: Run, coarse: CoarseProblem) -> Run | None:
         total = float(start.sum())
         start = start / total if total > 0 else None
     steps = min(run.max_iter, run.iterations + 1 + int(_STEPS_BY_ROOT_TOL / math.sqrt(min(run.tol, 0.01))))
-    tol = _SHARE * run.tol
+    tol = max(_SHARE * run.tol, coarse.tol)
     return replace(run, scaled=scaled, target=target, tol=tol, max_iter=steps, marginal=start, proves=False, best=None)

@@ -9,14 +9,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from largecommot.core.distortions.trees import kd_tree
+from largecommot.core.strategies.search import Blocking
 
-# Up to this many unknowns are solved together, so that a small problem never loads Numba.
-_WHOLE = 400
-# The unknowns in a block. Merged letters need the larger. Empirical, as are the next two: see the benchmark suites
-# `curves` and `tight`.
-_BLOCK = 96
-_SMALL_BLOCK = 40
-# About how many blocks each unknown is in.
+# About how many blocks each unknown is in. Empirical, as is the next: see the benchmark suites `curves` and `tight`.
 _OVERLAP = 5
 # The passes over all blocks.
 _SWEEPS = 3
@@ -93,6 +88,16 @@ def _bordered(matrix: np.ndarray, border: np.ndarray, ridge: float) -> np.ndarra
     return matrix
 
 
+def _swept(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    point = start.copy()
+    for block in blocks:
+        rows = matrix[block]
+        moved = _pivoted(rows[:, block], gradient[block], point[block], _PIVOTS // 3)
+        gradient = gradient + (moved - point[block]) @ rows
+        point[block] = moved
+    return point
+
+
 def least_nonnegative(
     hessian: sparse.csr_array,
     border: np.ndarray,
@@ -100,24 +105,25 @@ def least_nonnegative(
     start: np.ndarray,
     places: np.ndarray,
     ridge: float,
-    small_blocks: bool = False,
+    blocking: Blocking,
 ) -> np.ndarray:
     """Return about the least point of the quadratic with the matrix hessian + border border'.
 
     `gradient` is that at `start`. The Hessian has a unit diagonal, and `places` (k, n) say which unknowns are near.
     Near-duplicate outputs make it singular to rounding. The `ridge` shortens the step along such directions.
-    With an exact Hessian, `small_blocks` are enough and far quicker.
     """
-    if len(start) <= (_SMALL_BLOCK if small_blocks else _WHOLE):
+    if len(start) <= blocking.whole:
         return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, _PIVOTS)
+    blocks = _blocks(places, blocking.size)
+    count, size = blocks.shape
+    there_and_back = np.concatenate([np.arange(count)[:: (-1) ** sweep] for sweep in range(_SWEEPS)])
+    if len(start) <= blocking.interpreted:
+        return _swept(_bordered(hessian.toarray(), border, ridge), gradient, start, blocks[there_and_back])
     from largecommot.core.solvers.block_qp import gather_blocks, sweep_blocks
 
-    blocks = _blocks(places, _SMALL_BLOCK if small_blocks else _BLOCK)
-    count, size = blocks.shape
     rows = hessian.indptr.astype(np.int32, copy=False), hessian.indices.astype(np.int32, copy=False), hessian.data
     matrices = np.zeros((count, size, size + 1))
     gather_blocks(*rows, border, ridge, blocks, matrices)
-    there_and_back = np.concatenate([np.arange(count)[:: (-1) ** sweep] for sweep in range(_SWEEPS)])
     point = start.copy()
     sweep_blocks(*rows, border, ridge, blocks, matrices, there_and_back, -gradient, point)
     return point

@@ -45,7 +45,7 @@ def solve_target(workspace: Workspace, kind: str, value: float, options: Options
     value = checked_target(kind, value)
     problem = workspace.problem
     require_plain(problem, "This")
-    device = choose_device(problem, options.device)
+    device = choose_device(problem, options.device, options.method)
     with serial_blas(not strategy_of(problem.geometry, Budget()).threaded_blas):
         solution = on_best_device(
             device,

@@ -20,6 +20,7 @@ class Run:
     slope: at first the target's own, or a guess.
     marginal: at first None, or one from an earlier solve, whose gap is about `start_gap` if that is known.
     proves: False on a coarse problem, whose bounds only say when to stop.
+    apart: the factor in distortion by which the earlier solve is off, if the marginal is from one.
     overtime: the further steps that momentum may take once, if it is then near the tolerance.
     devices: where iterations ran.
     """
@@ -34,6 +35,7 @@ class Run:
     iterations: int = 0
     start_gap: float | None = None
     proves: bool = True
+    apart: float = math.inf
     overtime: int = 0
     best: Certificate | None = None
     gap: float = math.inf

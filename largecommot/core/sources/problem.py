@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -263,6 +263,9 @@ class Problem(Constructors):
             if isinstance(part, np.ndarray):
                 digest.update(repr(part.shape).encode())
                 digest.update(np.ascontiguousarray(part).data)
+            elif isinstance(part, Iterator):
+                for piece in part:
+                    digest.update(piece.data)
             else:
                 digest.update(repr(part).encode())
         return digest.hexdigest()

@@ -27,6 +27,7 @@ from largecommot.core.sources.problem import Problem
 from largecommot.core.strategies import strategy as strategy
 from largecommot.core.strategies.line.strategy import LineStrategy
 from largecommot.core.strategies.registry import strategy_of
+from largecommot.core.strategies.support_kind import SupportKind
 
 Returned = TypeVar("Returned")
 
@@ -35,8 +36,14 @@ _BUSY = re.compile("cudaErrorDevicesUnavailable|cudaErrorDeviceAlreadyInUse|CUDA
 _MISSING_LIBRARY = re.compile(r"\blib\w+\.so|\.dll|librar|header|nvrtc", re.IGNORECASE)
 
 
-def choose_device(problem: Problem, name: str) -> Device:
-    return _device(name, strategy_of(problem.geometry, Budget()).gains_from_gpu())
+def choose_device(problem: Problem, name: str, method: str = "auto") -> Device:
+    """`auto` picks a GPU only where the work that grows with the problem is most of the work."""
+    own = strategy_of(problem.geometry, Budget())
+    large = name == "auto" and own.gains_from_gpu() and has_driver()
+    on_few_points = problem.geometry.metric is not None and max(problem.shape) < strategy.GPU_SEARCH_CELLS
+    if large and on_few_points and method in ("auto", "newton"):
+        large = own.support_kind(problem.weights) != SupportKind.ATOMS
+    return _device(name, large)
 
 
 def device_for_pairs(pairs: float, name: str) -> Device:

@@ -26,9 +26,28 @@ _FEW_OUTPUTS = 2048
 # Beyond this many outputs, repairing the dual takes more time and memory than the rounds that it saves.
 _REPAIRED_OUTPUTS = 1 << 21
 # A certificate may put a floor under all outputs. It is far below this.
-_NO_MASS = 1e-100
+NO_MASS = 1e-100
 # A marginal with more than this many times the atoms of a cold start is a density, or was found by another method.
 _MOST_KEPT = 8
+# One that uses no more than this share of the outputs is neither.
+_SURELY_FEW = 0.05
+
+
+class Blocking(NamedTuple):
+    """How the quadratic programme is cut up: `whole` unknowns are solved together, and more in blocks of `size`.
+
+    Up to `interpreted` of them, that is done without the compiled loops, which take half a second to load.
+    """
+
+    whole: int
+    size: int
+    interpreted: int = 0
+
+
+# A Hessian from merged letters needs larger blocks than an exact one. Empirical: see the benchmark suites `curves` and
+# `tight`.
+MERGED_BLOCKS = Blocking(whole=400, size=96)
+EXACT_BLOCKS = Blocking(whole=64, size=40)
 
 
 class ActiveAtoms(NamedTuple):
@@ -79,7 +98,8 @@ class Peaks(NamedTuple):
 class Sums(NamedTuple):
     """What a round knows of its atoms: the row sums z, the prices c and the largest of those.
 
-    `prices` is c on all outputs, on the device, unless a search keeps less. The last two need a free slope.
+    `prices` is c on all outputs, on the device, unless a search keeps less. The distortion and the rate need a free
+    slope. A search may also know the `variance` of `Curvature`, and what it would cost to repair the dual.
     """
 
     atoms: ActiveAtoms
@@ -88,6 +108,8 @@ class Sums(NamedTuple):
     largest: float
     distortion: float = 1.0
     rate: float = 0.0
+    variance: float = 0.0
+    repair_cost: float | None = None
 
 
 class AtomSearch(ABC):
@@ -97,8 +119,13 @@ class AtomSearch(ABC):
     cheap_products = True
     # Whether its problem's kernel is quick enough for a certificate. If not, only the true problem gets one.
     checks_itself = True
+    # Whether its rounds touch nothing on the problem's device.
+    on_host = False
     # About how many times the mean height of the peaks the gap is, once the dual is repaired.
     repaired_ratio = 3.0
+    # Whether peaks in light tails are left to that repair.
+    spares_tails = True
+    blocking = MERGED_BLOCKS
 
     def __init__(self, weights: np.ndarray) -> None:
         self.weights = weights
@@ -108,21 +135,30 @@ class AtomSearch(ABC):
         """Say whether a repair of the dual should do the work of the last rounds."""
         return self.cheap_products and _FEW_OUTPUTS < outputs <= _REPAIRED_OUTPUTS
 
+    def weights_on(self, device: Device) -> Array:
+        if self._on_device is None:
+            self._on_device = device.upload(self.weights)
+        return self._on_device
+
     def sums(self, scaled: "ScaledProblem", atoms: ActiveAtoms, slope: float, tol: float, free_slope: bool) -> Sums:
         xp = scaled.device.xp
         kernel = self.guiding(scaled, slope, tol)
-        partition, *first = kernel.moments(self.marginal(atoms, scaled.shape[1], scaled.device), int(free_slope))
+        partition, *moments = self.row_sums(kernel, atoms, scaled.device, free_slope)
         if (fed := self.fed(atoms, partition)) is not None:
             atoms = fed
-            partition, *first = kernel.moments(self.marginal(atoms, scaled.shape[1], scaled.device), int(free_slope))
+            partition, *moments = self.row_sums(kernel, atoms, scaled.device, free_slope)
         xp.maximum(partition, STARVED, out=partition)
-        if self._on_device is None:
-            self._on_device = scaled.device.upload(self.weights)
-        prices, largest, _ = kernel.column_sums(self._on_device, partition)
+        prices, largest, _ = kernel.column_sums(self.weights_on(scaled.device), partition)
         if not free_slope:
             return Sums(atoms, partition, prices, largest)
-        cost, distortion = scalars(-(scaled.weights @ xp.log(partition)), scaled.weights @ (first[0] / partition))
-        return Sums(atoms, partition, prices, largest, distortion, cost - slope * distortion)
+        means = moments[0] / partition
+        cost, distortion = scalars(-(scaled.weights @ xp.log(partition)), scaled.weights @ means)
+        variance = float(scaled.weights @ (moments[1] / partition - means**2)) if len(moments) > 1 else 0.0
+        return Sums(atoms, partition, prices, largest, distortion, cost - slope * distortion, variance)
+
+    def row_sums(self, kernel: Kernel, atoms: ActiveAtoms, device: Device, free_slope: bool) -> list[Array]:
+        """Return z and, for a free slope, its first moment. The second may follow, if it costs nothing more."""
+        return kernel.moments(self.marginal(atoms, kernel.shape[1], device), int(free_slope))
 
     def guiding(self, scaled: "ScaledProblem", slope: float, tol: float) -> Kernel:
         """Return the problem's own kernel, or a quicker one that is good enough to find a gap of `tol`."""
@@ -135,8 +171,9 @@ class AtomSearch(ABC):
     def atoms_of(self, marginal: Array, slope: float) -> ActiveAtoms | None:
         """Return the atoms of a nearby answer, or None if it is not made of a few."""
         xp = array_module(marginal)
-        columns = xp.flatnonzero(marginal > _NO_MASS)
-        if len(columns) > _MOST_KEPT * len(self.first_atoms(slope).columns):
+        columns = xp.flatnonzero(marginal > NO_MASS)
+        is_dense = len(columns) > _SURELY_FEW * len(marginal)
+        if is_dense and len(columns) > _MOST_KEPT * len(self.first_atoms(slope).columns):
             return None
         return ActiveAtoms(to_host(columns), to_host(marginal[columns]))
 
@@ -162,8 +199,8 @@ class AtomSearch(ABC):
         marginal[device.upload(atoms.columns)] = device.upload(atoms.masses)
         return marginal
 
-    def prices_of(self, prices: Any, columns: np.ndarray) -> np.ndarray:
-        """Return c of these atoms, on the host."""
+    def prices_of(self, prices: Any, columns: np.ndarray, kernel: Any) -> np.ndarray:
+        """Return c of these atoms, on the host. `kernel` is their `rough_kernel`."""
         return to_host(prices[array_module(prices).asarray(columns)])
 
     @abstractmethod

@@ -25,27 +25,29 @@ FEW_COLUMNS = 400
 _MOST_COLUMNS = 4200
 # Below this size a product takes less time than launching it on a GPU. It is an estimate, not a measurement.
 GPU_CELLS = 200_000
-# The same for kernels that visit every pair.
+# A search for atoms does its Newton steps on the host. From about so many cells on, the products take longer.
+# Measured on a CPU: see the benchmark suite `stages`.
+GPU_SEARCH_CELLS = 4_000_000
+# As `GPU_CELLS`, for kernels that visit every pair.
 GPU_PAIRS = 4_000_000
 
 
 class Attempt(NamedTuple):
-    """What is known when a coarse problem is wanted. The last of `level` others left `marginal` and `column_sums`."""
+    """What is known when a coarse problem is wanted.
 
-    newton: bool
+    The last of `level` others left this `gap`, `marginal` and `column_sums`. The last `idle` of them gained nothing.
+    With `stalled`, the method did not solve the last one. `apart` is that of the `Run`.
+    """
+
     slope: float
     tol: float
     level: int = 0
+    idle: int = 0
+    stalled: bool = False
+    apart: float = math.inf
+    gap: float = 1.0
     marginal: Array | None = None
     column_sums: Array | None = None
-
-
-class Neighbour(NamedTuple):
-    """An earlier answer. It is off by the factor `apart` in distortion."""
-
-    slope: float
-    excess: float
-    apart: float
 
 
 def unchanged(marginal: Array) -> Array:
@@ -57,6 +59,7 @@ class CoarseProblem:
     """A smaller problem with nearly the same answer. It proves nothing: the true problem certifies its marginal.
 
     `restrict` takes a marginal to its columns and `lift` takes one back. `refine` lifts one to start the next solve.
+    One that is only a step on the way has a `tol` of its own.
     """
 
     name: str
@@ -65,29 +68,7 @@ class CoarseProblem:
     restrict: Callable[[Array], Array] = unchanged
     lift: Callable[[Array], Array] = unchanged
     refine: Callable[[Array], Array] | None = None
-
-
-class RestrictedSolution(NamedTuple):
-    """An active set after some Newton steps, on the host. `everywhere` computes c on all columns, in one pass."""
-
-    active: np.ndarray
-    marginal: np.ndarray
-    column_sums: np.ndarray
-    slope: float
-    rows: np.ndarray  # p / z, for the active set's own kernel
-    kernel: Kernel
-    everywhere: Callable[[], np.ndarray]
-
-
-class ReducedCosts(NamedTuple):
-    """What the reduced costs of all columns say.
-
-    `gap` is that over all columns, `inside` that within the active set, and `wanted` the columns that should join.
-    """
-
-    gap: float
-    inside: float
-    wanted: np.ndarray
+    tol: float = 0.0
 
 
 class Strategy:
@@ -98,6 +79,9 @@ class Strategy:
     threaded_blas = True
     newton_on_device = True
     costly_moments = False
+    # Up to this many pairs, the interior-point method is quicker than a search for atoms. Empirical: see the benchmark
+    # suite `distortions`.
+    few_pairs = 200_000
 
     def __init__(self, geometry: Geometry, budget: Budget) -> None:
         self.geometry = geometry
@@ -147,12 +131,16 @@ class Strategy:
         """Return what guides a search at about this slope, if there can be one."""
         return None
 
-    def searches_from_neighbour(self, weights: np.ndarray, neighbour: Neighbour) -> bool:
-        """Say whether `atom_search` from that answer beats the method that `support_kind` picks."""
-        return False
-
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
-        """Return a smaller problem with nearly the same answer, or None if this one is best solved as it is."""
+        """Return a smaller problem with nearly the same answer, or None if momentum should solve this one."""
+        return None
+
+    def coarse_for_search(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+        """The same for the search for atoms."""
+        return None
+
+    def merged_rows(self, weights: Array, kept: np.ndarray, attempt: Attempt) -> "tuple[np.ndarray, Strategy] | None":
+        """Return the weights of fewer letters that stand for all, and their strategy with the outputs `kept`."""
         return None
 
     def on_columns(self, active: np.ndarray, budget: Budget) -> "Strategy":
@@ -161,21 +149,12 @@ class Strategy:
         return type(self)(self.geometry if whole else self.geometry.select(slice(None), active), budget)
 
     def first_columns(self, slope: float, tol: float) -> np.ndarray | None:
-        """Return the active set that Newton's method starts from, or None to sample one from a rough solve."""
+        """Return the outputs that the interior-point method starts from, or None to sample one from a rough solve."""
         rows, columns = self.geometry.shape
         return np.arange(columns) if columns <= max(FEW_COLUMNS, min(2 * rows, _MOST_COLUMNS)) else None
 
-    def reduced_costs(self, restricted: RestrictedSolution, tol: float) -> ReducedCosts:
-        """Look at every column, given the solution on the active set."""
-        column_sums = restricted.everywhere()
-        inside = float(restricted.column_sums.max())
-        wanted = self.new_columns(column_sums, max(inside, 1 + tol / 3), restricted.active, restricted.marginal)
-        return ReducedCosts(log(float(column_sums.max())), log(inside), wanted)
-
-    def new_columns(
-        self, column_sums: np.ndarray, threshold: float, active: np.ndarray, marginal: np.ndarray
-    ) -> np.ndarray:
-        """Return some of the columns whose growth exceeds the threshold. `marginal` is on the active columns."""
+    def new_columns(self, column_sums: np.ndarray, threshold: float, active: np.ndarray) -> np.ndarray:
+        """Return some of the columns whose sums exceed the threshold, and that are not active yet."""
         wanted = np.setdiff1d(np.flatnonzero(column_sums > threshold), active)
         count = max(32, len(active) // 3)
         # The best columns tend to be each other's neighbours, so half the places go to a spread of the rest.

@@ -95,7 +95,7 @@ def test_mappings_keep_the_callers_order_and_results_pickle():
 def test_a_checkpoint_resumes_and_workers_agree(tmp_path, monkeypatch):
     with local_client([{}], "0") as client:
         first = lc.allocate(gaussians(), rate=1, client=client, checkpoint=tmp_path)
-    monkeypatch.setattr(allocation, "solve_point", None)
+    monkeypatch.setattr(allocation.Starts, "solve", None)
     again = lc.allocate(gaussians(), rate=1, checkpoint=tmp_path)
     np.testing.assert_array_equal(again.rates, first.rates)
     with pytest.raises(lc.InputError, match="another problem"):

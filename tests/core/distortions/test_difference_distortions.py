@@ -217,3 +217,20 @@ def test_one_huge_entry_does_not_put_a_target_at_the_least_distortion():
     rate = math.log(2) + 0.1 * math.log(0.1) + 0.9 * math.log(0.9)
     solution = lc.solve(problem, distortion=0.1, strict=False)
     assert solution.lower - 1e-12 <= rate <= solution.upper + 1e-12
+
+
+@pytest.mark.parametrize("is_sum", [True, False])
+def test_a_function_that_is_a_sum_over_the_coordinates_is_solved_as_one(is_sum, rng, log):
+    def pinball(errors):
+        terms = np.maximum(0.9 * errors, -0.1 * errors)
+        # Only the largest errors tell the two apart.
+        return terms.sum(axis=-1) + (0 if is_sum else 1e-9 * (np.abs(errors).min(axis=-1) >= 19))
+
+    samples = rng.integers(0, 20, (60, 3))
+    samples[:2] = [[0] * 3, [19] * 3]
+    problem = lc.Problem.from_samples(samples, metric=lc.metrics.Difference(pinball))
+    solution = lc.solve(problem, distortion=1.5)
+    matrix = pinball(problem.geometry.source_points()[:, None] - problem.geometry.reproduction_points())
+    check_by_definition(solution, problem.weights, matrix)
+    assert problem.max_distortion == pytest.approx((problem.weights @ matrix).min(), rel=1e-12)
+    assert ("PencilKernel" in log.text) == is_sum

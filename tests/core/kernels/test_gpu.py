@@ -161,7 +161,33 @@ def test_the_device_named_is_where_the_work_was_done(fake_cupy):
 
 def test_auto_uses_a_gpu_only_for_large_problems(fake_cupy, monkeypatch):
     monkeypatch.setattr(strategy, "GPU_CELLS", 2000)
-    assert [lc.solve(line(cells), slope=2).device for cells in (100, 3000)] == ["cpu", "cuda:0+cpu"]
+    monkeypatch.setattr(strategy, "GPU_SEARCH_CELLS", 4000)
+    assert [lc.solve(line(cells), slope=2).device for cells in (100, 3000, 5000)] == ["cpu", "cpu", "cuda:0+cpu"]
+    assert lc.solve(line(3000), slope=2, method="accelerated").device == "cuda:0"
+
+
+def counts_on_plane(rng):
+    axis = np.arange(300.0)
+    return lc.Problem.from_grid(rng.poisson(3 * np.exp(-np.hypot(axis[:, None] - 150, axis - 150) / 6)), [axis, axis])
+
+
+def counts_on_cube(rng):
+    return lc.Problem.from_samples(rng.normal(30, 8, (2000, 3)).astype(int), outputs="grid")
+
+
+@pytest.mark.parametrize(
+    ("build", "distortion"), [(counts_on_plane, 20), (counts_on_cube, 100), (lambda rng: line(300_000), 0.1)]
+)
+def test_only_vectors_of_the_atoms_cross_in_a_round(build, distortion, fake_cupy, rng):
+    problem = build(rng)
+    traffic = []
+
+    def count(progress):
+        traffic.append(Ledger.uploaded_bytes + Ledger.downloaded_bytes)
+
+    found = lc.solve(problem, distortion=distortion, tol=1e-8, device="cuda", callback=count)
+    assert found.rate == pytest.approx(lc.solve(problem, distortion=distortion, device="cpu").rate, abs=1e-6)
+    assert len(traffic) > 1 and np.median(np.diff(traffic)) < found.marginal.nbytes / 4
 
 
 def wrong_numbers(cupy):
@@ -366,7 +392,7 @@ def test_the_benchmark_compares_each_gpu_with_the_cpu(fake_cupy, cli, monkeypatc
     monkeypatch.setattr(trial, "CELLS", 4096)
     monkeypatch.setattr(trial, "SECONDS", 0)
     report = cli("doctor --benchmark").out
-    assert report.count(" x  agrees") == 18 and "cuda:0 copies" in report and "Every GPU gave" in report
+    assert report.count(" x  agrees") == 20 and "cuda:0 copies" in report and "Every GPU gave" in report
     monkeypatch.setattr(fused.Scan, "__call__", lambda scan, values, backward: values * 1.0)
     assert "DIFFERS" in cli("doctor --benchmark", status=1).out
 
@@ -381,4 +407,4 @@ trial.CELLS, trial.SECONDS = 4096, 0
 sys.exit(main.run(["doctor", "--benchmark"]))
 """
     report = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "cpu copies" in report and report.count(" ms") == 18 and "cuda:0 copies" not in report
+    assert "cpu copies" in report and report.count(" ms") == 20 and "cuda:0 copies" not in report

@@ -20,7 +20,6 @@ from largecommot.core.kernels.recursive import RecursiveKernel
 from largecommot.core.kernels.separable import SeparableKernel
 from largecommot.core.kernels.sparse import SparseKernel
 from largecommot.core.kernels.sparse_separable import PencilKernel
-from largecommot.core.kernels.stack import Stack
 from largecommot.core.kernels.subset import SubsetKernel
 from largecommot.core.kernels.tiles import TileKernel
 from largecommot.core.strategies.registry import strategy_of
@@ -250,23 +249,6 @@ def test_single_entries_are_within_the_declared_error(name):
         # The last term is the rounding of an exponent, in the kernel and in this test.
         allowed = kernel.error.shortfall + (kernel.error.relative + 2e-13) * exact
         assert (np.abs(found - exact) <= allowed).all() and found.min() >= 0
-
-
-def test_a_stack_matches_its_band_and_inverts_its_system(rng):
-    x, y = np.sort(rng.standard_t(2, 700)), np.sort(rng.standard_t(2, 300))
-    line = lc.Problem.from_points(np.ones(700), x, y).geometry
-    kernel, powers = Stack(line, 40 / 50)(50.0), dense_powers(distortion_matrix(x, y), line.row_minima, 50.0)
-    weights, marginal, slack, right = (
-        rng.random(700),
-        rng.random(300) + 0.1,
-        rng.random(300) + 0.1,
-        rng.normal(size=300),
-    )
-    np.testing.assert_allclose(kernel.moments(marginal, 2), [power @ marginal for power in powers], 1e-11, 1e-15)
-    np.testing.assert_allclose(kernel.moments(weights, 2, True), [weights @ power for power in powers], 1e-11, 1e-15)
-    root = np.sqrt(weights)[:, None] * powers[0] * marginal / (powers[0] @ marginal)[:, None]
-    solved = kernel.newton_solver(weights, powers[0] @ marginal, marginal, slack)(right)
-    np.testing.assert_allclose(root.T @ (root @ solved) + marginal * slack * solved, right, atol=1e-9)
 
 
 def test_fused_csr_handles_empty_rows_and_columns(fake_cupy, rng):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -59,7 +60,7 @@ def test_compressed_lines_are_certified_on_every_cell(metric, outputs, rng, log)
     for share in (0.02, 0.6):
         target = problem.min_distortion + share * (problem.max_distortion - problem.min_distortion)
         check_by_definition(lc.solve(problem, distortion=target, tol=1e-8), weights, distortion_matrix(x, y, metric))
-    assert metric == "absolute" or "coarse problem: quadrature rows" in log.text
+    assert metric == "absolute" or ("some outputs" if outputs == "coarse" else "quadrature rows") in log.text
 
 
 @pytest.mark.parametrize("target", [{"distortion": 0.5}, {"slope": 3.0}])
@@ -67,7 +68,7 @@ def test_absolute_error_with_many_rows_between_columns(target, rng, log):
     x, y, weights = rng.laplace(size=30_000).clip(-4, 4), np.linspace(-3, 3, 37), rng.random(30_000)
     solution = lc.solve(lc.Problem.from_points(weights, x, y, metric="absolute"), **target)
     check_by_definition(solution, weights, distortion_matrix(x, y, "absolute"))
-    assert "coarse problem: two rows between columns" in log.text
+    assert int(re.search(r"coarse problem: some outputs, (\d+) x 37", log.text)[1]) < 3000
 
 
 @pytest.mark.parametrize("outputs", ["same", "wide", "one column"])

@@ -17,12 +17,13 @@ from largecommot.core.solvers import active_set_sqp, methods
 from largecommot.core.solvers.nonnegative_qp import least_nonnegative
 from largecommot.core.strategies.line.hat_search import HatSearch
 from largecommot.core.strategies.registry import strategy_of
-from largecommot.core.strategies.search import ActiveAtoms
+from largecommot.core.strategies.search import ActiveAtoms, Blocking
 from largecommot.metrics import Euclidean, Huber, Power
 
 
+@pytest.mark.parametrize("blocking", [Blocking(400, 96), Blocking(64, 40), Blocking(64, 40, interpreted=1000)])
 @pytest.mark.parametrize("size", [60, 900])
-def test_the_quadratic_program_comes_near_its_least_value(size, rng):
+def test_the_quadratic_program_comes_near_its_least_value(size, blocking, rng):
     places = np.sort(rng.uniform(0, size, size))
     root = np.exp(-np.square(np.arange(0, size, 0.5)[:, None] - places) / 2)
     root /= np.linalg.norm(root, axis=0)
@@ -31,7 +32,7 @@ def test_the_quadratic_program_comes_near_its_least_value(size, rng):
     matrix = hessian + np.outer(border, border) + 1e-4 * np.eye(size)
     factor = linalg.cholesky(matrix)
     best = optimize.nnls(factor, linalg.solve_triangular(factor, matrix @ start - gradient, trans="T"))[0]
-    found = least_nonnegative(sparse.csr_array(hessian), border, gradient, start, places[None], 1e-4)
+    found = least_nonnegative(sparse.csr_array(hessian), border, gradient, start, places[None], 1e-4, blocking)
     least, value = ((point - start) @ (gradient + matrix @ (point - start) / 2) for point in (best, found))
     assert found.min() >= 0 and least - 1e-9 <= value <= 0.99 * least
 

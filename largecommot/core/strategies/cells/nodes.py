@@ -80,15 +80,20 @@ class _NodesAndCells(Strategy):
 
 
 class CellsWithNodes(CellStrategy):
+    def _can_coarsen(self, attempt: Attempt) -> bool:
+        cells = self.geometry
+        return cells.even and isinstance(cells.columns, slice) and not cells.metric.limited and attempt.slope > 0
+
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
         cells = self.geometry
-        if not cells.even or not isinstance(cells.columns, slice) or cells.metric.limited or attempt.slope <= 0:
+        if cells.dimensions == 1 or attempt.level >= LEVELS or max(cells.lengths) > _LONGEST_AXIS:
             return None
-        if cells.dimensions == 1:
-            return self._strided(to_host(weights), attempt) if attempt.newton and not attempt.level else None
-        if attempt.newton or attempt.level >= LEVELS or max(cells.lengths) > _LONGEST_AXIS:
+        return self._on_nodes(weights, attempt) if self._can_coarsen(attempt) else None
+
+    def coarse_for_search(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+        if self.geometry.dimensions > 1 or attempt.level or not self._can_coarsen(attempt):
             return None
-        return self._on_nodes(weights, attempt)
+        return self._strided(to_host(weights), attempt)
 
     def _strided(self, weights: np.ndarray, attempt: Attempt) -> CoarseProblem | None:
         """Sums over a kernel with a sharp cusp change too much with the spacing, so that is solved as it is."""

@@ -48,7 +48,7 @@ class CellStrategy(Strategy):
 
     def gains_from_gpu(self) -> bool:
         cells = self.geometry
-        return cells.size >= strategy.GPU_CELLS and (cells.even or (cells.dimensions > 1 and cells.metric.separable))
+        return cells.size >= strategy.GPU_CELLS and (cells.even or cells.separable)
 
     def on_columns(self, active: np.ndarray, budget: Budget) -> Strategy:
         return Strategy(self.geometry.select(slice(None), active), budget)
@@ -83,7 +83,7 @@ class CellStrategy(Strategy):
         if newton:
             return super()._large_kernels(newton, batch)
         short = max(cells.lengths) <= _DENSE_AXIS
-        if cells.dimensions > 1 and cells.metric.separable:
+        if cells.separable:
             if short and cells.dimensions == 3 and 8 * cells.shape[0] < cells.size and not self.budget.device.is_gpu:
                 return Pencils(cells)
             if isinstance(cells.metric, NamedMetric):

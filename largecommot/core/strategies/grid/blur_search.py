@@ -1,25 +1,30 @@
-"""The search for atoms under squared error on an even plane, where every sum over the letters is a blur."""
+"""The search for atoms under squared error on an even plane, where every sum over the letters is a blur.
+
+All that is as long as the cells stays on the problem's device.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.base.backend import Array
+from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.device import Device
+from largecommot.core.distortions.cells import Spacing
 from largecommot.core.distortions.grid import Grid, flat_indices
 from largecommot.core.distortions.line import Line
+from largecommot.core.kernels.blur import Blur, Plane
 from largecommot.core.kernels.hessian_kernel import Curvature, RoughKernel
 from largecommot.core.kernels.kernel import Kernel
+from largecommot.core.kernels.recursive import scatter
 from largecommot.core.kernels.subset import SubsetKernel
 from largecommot.core.strategies.points.search import PointSearch
 from largecommot.core.strategies.scaled_problem import ScaledProblem
-from largecommot.core.strategies.search import ActiveAtoms, Peaks
+from largecommot.core.strategies.search import EXACT_BLOCKS, ActiveAtoms, Peaks
 
-if TYPE_CHECKING:
-    from largecommot.core.kernels.blur import Blur
-
-# A round visits every cell. Beyond so many, merged letters are quicker. Empirical: see the benchmark suite `curves`.
+# A round visits every cell. Beyond so many, merged letters are quicker on a CPU. Empirical: see the benchmark suite
+# `curves`.
 _MOST_CELLS = 300_000
 # Cells count as even if none is further from its place than this share of a cell.
 _EVENNESS = 1e-8
@@ -28,58 +33,63 @@ _PAIR_CUT = 12.0
 # Merged letters are the quicker from a kernel's width of so many cells on.
 _WIDEST = 11.0
 # How the distortion answers the masses is computed again when the slope has moved by this share.
-_STALE_SLOPE = 0.03
+_STALE_SLOPE = 0.1
+# A blur drops the entries that are below this share of the tolerance.
+_NEGLIGIBLE = 1e-5
 
 
 class EvenCells(NamedTuple):
     """The outputs as an even grid. `rows` numbers the letters among them, or is None if they are all of them."""
 
-    lengths: list[int]
-    steps: list[float]
-    rows: np.ndarray | None
+    plane: Plane
+    rows: Array | None
 
     def suit(self, slope: float) -> bool:
         """A blur's work grows with the kernel's width."""
-        return (2 * slope) ** -0.5 <= _WIDEST * min(self.steps)
+        return (2 * slope) ** -0.5 <= _WIDEST * min(self.plane.steps)
 
 
-def even_cells(axes: Sequence[Line]) -> EvenCells | None:
+def even_cells(axes: Sequence[Line], device: Device) -> EvenCells | None:
     """Return None unless the outputs are evenly spaced and not too many, and each letter is one of them."""
     lengths = [len(axis.y) for axis in axes]
-    if len(axes) != 2 or math.prod(lengths) > _MOST_CELLS or min(lengths) < 2 or any(axis.shifted for axis in axes):
+    if len(axes) != 2 or min(lengths) < 2 or any(axis.shifted for axis in axes):
         return None
-    steps = [float(axis.y[-1] - axis.y[0]) / (len(axis.y) - 1) for axis in axes]
-    for axis, step in zip(axes, steps, strict=True):
-        if np.abs((axis.y - axis.y[0]) / step - np.arange(len(axis.y))).max() > _EVENNESS:
-            return None
+    spacings = [Spacing.of(axis.y) for axis in axes]
+    if any(slack > _EVENNESS * step for step, slack in spacings):
+        return None
+    if math.prod(lengths) > _MOST_CELLS and not device.is_gpu:
+        return None
     rows = flat_indices([slice(None) if axis.aligned else np.searchsorted(axis.y, axis.x) for axis in axes], lengths)
-    return EvenCells(lengths, steps, None if isinstance(rows, slice) else rows)
+    plane = Plane(lengths, [spacing.step for spacing in spacings], device)
+    return EvenCells(plane, None if isinstance(rows, slice) else device.upload(rows))
 
 
 class BlurSearch(PointSearch):
+    blocking = EXACT_BLOCKS
+
     def __init__(self, weights: np.ndarray, grid: Grid, cells: EvenCells) -> None:
         super().__init__(weights, grid, [axis.y for axis in grid.axes])
-        self.cells = cells
+        self.plane, self.rows = cells
+        self.device_weights = self.weights_on(self.plane.device)
         self._blur: Blur | None = None
         self._answers: _Answers | None = None
 
-    def blur(self, slope: float) -> "Blur":
-        from largecommot.core.kernels.blur import Blur
-
+    def blur(self, slope: float) -> Blur:
         if self._blur is None or self._blur.slope != slope:
-            self._blur = Blur(self.cells.lengths, self.cells.steps, slope)
+            self._blur = Blur(self.plane, slope)
         return self._blur
 
     def _kernel(self, slope: float) -> Kernel:
-        return SubsetKernel(self.blur(slope), (self.cells.rows, None))
+        return SubsetKernel(self.blur(slope), (self.rows, None))
 
     def guiding(self, scaled: ScaledProblem, slope: float, tol: float) -> Kernel:
+        self.plane = self.plane._replace(cut=min(-math.log(_NEGLIGIBLE * min(tol, 1e-6)), 30))
         return self._kernel(slope)
 
     def fed(self, atoms: ActiveAtoms, partition: Array) -> ActiveAtoms | None:
-        starved = np.flatnonzero(2 * partition < self.weights)
-        own = starved if self.cells.rows is None else self.cells.rows[starved]
-        return atoms.feeding(own, self.weights[starved])
+        starved = array_module(partition).flatnonzero(2 * partition < self.device_weights)
+        own = starved if self.rows is None else self.rows[starved]
+        return atoms.feeding(to_host(own), self.weights[to_host(starved)])
 
     def refined(self, atoms: ActiveAtoms, peaks: Peaks, slope: float) -> ActiveAtoms:
         """With the exact Hessian, the outputs between twin atoms save no time."""
@@ -91,12 +101,12 @@ class BlurSearch(PointSearch):
     def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> "_AmongAtoms":
         return _AmongAtoms(self, columns, slope, fineness)
 
-    def answers(self, marginal: np.ndarray, slope: float) -> "_Answers":
+    def answers(self, atoms: ActiveAtoms, slope: float) -> "_Answers":
         """They only steer the slope, and cost three products, so they serve several rounds."""
         if self._answers is None or abs(slope / self._answers.slope - 1) > _STALE_SLOPE:
             kernel = self._kernel(slope)
-            found = kernel.averages(marginal, self.weights)
-            dual = self.weights / found.partition
+            found = kernel.averages(self.marginal(atoms, kernel.shape[1], self.plane.device), self.device_weights)
+            dual = self.device_weights / found.partition
             coupling = kernel.moments(dual, 1, adjoint=True)[1] - kernel.apply_adjoint(dual * found.row_means)
             self._answers = _Answers(slope, coupling, max(found.variance, 0.0))
         return self._answers
@@ -106,7 +116,7 @@ class _Answers(NamedTuple):
     """How the distortion answers the mass of each output, and the slope. See `Curvature`."""
 
     slope: float
-    coupling: np.ndarray
+    coupling: Array
     variance: float
 
 
@@ -120,25 +130,26 @@ class _AmongAtoms(RoughKernel):
         self.columns = columns
         self.slope = slope
         self.fineness = fineness
-        self.weights = search.weights
+        self.weights = search.device_weights
+        self.upload = search.plane.device.upload
+        self.places = self.upload(columns)
         self.blur = search.blur(slope)
-        self.kernel = SubsetKernel(self.blur, (search.cells.rows, columns))
+        self.kernel = SubsetKernel(self.blur, (search.rows, self.places))
 
-    def apply(self, masses: np.ndarray) -> np.ndarray:
-        return self.kernel.apply(masses)
+    def apply(self, masses: np.ndarray) -> Array:
+        return self.kernel.apply(self.upload(masses))
 
-    def apply_adjoint(self, values: np.ndarray) -> np.ndarray:
-        return self.kernel.apply_adjoint(values)
+    def apply_adjoint(self, values: Array) -> np.ndarray:
+        return to_host(self.kernel.apply_adjoint(values))
 
-    def curvature(self, masses: np.ndarray, partition: np.ndarray, with_slope: bool) -> Curvature:
+    def curvature(self, masses: np.ndarray, partition: Array, with_slope: bool) -> Curvature:
         from largecommot.core.kernels.blur_hessian import blurred_hessian
 
-        rows = self.search.cells.rows
-        size = self.blur.shape[0]
+        rows = self.search.rows
         curvatures = self.weights / partition**2
-        curvatures = curvatures if rows is None else np.bincount(rows, curvatures, size)
+        curvatures = curvatures if rows is None else scatter(rows, curvatures, self.blur.shape[0])
         hessian, scales = blurred_hessian(self.blur, curvatures, self.columns, _PAIR_CUT * self.fineness)
         if not with_slope:
             return Curvature(hessian, scales, np.zeros(len(masses)), 0.0)
-        answers = self.search.answers(np.bincount(self.columns, masses, size), self.slope)
-        return Curvature(hessian, scales, answers.coupling[self.columns], answers.variance)
+        answers = self.search.answers(ActiveAtoms(self.columns, masses), self.slope)
+        return Curvature(hessian, scales, to_host(answers.coupling[self.places]), answers.variance)

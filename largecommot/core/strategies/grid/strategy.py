@@ -61,7 +61,7 @@ class GridStrategy(Strategy):
 
     @cached_property
     def _even_cells(self) -> EvenCells | None:
-        return None if self.budget.device.is_gpu else even_cells(self.geometry.axes)
+        return even_cells(self.geometry.axes, self.budget.device)
 
     def atom_search(self, weights: np.ndarray, slope: float) -> AtomSearch:
         if self._even_cells is not None and self._even_cells.suit(slope):
@@ -84,7 +84,7 @@ class GridStrategy(Strategy):
         return CloudStrategy(self.geometry.select(slice(None), active), budget)
 
     def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
-        if attempt.newton or attempt.level >= LEVELS or self.geometry.metric != Squared():
+        if attempt.level >= LEVELS or self.geometry.metric != Squared():
             return None
         coarse = coarse_grid(self.geometry, attempt.slope, attempt.tol / 4**attempt.level, weights)
         if coarse is None:

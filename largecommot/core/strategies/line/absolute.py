@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.backend import Array
 from largecommot.core.distortions.line import Line
 from largecommot.core.distortions.pairs import merged, spaced
 from largecommot.core.kernels.cuda import fused
@@ -12,14 +12,12 @@ from largecommot.core.kernels.kernel import KernelFactory
 from largecommot.core.kernels.recursive import HostScan, Recursion
 from largecommot.core.strategies.line.quadrature import compress_rows
 from largecommot.core.strategies.line.strategy import LineStrategy
-from largecommot.core.strategies.strategy import SMALL_PAIRS, Attempt, CoarseProblem
+from largecommot.core.strategies.strategy import SMALL_PAIRS, Attempt, Strategy
 
 # From this many columns on, thinning them saves more than it costs. Empirical: see the benchmark suite `baseline`.
 _MANY_COLUMNS = 20_000
 # Thinning aims at no more than this many.
 _FIRST_COLUMNS = 8000
-# A safeguard on the rounds of new columns, after which the problem itself is solved.
-_LEVELS = 8
 
 
 class AbsoluteLine(LineStrategy):
@@ -57,46 +55,13 @@ class AbsoluteLine(LineStrategy):
         spacing = 1e-4 * self._width(slope) if len(wanted) < _MANY_COLUMNS else self._spacing(slope, tol)
         return wanted[spaced(line.y[wanted], spacing)]
 
-    def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+    def merged_rows(self, weights: Array, kept: np.ndarray, attempt: Attempt) -> tuple[np.ndarray, Strategy] | None:
         """A row's channel is smooth between two columns, so two rows can stand for all of those."""
         line = self.geometry
         upload = self.budget.device.upload
-        if not attempt.newton or attempt.level >= _LEVELS or math.prod(line.shape) <= SMALL_PAIRS:
-            return None
-        if attempt.marginal is None or attempt.column_sums is None:
-            kept = self.first_columns(attempt.slope, attempt.tol)
-        else:
-            marginal = to_host(attempt.marginal)
-            column_sums = to_host(attempt.column_sums)
-            kept = np.flatnonzero(marginal)
-            peaks = self.new_columns(
-                column_sums, max(column_sums[kept].max(), 1 + attempt.tol / 3), kept, marginal[kept]
-            )
-            if not len(peaks):
-                return None
-            kept = merged(kept, peaks)
         # Two points integrate a run of twice the safe spacing to about 600 tol^2.
-        width = 2 * self._spacing(attempt.slope, attempt.tol)
-        if 3 * (len(spaced(line.x, width)) + len(kept)) > len(line.x):
+        width = 2 * self._spacing(attempt.slope, attempt.tol) / 4**attempt.idle
+        if math.prod(line.shape) <= SMALL_PAIRS or 3 * (len(spaced(line.x, width)) + len(kept)) > len(line.x):
             return None
         masses, x = compress_rows(weights, x=upload(line.x), width=width, nodes=2, kinks=upload(line.y[kept]))
-        places = upload(kept)
-
-        def lift(marginal: Array) -> Array:
-            whole = array_module(marginal).zeros(len(line.y))
-            whole[places] = marginal
-            return whole
-
-        thinned = _ThinnedLine(Line(x, line.y[kept], line.metric), self.budget)
-        return CoarseProblem(
-            name="two rows between columns",
-            weights=masses,
-            strategy=thinned,
-            restrict=lambda marginal: marginal[places],
-            lift=lift,
-        )
-
-
-class _ThinnedLine(AbsoluteLine):
-    def first_columns(self, slope: float, tol: float) -> np.ndarray:
-        return np.arange(self.geometry.shape[1])
+        return masses, AbsoluteLine(Line(x, line.y[kept], line.metric), self.budget)

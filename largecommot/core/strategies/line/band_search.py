@@ -8,109 +8,95 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from largecommot.core.distortions.line import Line
-from largecommot.core.distortions.pairs import expand_ranges, nearest_columns, spaced
-from largecommot.core.kernels.hessian_kernel import Curvature, RoughKernel
+from largecommot.core.distortions.pairs import merged, nearest_columns, spaced
 from largecommot.core.kernels.kernel import STARVED
-from largecommot.core.strategies.line.band_loops import add_gram, expand, fill_band, scan
+from largecommot.core.kernels.listed_band import ListedBand
+from largecommot.core.strategies.line.widths import envelope, kernel_width, spaced_columns
 from largecommot.core.strategies.scaled_problem import ScaledProblem
-from largecommot.core.strategies.search import ActiveAtoms, AtomSearch, Peaks, Sums
+from largecommot.core.strategies.search import EXACT_BLOCKS, ActiveAtoms, AtomSearch, Peaks, Sums
+from largecommot.core.strategies.strategy import Attempt
 
-# The values of c to a kernel width that are looked at. Empirical: see the benchmark suite `curves`.
-_SCANNED = 4
+# The spacing of the outputs at which c is looked at, in kernel widths. Empirical, as is the next: see the benchmark
+# suite `curves`.
+_SCANNED = 0.5
+# The spacing of the first outputs of a smooth source.
+_EVEN = 0.9
 # Two atoms within this many kernel widths stand for one between them.
 _TWINS = 0.5
-
-
-class _Band(RoughKernel):
-    """The kernel between the letters and some outputs, as far as `radius`."""
-
-    is_exact = True
-
-    def __init__(self, weights: np.ndarray, x: np.ndarray, y: np.ndarray, slope: float, radius: float) -> None:
-        self.weights = weights
-        self.firsts = np.searchsorted(y, x - radius)
-        self.stops = np.searchsorted(y, x + radius, "right")
-        starts = np.append(0, np.cumsum(self.stops - self.firsts)).astype(np.int32)
-        columns = np.empty(starts[-1], np.int32)
-        entries = np.empty(starts[-1])
-        self.squares = np.empty(starts[-1])
-        fill_band(x, y, slope, self.firsts, starts, columns, entries, self.squares)
-        self.matrix = sparse.csr_array((entries, columns, starts), shape=(len(x), len(y)))
-
-    def times_distortion(self, power: int) -> sparse.csr_array:
-        matrix = self.matrix
-        return sparse.csr_array((matrix.data * self.squares**power, matrix.indices, matrix.indptr), matrix.shape)
-
-    def apply(self, masses: np.ndarray) -> np.ndarray:
-        return self.matrix @ masses
-
-    def apply_adjoint(self, values: np.ndarray) -> np.ndarray:
-        return values @ self.matrix
-
-    def curvature(self, masses: np.ndarray, partition: np.ndarray, with_slope: bool) -> Curvature:
-        dual = self.weights / partition
-        hessian, scales = self._hessian(dual / partition)
-        if not with_slope:
-            return Curvature(hessian, scales, np.zeros(len(masses)), 0.0)
-        first = self.times_distortion(1)
-        means = first @ masses / partition
-        coupling = dual @ first - self.apply_adjoint(dual * means)
-        variance = dual @ (self.times_distortion(2) @ masses) - self.weights @ means**2
-        return Curvature(hessian, scales, coupling, max(float(variance), 0.0))
-
-    def _hessian(self, curvatures: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """An output meets all those in the windows of its own letters, and they are consecutive."""
-        outputs = np.arange(self.matrix.shape[1])
-        first_rows = np.searchsorted(self.stops, outputs, "right").clip(max=len(self.stops) - 1)
-        last_rows = (np.searchsorted(self.firsts, outputs, "right") - 1).clip(min=0)
-        lows = np.minimum(self.firsts[first_rows], outputs)
-        counts = np.maximum(self.stops[last_rows], outputs + 1) - lows
-        starts = np.append(0, np.cumsum(counts))
-        origins = starts[:-1] - lows
-        gram = np.zeros(starts[-1])
-        add_gram(self.firsts, self.matrix.indptr, self.matrix.data, curvatures, origins, gram)
-        scales = np.maximum(gram[origins + outputs], 1e-100) ** -0.5
-        columns = expand_ranges(lows, lows + counts)
-        gram *= np.repeat(scales, counts) * scales[columns]
-        return sparse.csr_array((gram, columns, starts), shape=(len(outputs), len(outputs))), scales
+# Within this many, three terms of Taylor's series give c.
+_EXPANDED = 0.002
+# The scanned outputs serve while the slope stays within this share of the one that they were spaced for.
+_STALE_SLOPE = 0.05
+# The steps of Blahut and Arimoto that give those first outputs their masses.
+_FIRST_STEPS = 3
+# With up to so many atoms, one solve or a short curve is over before the compiled loops would have loaded.
+_FEW_ALONE = 800
+_FEW_IN_SERIES = 128
+# A curve whose points are within this factor in distortion is a long one.
+_CLOSE = 1.05
+# Up to this many outputs the marginal alone meets the tolerance, with no repair of the dual.
+_FEW_OUTPUTS = 2048
 
 
 class _Prices(NamedTuple):
     """p / z, from which c follows anywhere, and the outputs where c has a peak, with their heights."""
 
     dual: np.ndarray
-    slope: float
     summits: np.ndarray
     heights: np.ndarray
 
 
+class _Scan(NamedTuple):
+    """The outputs at which c is looked at, their band, and the weight of the letters nearest to each."""
+
+    slope: float
+    columns: np.ndarray
+    band: ListedBand
+    masses: np.ndarray
+
+
+def _hermite_peaks(y: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return the maxima of the cubics that have these values and slopes at the ends of each interval."""
+    steps = np.diff(y)
+    rise = np.diff(values)
+    left = slopes[:-1] * steps
+    right = slopes[1:] * steps
+    square = 3 * rise - 2 * left - right
+    cube = left + right - 2 * rise
+    with np.errstate(all="ignore"):
+        share = left / (np.sqrt(square * square - 3 * cube * left) - square)
+    humps = np.flatnonzero((share > 0) & (share <= 1) & (np.maximum(values[:-1], values[1:]) > 0.9))
+    return y[humps] + share[humps] * steps[humps]
+
+
 class BandSearch(AtomSearch):
-    """`level` counts the certificates that its earlier answers have failed."""
+    """A `smooth` source starts from evenly spaced outputs."""
 
     checks_itself = False
+    on_host = True
+    spares_tails = False
 
-    def __init__(self, weights: np.ndarray, line: Line, tol: float, level: int) -> None:
+    def __init__(self, weights: np.ndarray, line: Line, attempt: Attempt, smooth: bool) -> None:
         super().__init__(weights)
-        self.x = np.array(line.x, float)
+        self.line = line
         self.y = line.y
-        self.cut = min(math.log(1e3 / min(tol, 1e-6)), 40)
-        self.repaired_ratio = AtomSearch.repaired_ratio * 4**level
+        self.smooth = smooth
+        self.cut = min(math.log(1e3 / min(attempt.tol, 1e-6)), 40)
+        # Each certificate that its answers have failed makes it aim lower.
+        self.caution = 1.2 * 4**attempt.level
+        interpreted = 0 if attempt.apart < _CLOSE else _FEW_IN_SERIES if attempt.apart < math.inf else _FEW_ALONE
+        self.blocking = EXACT_BLOCKS._replace(interpreted=interpreted)
+        self._scan: _Scan | None = None
 
     def repairs(self, outputs: int) -> bool:
         """A line's dual is repaired in one pass, at any size."""
-        return True
+        return outputs > _FEW_OUTPUTS
 
-    def _radius(self, slope: float) -> float:
-        return math.sqrt(self.cut / slope)
-
-    def _band(self, columns: np.ndarray, slope: float) -> _Band:
-        return _Band(self.weights, self.x, self.y[columns], slope, self._radius(slope))
-
-    def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float) -> _Band:
-        return self._band(columns, slope)
+    def rough_kernel(self, columns: np.ndarray, slope: float, fineness: float = 1.0) -> ListedBand:
+        compiled = len(columns) > max(self.blocking.whole, self.blocking.interpreted)
+        return ListedBand(self.weights, self.line, columns, slope, self.cut, compiled)
 
     def places(self, columns: np.ndarray, slope: float) -> np.ndarray:
         return self.y[columns][None]
@@ -120,64 +106,81 @@ class BandSearch(AtomSearch):
         return max(0.01 * gap, 1e-11)
 
     def first_atoms(self, slope: float) -> ActiveAtoms:
-        starts = spaced(self.x, (2 * slope) ** -0.5)
-        middles = (starts + np.append(starts[1:], len(self.x))) // 2
-        return ActiveAtoms.gathered(nearest_columns(self.y, self.x[middles]), np.add.reduceat(self.weights, starts))
+        x = self.line.x
+        if self.smooth:
+            columns = spaced_columns(self.line, slope, _EVEN)
+            band = self.rough_kernel(columns, slope)
+            masses = np.ones(len(columns))
+            for _ in range(_FIRST_STEPS):
+                masses *= band.apply_adjoint(self.weights / np.maximum(band.apply(masses), STARVED))
+            return ActiveAtoms(columns, masses)
+        starts = spaced(x, kernel_width(self.line, slope))
+        middles = (starts + np.append(starts[1:], len(x))) // 2
+        return ActiveAtoms.gathered(nearest_columns(self.y, x[middles]), np.add.reduceat(self.weights, starts))
 
     def fed(self, atoms: ActiveAtoms, partition: np.ndarray) -> ActiveAtoms | None:
         starved = np.flatnonzero(2 * partition < self.weights)
-        return atoms.feeding(nearest_columns(self.y, self.x[starved]), self.weights[starved])
+        return atoms.feeding(nearest_columns(self.y, self.line.x[starved]), self.weights[starved])
 
     def sums(self, scaled: ScaledProblem, atoms: ActiveAtoms, slope: float, tol: float, free_slope: bool) -> Sums:
-        band = self._band(atoms.columns, slope)
+        band = self.rough_kernel(atoms.columns, slope)
         partition = band.apply(atoms.masses)
         if (fed := self.fed(atoms, partition)) is not None:
             atoms = fed
-            band = self._band(atoms.columns, slope)
+            band = self.rough_kernel(atoms.columns, slope)
             partition = band.apply(atoms.masses)
         partition = np.maximum(partition, STARVED)
         dual = self.weights / partition
-        prices = _Prices(dual, slope, *self._summits(dual, slope))
-        largest = float(prices.heights.max(initial=1))
+        scan = self._scan_for(slope)
+        values, slopes = scan.band.derivatives(dual, 1)
+        prices = _Prices(dual, *self._summits(dual, slope, scan.columns, values, slopes))
+        largest = float(prices.heights.max(initial=values.max()))
+        sums = Sums(atoms, partition, prices, largest, repair_cost=self._repair_cost(scan, values, prices, tol))
         if not free_slope:
-            return Sums(atoms, partition, prices, largest)
+            return sums
         weights = scaled.host_weights
-        distortion = float(weights @ (band.times_distortion(1) @ atoms.masses / partition))
+        means, variance = band.distortions(atoms.masses, partition, weights)
+        distortion = float(weights @ means)
         rate = float(-weights @ np.log(partition)) - slope * distortion
-        return Sums(atoms, partition, prices, largest, distortion - scaled.floor, rate)
+        return sums._replace(distortion=distortion, rate=rate, variance=variance)
 
-    def _taylor(self, dual: np.ndarray, slope: float, points: np.ndarray) -> np.ndarray:
-        """Return c and its first two derivatives at these points."""
-        radius = self._radius(slope)
-        windows = np.searchsorted(self.x, points - radius), np.searchsorted(self.x, points + radius, "right")
-        taylor = np.empty((3, len(points)))
-        expand(self.x, dual, slope, points, *windows, taylor)
-        return taylor
+    def _scan_for(self, slope: float) -> _Scan:
+        if self._scan is not None and abs(slope / self._scan.slope - 1) < _STALE_SLOPE:
+            self._scan.band.move_to(slope)
+            return self._scan
+        columns = spaced_columns(self.line, slope, _SCANNED)
+        masses = np.bincount(nearest_columns(self.y[columns], self.line.x), self.weights, len(columns))
+        self._scan = _Scan(slope, columns, self.rough_kernel(columns, slope), masses)
+        return self._scan
 
-    def _rough_peaks(self, dual: np.ndarray, slope: float, step: float) -> np.ndarray:
-        """Return where the derivative of c falls through zero, to a small part of a step."""
-        reach = int(self._radius(slope) / step) + 1
-        # Wide gaps are closed up, or a far outlier would take all the memory and all the others' digits.
-        places = reach + np.append(0, np.cumsum(np.minimum(np.diff(self.x) / step, 2 * reach + 2)))
-        sums, derivatives = np.zeros((2, int(places[-1]) + reach + 2))
-        scan(places, dual, slope * step**2, reach, sums, derivatives)
-        nodes = np.flatnonzero((derivatives[:-1] > 0) & (derivatives[1:] <= 0) & (sums[:-1] > 0.9))
-        peaks = nodes + derivatives[nodes] / (derivatives[nodes] - derivatives[nodes + 1])
-        rows = nearest_columns(places, peaks)
-        return self.x[rows] + step * (peaks - places[rows])
+    def _repair_cost(self, scan: _Scan, values: np.ndarray, prices: _Prices, tol: float) -> float:
+        """Return about what the lower bound loses when the dual is shrunk near each output whose c exceeds 1."""
+        tops = values.copy()
+        np.maximum.at(tops, nearest_columns(scan.columns, prices.summits), prices.heights)
+        excess = np.log(np.maximum(tops / (1 + tol / 10), 1))
+        falls = envelope(self.y[scan.columns], excess, kernel_width(self.line, scan.slope))
+        return self.caution * float(scan.masses @ falls)
 
-    def _summits(self, dual: np.ndarray, slope: float) -> tuple[np.ndarray, np.ndarray]:
+    def _summits(
+        self, dual: np.ndarray, slope: float, scanned: np.ndarray, values: np.ndarray, slopes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the output nearest to each peak of c, and c there. One Newton step makes the place precise."""
-        step = (2 * slope) ** -0.5 / _SCANNED
-        points = self._rough_peaks(dual, slope, step)
-        heights, first, second = self._taylor(dual, slope, points)
-        shifts = np.clip(first / np.maximum(-second, 1e-300), -step / 2, step / 2)
-        summits = nearest_columns(self.y, points + shifts)
-        offsets = self.y[summits] - points
+        y = self.y
+        width = kernel_width(self.line, slope)
+        # Beside a wide gap between the outputs, or their end, c can be highest where its slope is not zero.
+        gaps = np.diff(y[scanned], prepend=-np.inf, append=np.inf) > 1.6 * _SCANNED * width
+        edges = scanned[(gaps[:-1] & (slopes <= 0)) | (gaps[1:] & (slopes >= 0))]
+        rough = merged(edges, nearest_columns(y, _hermite_peaks(y[scanned], values, slopes)))
+        heights, first, second = self.rough_kernel(rough, slope).derivatives(dual, 2)
+        shifts = np.clip(first / np.maximum(-second, 1e-200), -width / 8, width / 8)
+        summits = nearest_columns(y, y[rough] + shifts)
+        offsets = y[summits] - y[rough]
         heights += offsets * (first + offsets * second / 2)
-        # The expansion is good only nearby, and the outputs may be sparse.
-        far = np.abs(offsets) > step / 20
-        heights[far] = self._taylor(dual, slope, self.y[summits[far]])[0]
+        # The expansion is good only nearby.
+        far = np.abs(offsets) > _EXPANDED * width
+        if far.any():
+            others, places = np.unique(summits[far], return_inverse=True)
+            heights[far] = self.rough_kernel(others, slope).apply_adjoint(dual)[places]
         return summits, heights
 
     def peaks(self, prices: _Prices, threshold: float, atoms: ActiveAtoms, slope: float) -> Peaks:
@@ -188,10 +191,18 @@ class BandSearch(AtomSearch):
     def refined(self, atoms: ActiveAtoms, peaks: Peaks, slope: float) -> ActiveAtoms:
         """Twins have the peak midway between them, so peaks alone would only bisect. Their masses say where it is."""
         y = self.y[atoms.columns]
-        twins = np.flatnonzero(np.diff(y) < _TWINS * (2 * slope) ** -0.5)
+        twins = np.flatnonzero(np.diff(y) < _TWINS * kernel_width(self.line, slope))
         shares = atoms.masses[twins + 1] / (atoms.masses[twins] + atoms.masses[twins + 1])
         centres = nearest_columns(self.y, y[twins] + shares * np.diff(y)[twins])
-        return atoms.joined(np.append(peaks.columns, centres))
+        return atoms.joined(np.concatenate([peaks.columns, centres, self._unserved(y, slope)]))
 
-    def prices_of(self, prices: _Prices, columns: np.ndarray) -> np.ndarray:
-        return self._taylor(prices.dual, prices.slope, self.y[columns])[0]
+    def _unserved(self, y: np.ndarray, slope: float) -> np.ndarray:
+        """A step can clear a smooth tail of its atoms, and peaks would bring them back only one at a time."""
+        if not self.smooth:
+            return np.arange(0)
+        even = spaced_columns(self.line, slope, _EVEN)
+        distances = np.abs(self.y[even] - y[nearest_columns(y, self.y[even])])
+        return even[distances > 0.7 * _EVEN * kernel_width(self.line, slope)]
+
+    def prices_of(self, prices: _Prices, columns: np.ndarray, kernel: ListedBand) -> np.ndarray:
+        return kernel.apply_adjoint(prices.dual)

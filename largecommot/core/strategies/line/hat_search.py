@@ -84,7 +84,7 @@ class HatSearch(AtomSearch):
         closed = self._closed(knots)
         return (closed[2:] - closed[:-2]) / 2
 
-    def prices_of(self, prices: Array, columns: np.ndarray) -> np.ndarray:
+    def prices_of(self, prices: Array, columns: np.ndarray, kernel: object = None) -> np.ndarray:
         """Return the mean of the values under each hat."""
         values = to_host(prices)
         steps = np.diff(self._closed(columns))[1:]

@@ -11,15 +11,16 @@ from largecommot.core.distortions.line import Line
 from largecommot.core.distortions.pairs import spaced
 from largecommot.core.kernels.band import line_band
 from largecommot.core.kernels.blocks import TERMS, EvenBlocks, ScatteredBlocks
-from largecommot.core.kernels.budget import MUCH
+from largecommot.core.kernels.budget import MUCH, Budget
 from largecommot.core.kernels.fast_gauss import REACH, WIDEST, Expansion, relative_error
 from largecommot.core.kernels.kernel import SLOPE_MARGIN, Kernel, KernelFactory, allowance
 from largecommot.core.kernels.lattice import Lattice, lattice_suits, nodes_per_point
-from largecommot.core.strategies.line.atoms import AtomLine, envelope, kernel_width, spaced_columns
+from largecommot.core.strategies.line.band_search import BandSearch
 from largecommot.core.strategies.line.quadrature import compress_rows
 from largecommot.core.strategies.line.strategy import LineStrategy
-from largecommot.core.strategies.strategy import SMALL_PAIRS, Attempt, CoarseProblem, Neighbour, Shrinker
-from largecommot.core.strategies.support_kind import is_rough
+from largecommot.core.strategies.line.widths import envelope, kernel_width, spaced_columns
+from largecommot.core.strategies.strategy import SMALL_PAIRS, Attempt, CoarseProblem, Shrinker, Strategy
+from largecommot.core.strategies.support_kind import SupportKind, is_rough
 
 # The length of a run of cells, in kernel widths.
 _RUN = 1.0
@@ -28,14 +29,12 @@ _RUN = 1.0
 _NODES = 5
 # A safeguard on the coarse problems. Each has runs half as long as the last.
 _LEVELS = 4
-# Up to this size the marginal alone meets the tolerance, with no repair of phi.
-_FEW_CELLS = 2048
-# Loading the compiled search pays on a curve whose points are within this factor in distortion, and on any curve of
-# samples that cover so many kernel widths. Empirical: see the benchmark suite `curves`.
-_CLOSE = 1.05
-_MANY_WIDTHS = 100
-# The slope is that of Shannon's lower bound if it is within this share of it.
-_TIGHT = 1e-5
+# Up to this many outputs, the interior-point method takes all of them.
+_FEW_OUTPUTS = 256
+# Beyond that it starts from outputs this many kernel widths apart. Empirical: see the benchmark suite `baseline`.
+_FIRST_SPACING = 0.6
+# So many cells on either side of one are enough to tell counts from a density.
+_INSPECTED = 8192
 
 
 def _by_runs(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -48,7 +47,21 @@ def _by_runs(operation: np.ufunc, values: np.ndarray, starts: np.ndarray) -> np.
     return np.concatenate(blockwise(reduce, starts, 1 + len(values) // len(starts)))
 
 
+class _QuadratureLine(LineStrategy):
+    """A few rows to a kernel width, and all the outputs."""
+
+    def __init__(self, geometry: Line, budget: Budget, attempt: Attempt, smooth: bool) -> None:
+        super().__init__(geometry, budget)
+        self.attempt = attempt._replace(marginal=None, column_sums=None)
+        self.smooth = smooth
+
+    def atom_search(self, weights: np.ndarray, slope: float) -> BandSearch:
+        return BandSearch(weights, self.geometry, self.attempt, self.smooth)
+
+
 class SquaredLine(LineStrategy):
+    few_pairs = 0
+
     @cached_property
     def _spacing(self) -> tuple[float, float]:
         """The columns' mean spacing, and how far the worst is from its place at that spacing."""
@@ -113,26 +126,17 @@ class SquaredLine(LineStrategy):
         return super()._kernels_near(slope, newton, batch)
 
     def first_columns(self, slope: float, tol: float) -> np.ndarray:
-        if math.prod(self.geometry.shape) <= SMALL_PAIRS // 8:
-            return np.arange(self.geometry.shape[1])
-        return spaced_columns(self.geometry, kernel_width(self.geometry, slope))
+        count = self.geometry.shape[1]
+        return np.arange(count) if count <= _FEW_OUTPUTS else spaced_columns(self.geometry, slope, _FIRST_SPACING)
 
-    def searches_from_neighbour(self, weights: np.ndarray, neighbour: Neighbour) -> bool:
-        line = self.geometry
-        # Where Shannon's lower bound is tight the best marginal is a density, which even outputs give at once.
-        is_density = abs(2 * neighbour.slope * neighbour.excess - 1) < _TIGHT
-        if is_density or line.shifted or len(line.y) <= _FEW_CELLS:
-            return False
-        if neighbour.apart < _CLOSE:
-            return True
-        return is_rough(weights) and len(spaced(line.x, kernel_width(line, neighbour.slope))) > _MANY_WIDTHS
+    def support_kind(self, weights: np.ndarray) -> SupportKind:
+        return SupportKind.ATOMS if self.geometry.shape[1] > _FEW_OUTPUTS else SupportKind.UNKNOWN
 
-    def coarse_problem(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+    def _quadrature(self, weights: Array, slope: float, tol: float, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights and the places of a few rows to a kernel width, or the rows themselves if they are few."""
         line = self.geometry
         device = self.budget.device
-        if not attempt.newton or attempt.level >= _LEVELS or math.prod(line.shape) <= SMALL_PAIRS // 8:
-            return None
-        width = _RUN * kernel_width(line, attempt.slope) * min(attempt.tol / 1e-6, 1) ** 0.1 / 2**attempt.level
+        width = _RUN * kernel_width(line, slope) * min(tol / 1e-6, 1) ** 0.1 / 2**level
         spacing, unevenness = self._spacing
         if line.aligned and unevenness < 1e-9 * width and 4 * TERMS * spacing < width and len(line.y) > 128 * TERMS:
             # The blocks' nodes keep more moments than the runs need, at a small part of the cost per cell.
@@ -140,28 +144,32 @@ class SquaredLine(LineStrategy):
             origin = line.y[0] - spacing / 2
             nodes = origin + (blocks.width * np.arange(blocks.count)[:, None] + blocks.nodes).ravel()
             shares = to_host(blocks.collect(weights)).ravel()
-            masses, x = compress_rows(
-                shares, nodes, blocks.width * max(1, width // blocks.width), _NODES, origin=origin
-            )
-        elif 1.3 * _NODES * len(spaced(line.x, width)) < len(line.x):
-            masses, x = compress_rows(weights, device.upload(line.x), width, _NODES)
-        else:
-            masses = to_host(weights)
-            x = line.x
-        wanted = None
-        if attempt.marginal is not None and attempt.column_sums is not None:
-            marginal = to_host(attempt.marginal)
-            used = np.flatnonzero(marginal > 1e-100)
-            wanted = self.new_columns(to_host(attempt.column_sums), 1 + attempt.tol / 2, used, marginal[used])
-        atoms = AtomLine(
-            geometry=Line.in_order(x, line.y, line.metric),
-            budget=self.budget,
-            tol=attempt.tol,
-            weighted=len(line.y) > _FEW_CELLS,
-            wanted=wanted,
-            level=attempt.level,
-        )
-        return CoarseProblem("quadrature rows", masses, atoms)
+            return compress_rows(shares, nodes, blocks.width * max(1, width // blocks.width), _NODES, origin=origin)
+        if 1.3 * _NODES * len(spaced(line.x, width)) < len(line.x):
+            return compress_rows(weights, device.upload(line.x), width, _NODES)
+        return to_host(weights), line.x
+
+    def coarse_for_search(self, weights: Array, attempt: Attempt) -> CoarseProblem | None:
+        if attempt.level >= _LEVELS or attempt.stalled:
+            return None
+        line = self.geometry
+        masses, x = self._quadrature(weights, attempt.slope, attempt.tol, attempt.level)
+        rows = _QuadratureLine(Line.in_order(x, line.y, line.metric), self.budget, attempt, self._is_smooth(weights))
+        return CoarseProblem("quadrature rows", masses, rows)
+
+    def _is_smooth(self, weights: Array) -> bool:
+        """Samples leave cells empty, or vary from one to the next. A stretch around the heaviest cell shows that."""
+        stride = 1 + len(weights) // _INSPECTED
+        middle = stride * int(to_host(weights[::stride]).argmax())
+        stretch = to_host(weights[max(middle - _INSPECTED, 0) : middle + _INSPECTED])
+        return 2 * len(weights) > self.geometry.shape[1] and not is_rough(stretch)
+
+    def merged_rows(self, weights: Array, kept: np.ndarray, attempt: Attempt) -> tuple[np.ndarray, Strategy] | None:
+        line = self.geometry
+        if math.prod(line.shape) <= SMALL_PAIRS:
+            return None
+        masses, x = self._quadrature(weights, attempt.slope, attempt.tol, attempt.idle)
+        return None if x is line.x else (masses, SquaredLine(Line.in_order(x, line.y[kept], line.metric), self.budget))
 
     def dual_repair(self, kernel: Kernel, slope: float, weights: Array) -> Shrinker:
         line = self.geometry

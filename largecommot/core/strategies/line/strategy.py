@@ -72,9 +72,7 @@ class LineStrategy(Strategy):
         cells = max(self.geometry.shape)
         require_memory(280 * cells, f"Newton's method on {cells:,} cells", "Use fewer cells.")
 
-    def new_columns(
-        self, column_sums: np.ndarray, threshold: float, active: np.ndarray, marginal: np.ndarray
-    ) -> np.ndarray:
+    def new_columns(self, column_sums: np.ndarray, threshold: float, active: np.ndarray) -> np.ndarray:
         """Return the highest peak in each gap of the active set."""
         high = np.flatnonzero(column_sums > threshold)
         tops = column_sums[high]

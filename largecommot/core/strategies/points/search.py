@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.backend import Array, array_module, to_host
+from largecommot.base.device import Device
 from largecommot.base.threads import blockwise
 from largecommot.core.distortions.geometry import Geometry
 from largecommot.core.distortions.grid import grid_points
@@ -16,7 +17,7 @@ from largecommot.core.distortions.pairs import bin_labels, merged, nearest_colum
 from largecommot.core.distortions.trees import kd_tree
 from largecommot.core.kernels.hessian_kernel import Piece, RoughKernel, TiledKernel, affordable
 from largecommot.core.kernels.kernel import Kernel
-from largecommot.core.kernels.low_rank import Pricer
+from largecommot.core.kernels.low_rank import LowRankPricing, Pricer
 from largecommot.core.kernels.sparse_separable import PencilKernel
 from largecommot.core.strategies.scaled_problem import ScaledProblem
 from largecommot.core.strategies.search import ROUGH_CUT, ActiveAtoms, AtomSearch, Peaks
@@ -67,16 +68,19 @@ class PointSearch(AtomSearch):
         self.outputs = list(map(metric.warped, outputs)) if isinstance(outputs, list) else metric.warped(outputs)
         self.floor = float(geometry.row_minima.min())
         self._widths = lru_cache(maxsize=1)(partial(kernel_widths, metric, self.extents))
-        self._output_count = geometry.shape[1]
+        self._pricer: Pricer | None = None
         self._latest: tuple[np.ndarray, _Merged] | None = None
-
-    @cached_property
-    def _pricer(self) -> Pricer:
-        return Pricer(self._output_count)
 
     def guiding(self, scaled: ScaledProblem, slope: float, tol: float) -> Kernel:
         kernel = scaled.kernel(slope)
-        return self._pricer(kernel, tol) if isinstance(kernel, PencilKernel) else kernel
+        if not isinstance(kernel, PencilKernel):
+            return kernel
+        self._pricer = self._pricer or Pricer(kernel.shape[1])
+        return self._pricer(kernel, tol)
+
+    def row_sums(self, kernel: Kernel, atoms: ActiveAtoms, device: Device, free_slope: bool) -> list[Array]:
+        sums = kernel.moments_of_atoms(*atoms) if isinstance(kernel, LowRankPricing) else None
+        return sums or super().row_sums(kernel, atoms, device, free_slope)
 
     def _points(self, columns: np.ndarray) -> np.ndarray:
         return grid_points(self.outputs, columns) if isinstance(self.outputs, list) else self.outputs[columns]
@@ -125,15 +129,19 @@ class PointSearch(AtomSearch):
         lengths = list(map(len, self.outputs))
         table = prices.reshape(-1, lengths[-1])
 
+        live = self._pricer.table.live if self._pricer and prices is self._pricer.table.values else None
+
         def along_last_axis(rows: slice) -> Array:
-            part = table[rows]
+            part = table[rows if live is None else live[rows]]
             high = part > threshold
             if high.any():
                 high[:, 1:] &= part[:, 1:] >= part[:, :-1]
                 high[:, :-1] &= part[:, :-1] >= part[:, 1:]
             return xp.flatnonzero(high) + rows.start * lengths[-1]
 
-        summits = xp.concatenate(blockwise(along_last_axis, table, lengths[-1]))
+        summits = xp.concatenate(blockwise(along_last_axis, table if live is None else live, lengths[-1]))
+        if live is not None:
+            summits = live[summits // lengths[-1]] * lengths[-1] + summits % lengths[-1]
         for axis, length in enumerate(lengths[:-1]):
             stride = math.prod(lengths[axis + 1 :])
             place = summits // stride % length
