@@ -107,7 +107,7 @@ def cliffs(options: Namespace) -> Rows:
     )
     return [
         pair("A smooth ring to 1e-6", auto, "Momentum alone", momentum, "at most 1.2"),
-        pair("Huber's loss, 5,000,000 cells", many, "500,000 cells", few, "at most 12"),
+        pair("Huber's loss, 5,000,000 cells", many, "500,000 cells", few, "about 10"),
     ]
 
 

@@ -1,4 +1,4 @@
-"""The compiled loop of `low_rank`."""
+"""The compiled loop of `sparse_separable`."""
 
 import numpy as np
 

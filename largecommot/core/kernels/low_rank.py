@@ -21,10 +21,6 @@ _GATHERED = 1024
 _STRIDE = 4
 # Around those cells in which c is below this, it cannot reach 1.
 _LOW = 0.6
-# Beyond this many atoms, the exact kernel's product is quicker than a visit to the pairs.
-_MOST_ATOMS = 6000
-# That visit leaves out the atoms whose entry along the first axis is below this.
-_FAINT = 1e-14
 
 
 class CubeTable:
@@ -64,24 +60,7 @@ class LowRankPricing(Kernel):
         return self.exact.moments(values, order, adjoint)
 
     def moments_of_atoms(self, columns: np.ndarray, masses: np.ndarray) -> list[np.ndarray] | None:
-        """Return z and its first two moments from the pairs within reach, or None if the atoms are too many."""
-        if len(columns) > _MOST_ATOMS:
-            return None
-        from largecommot.core.kernels.cube_loops import add_moments
-
-        pencils = self.exact.pencils
-        cells = pencils.cells
-        atoms = np.unravel_index(columns if isinstance(cells.columns, slice) else cells.columns[columns], cells.lengths)
-        entries, distortions = np.zeros((2, 3, max(cells.lengths), len(columns)))
-        for axis, (length, places) in enumerate(zip(cells.lengths, atoms, strict=True)):
-            entries[axis, :length] = self.exact.axes[axis][0][:, places]
-            distortions[axis, :length] = np.minimum(pencils.distortions[axis][:, places], 1e100)
-        reached = entries[0] > _FAINT
-        windows = np.stack([reached.argmax(axis=1), len(columns) - reached[:, ::-1].argmax(axis=1)], axis=1)
-        entries[0] *= masses
-        sums = np.empty((3, cells.shape[0]))
-        add_moments(pencils.letters, windows, entries, distortions, sums)
-        return list(sums)
+        return self.exact.moments_of_atoms(columns, masses)
 
     def _core(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights' coefficients in the products of the axes' vectors."""

@@ -21,6 +21,12 @@ from largecommot.core.kernels.kernel import CUT, TRUNCATED, Kernel
 _THICKNESS = 64
 # The planes of a whole cube that one matrix product fills. Its kernel is cut to their reach.
 _PLANES = 32
+# Beyond this many atoms, a product through the pencils is quicker than a visit to the pairs.
+_MOST_ATOMS = 6000
+# That visit leaves out the atoms whose entry along the first axis is below this.
+_FAINT = 1e-14
+# With fewer letters than this, it saves less than its compiled loop takes to load.
+_FEW_LETTERS = 10_000
 
 Product = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -110,6 +116,26 @@ class PencilKernel(Kernel):
             finite = np.where(kept, distortion, 0)
             entries = np.exp(-slope * finite) * kept
             self.axes.append(np.stack([entries, entries * finite, entries * finite**2]))
+
+    def moments_of_atoms(self, columns: np.ndarray, masses: np.ndarray) -> list[np.ndarray] | None:
+        """Return z and its first two moments from the pairs within reach, or None if `moments` is quicker."""
+        if len(columns) > _MOST_ATOMS or self.shape[0] < _FEW_LETTERS:
+            return None
+        from largecommot.core.kernels.cube_loops import add_moments
+
+        pencils = self.pencils
+        cells = pencils.cells
+        atoms = np.unravel_index(columns if isinstance(cells.columns, slice) else cells.columns[columns], cells.lengths)
+        entries, distortions = np.zeros((2, 3, max(cells.lengths), len(columns)))
+        for axis, (length, places) in enumerate(zip(cells.lengths, atoms, strict=True)):
+            entries[axis, :length] = self.axes[axis][0][:, places]
+            distortions[axis, :length] = np.minimum(pencils.distortions[axis][:, places], 1e100)
+        reached = entries[0] > _FAINT
+        windows = np.stack([reached.argmax(axis=1), len(columns) - reached[:, ::-1].argmax(axis=1)], axis=1)
+        entries[0] *= masses
+        sums = np.empty((3, cells.shape[0]))
+        add_moments(pencils.letters, windows, entries, distortions, sums)
+        return list(sums)
 
     def moments(self, values: np.ndarray, order: int, adjoint: bool = False) -> list[np.ndarray]:
         pencils = self.pencils

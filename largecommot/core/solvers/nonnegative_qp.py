@@ -88,13 +88,41 @@ def _bordered(matrix: np.ndarray, border: np.ndarray, ridge: float) -> np.ndarra
     return matrix
 
 
-def _swept(matrix: np.ndarray, gradient: np.ndarray, start: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    point = start.copy()
+def _window(hessian: sparse.csr_array, own: slice) -> tuple[slice, np.ndarray]:
+    """Return the range of columns that these rows reach, and their entries there."""
+    stored = slice(hessian.indptr[own.start], hessian.indptr[own.stop])
+    columns = hessian.indices[stored]
+    near = slice(int(columns.min(initial=own.start)), int(columns.max(initial=own.stop - 1)) + 1)
+    entries = np.zeros((own.stop - own.start, near.stop - near.start))
+    rows = np.repeat(np.arange(len(entries)), np.diff(hessian.indptr[own.start : own.stop + 1]))
+    entries[rows, columns - near.start] = hessian.data[stored]
+    return near, entries
+
+
+def _swept(
+    hessian: sparse.csr_array,
+    border: np.ndarray,
+    gradient: np.ndarray,
+    start: np.ndarray,
+    blocks: np.ndarray,
+    ridge: float,
+) -> np.ndarray:
+    """Go there and back through blocks of consecutive unknowns, as the compiled loops do."""
+    parts = []
     for block in blocks:
-        rows = matrix[block]
-        moved = _pivoted(rows[:, block], gradient[block], point[block], _PIVOTS // 3)
-        gradient = gradient + (moved - point[block]) @ rows
-        point[block] = moved
+        own = slice(int(block[0]), int(block[-1]) + 1)
+        near, entries = _window(hessian, own)
+        matrix = _bordered(entries[:, own.start - near.start : own.stop - near.start].copy(), border[own], ridge)
+        parts.append((own, near, entries, matrix))
+    point = start.copy()
+    gradient = gradient.copy()
+    along_border = 0.0
+    for own, near, entries, matrix in [*parts, *parts[-2::-1]]:
+        change = _pivoted(matrix, gradient[own] + along_border * border[own], point[own], _PIVOTS // 3) - point[own]
+        point[own] += change
+        gradient[near] += change @ entries
+        gradient[own] += ridge * change
+        along_border += border[own] @ change
     return point
 
 
@@ -116,14 +144,14 @@ def least_nonnegative(
         return _pivoted(_bordered(hessian.toarray(), border, ridge), gradient, start, _PIVOTS)
     blocks = _blocks(places, blocking.size)
     count, size = blocks.shape
-    there_and_back = np.concatenate([np.arange(count)[:: (-1) ** sweep] for sweep in range(_SWEEPS)])
     if len(start) <= blocking.interpreted:
-        return _swept(_bordered(hessian.toarray(), border, ridge), gradient, start, blocks[there_and_back])
+        return _swept(hessian, border, gradient, start, blocks, ridge)
     from largecommot.core.solvers.block_qp import gather_blocks, sweep_blocks
 
     rows = hessian.indptr.astype(np.int32, copy=False), hessian.indices.astype(np.int32, copy=False), hessian.data
     matrices = np.zeros((count, size, size + 1))
     gather_blocks(*rows, border, ridge, blocks, matrices)
+    there_and_back = np.concatenate([np.arange(count)[:: (-1) ** sweep] for sweep in range(_SWEEPS)])
     point = start.copy()
     sweep_blocks(*rows, border, ridge, blocks, matrices, there_and_back, -gradient, point)
     return point

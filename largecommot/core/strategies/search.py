@@ -36,7 +36,8 @@ _SURELY_FEW = 0.05
 class Blocking(NamedTuple):
     """How the quadratic programme is cut up: `whole` unknowns are solved together, and more in blocks of `size`.
 
-    Up to `interpreted` of them, that is done without the compiled loops, which take half a second to load.
+    Up to `interpreted` of them, that is done without the compiled loops, which take half a second to load. Those must
+    lie along a line, in order.
     """
 
     whole: int

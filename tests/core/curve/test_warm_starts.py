@@ -12,6 +12,7 @@ from largecommot.base.backend import to_host
 from largecommot.core.distortions.cells import Cells
 from largecommot.core.distortions.line import Line
 from largecommot.core.distortions.metrics import Squared
+from largecommot.core.kernels import sparse_separable
 from largecommot.core.kernels.blur import Blur, Plane
 from largecommot.core.kernels.blur_hessian import blurred_hessian
 from largecommot.core.kernels.budget import Budget
@@ -138,7 +139,8 @@ def test_later_rounds_of_an_allocation_start_from_the_earlier():
     assert found.iterations > 2 and counts[-2:].sum() < 0.75 * counts[:2].sum()
 
 
-def test_a_cube_gives_the_same_sums_from_its_atoms_as_by_definition(rng):
+def test_a_cube_gives_the_same_sums_from_its_atoms_as_by_definition(rng, monkeypatch):
+    monkeypatch.setattr(sparse_separable, "_FEW_LETTERS", 0)
     lengths = (60, 90, 130)
     rows = np.unique(
         np.ravel_multi_index(rng.normal(np.divide(lengths, 2), [4, 8, 12], (300, 3)).astype(int).T, lengths)

@@ -32,7 +32,7 @@ _STALE_SLOPE = 0.05
 # The steps of Blahut and Arimoto that give those first outputs their masses.
 _FIRST_STEPS = 3
 # With up to so many atoms, one solve or a short curve is over before the compiled loops would have loaded.
-_FEW_ALONE = 800
+_FEW_ALONE = 3000
 _FEW_IN_SERIES = 128
 # A curve whose points are within this factor in distortion is a long one.
 _CLOSE = 1.05

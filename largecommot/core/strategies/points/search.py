@@ -79,7 +79,7 @@ class PointSearch(AtomSearch):
         return self._pricer(kernel, tol)
 
     def row_sums(self, kernel: Kernel, atoms: ActiveAtoms, device: Device, free_slope: bool) -> list[Array]:
-        sums = kernel.moments_of_atoms(*atoms) if isinstance(kernel, LowRankPricing) else None
+        sums = kernel.moments_of_atoms(*atoms) if isinstance(kernel, LowRankPricing | PencilKernel) else None
         return sums or super().row_sums(kernel, atoms, device, free_slope)
 
     def _points(self, columns: np.ndarray) -> np.ndarray:
