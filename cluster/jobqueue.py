@@ -17,6 +17,7 @@ INTERFACE = os.environ.get("INTERFACE", "ib0")  # EDIT: the cluster's private ne
 CELLS = int(os.environ.get("CELLS", 1_000_000))  # EDIT
 POINTS = int(os.environ.get("POINTS", 200))  # EDIT
 MOST_WORKERS = 8  # EDIT
+NAME = os.environ.get("NAME", "curve")  # EDIT: it names the checkpoint and the output. Two jobs need two names.
 
 
 def slurm_cluster() -> SLURMCluster:
@@ -42,4 +43,4 @@ if __name__ == "__main__":
     problem = lc.Problem.from_distribution(stats.laplace(), cells=CELLS)  # EDIT
     with slurm_cluster() as cluster, Client(cluster) as client:
         cluster.adapt(minimum_jobs=0, maximum_jobs=MOST_WORKERS)
-        lc.sweep(problem, points=POINTS, client=client, checkpoint="checkpoint", progress=True).save("curve.csv")
+        lc.sweep(problem, points=POINTS, client=client, checkpoint=f"{NAME}-kept", progress=True).save(f"{NAME}.csv")

@@ -38,9 +38,14 @@ from .base.errors import TooLargeError as TooLargeError
 from .base.labels import Labelled as Labelled
 from .base.results import Result as Result
 from .cluster.cluster import Cluster as Cluster
+from .core.curve.atoms import CurveAtoms as CurveAtoms
 from .core.curve.curve import Curve as Curve
+from .core.curve.curves import Curves as Curves
 from .core.curve.family import FamilyCurve as FamilyCurve
+from .core.curve.many import sweep_many as sweep_many
 from .core.curve.sweep import sweep as sweep
+from .core.curve.transition_sweep import transitions as transitions
+from .core.curve.transitions import Transitions as Transitions
 from .core.distortions.merging import Atoms as Atoms
 from .core.solvers.gradient import Gradient as Gradient
 from .core.solvers.progress import Progress as Progress
@@ -53,6 +58,7 @@ from .core.sources.cautions import Caution as Caution
 from .core.sources.problem import Problem as Problem
 from .diagnostics.report import doctor as doctor
 from .io.loading import load as load
+from .io.many import read_problems as read_problems
 from .io.problems import read_problem as read_problem
 from .io.problems import read_source as read_source
 from .io.reading import read as read

@@ -29,15 +29,16 @@ def label_axes(ax: Any, across: str, up: str, title: str, from_zero: bool = True
     if from_zero:
         ax.set_ylim(bottom=0)
     ax.grid(alpha=0.25)
-    ax.legend()
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
 
 
-def label_ticks(axis: Any, labels: Sequence[Any] | None) -> None:
+def label_ticks(axis: Any, labels: Sequence[Any] | None, most: int = _MOST_TICKS) -> None:
     """Name the whole-number places of an axis, or as many of them as fit."""
     if labels is None:
         axis.get_major_locator().set_params(integer=True)
         return
-    places = range(0, len(labels), math.ceil(len(labels) / _MOST_TICKS))
+    places = range(0, len(labels), math.ceil(len(labels) / most))
     names = [printable(str(labels[place]))[:30] for place in places]
     crammed = axis.axis_name == "x" and sum(map(len, names)) > 60
     axis.set_ticks(places, names, rotation=90 * crammed, **AS_TEXT)

@@ -24,6 +24,21 @@ def warn(message: str) -> None:
         records.append((WARNED, message))
 
 
+@contextlib.contextmanager
+def without_notes() -> Iterator[None]:
+    """Those of each of many sources would scroll everything else away."""
+    own = threading.get_ident()
+
+    def passes(record: logging.LogRecord) -> bool:
+        return record.thread != own or record.levelno > logging.INFO
+
+    NOTES.addFilter(passes)
+    try:
+        yield
+    finally:
+        NOTES.removeFilter(passes)
+
+
 class _Forward(logging.Handler):
     def __init__(self, take: Callable[[logging.LogRecord], object]) -> None:
         super().__init__()

@@ -40,6 +40,8 @@ def printable(text: str) -> str:
 
 
 def _cell(value: Any) -> str:
+    if value is None:
+        return ""
     if isinstance(value, str):
         text = printable(value)
         # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
@@ -58,7 +60,7 @@ def csv_text(columns: Table) -> str:
 
 
 def short(value: Any) -> str:
-    return f"{value:.8g}" if isinstance(value, float) else printable(str(value))
+    return f"{value:.8g}" if isinstance(value, float) else "" if value is None else printable(str(value))
 
 
 def _shown_rows(columns: Table, most_rows: int) -> list[tuple[str, ...]]:

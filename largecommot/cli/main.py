@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import largecommot as lc
+from largecommot.cli.commands.allocate import allocate
 from largecommot.cli.commands.bottleneck import bottleneck
 from largecommot.cli.commands.capacity import capacity
 from largecommot.cli.commands.codebook import codebook
@@ -30,7 +31,7 @@ BAD_INPUT = 2
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (curve, solve, compare, codebook, model, estimate, perception, bottleneck, capacity, doctor):
+for command in (curve, solve, allocate, compare, codebook, model, estimate, perception, bottleneck, capacity, doctor):
     app.command(cls=Command)(with_groups(command))
 
 

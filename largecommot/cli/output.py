@@ -92,17 +92,16 @@ class Output:
         cluster is shut down, since a batch system may not wait for that.
         """
         deliver = deliver or (lambda result, whole: self.publish(result, out, per_coordinate=per_coordinate))
-        with placement.cluster as cluster:
-            results_at_stake()
-            try:
-                result = call(client=cluster, checkpoint=placement.checkpoint, progress=self.progress)
-            except BaseException as error:
-                with uninterrupted():
-                    if getattr(error, "result", None) is not None:
-                        deliver(vars(error)["result"], False)
-                raise
+        results_at_stake()
+        try:
+            result = call(client=placement.cluster, checkpoint=placement.checkpoint, progress=self.progress)
+        except BaseException as error:
             with uninterrupted():
-                return deliver(result, True)
+                if getattr(error, "result", None) is not None:
+                    deliver(vars(error)["result"], False)
+            raise
+        with uninterrupted():
+            return deliver(result, True)
 
     def publish(
         self, result: "lc.Result", out: Path | None, *, per_coordinate: bool = False, writers: Writers | None = None
@@ -138,6 +137,10 @@ class Output:
                     f"Cannot write to standard output: {failure.strerror}. Free some space, or use --out."
                 )
             note(f"Warning: The table was not printed: {failure.strerror}.")
+        return self.comment(result)
+
+    def comment(self, result: "lc.Result") -> int:
+        """Tell of the result's failures and remarks, and return the exit status."""
         reasons = list(dict.fromkeys(result.failures(self.unit)))
         for reason in reasons[:_MOST_REASONS]:
             note(reason)

@@ -1,6 +1,6 @@
 """The flags that name a source and say how to read it, and the problem that they make."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -108,6 +108,23 @@ class ProblemFlags:
     def read_grid(self, text: FileFlags, placement: Placement, output: Output, device: str) -> "lc.Problem":
         """For what needs independent values on one fixed grid."""
         return replace(self, independent=True).read(text, placement, output, device).on_grid()
+
+
+_MORE = "Further files or names. Each is a source of its own."
+_EACH = "Make a source of every column or channel, or of every array or sheet."
+
+
+@dataclass(frozen=True)
+class ManyFlags:
+    more: Annotated[list[str] | None, typer.Argument(help=_MORE, show_default=False, metavar="[MORE]...")] = None
+    each: Annotated[str | None, flag(FILES, _EACH, metavar="column|key")] = None
+
+    @property
+    def given(self) -> bool:
+        return bool(self.more) or self.each is not None
+
+    def reader(self, source: str, **flags: Any) -> Mapping[str, "lc.Problem"]:
+        return lc.read_problems([source, *(self.more or ())], each=self.each and self.each.lower(), **flags)
 
 
 _CONTINUOUS = "Bound the source itself, with any real outputs, also for whole numbers, planes and data in chunks."

@@ -1,4 +1,4 @@
-"""Ctrl-C, and a batch system's SIGTERM: the first stops the work and keeps the results, a second stops the wait."""
+"""Ctrl-C, and a batch system's signals: the first stops the work and keeps the results, a second stops the wait."""
 
 import contextlib
 import os
@@ -43,9 +43,10 @@ def _on_unraisable(report: Any) -> None:
 
 
 def handle_signals() -> None:
-    """A background job starts out ignoring Ctrl-C, so both handlers are set."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _on_signal)
+    """A background job starts out ignoring Ctrl-C, so that handler is set too. Slurm warns of its limit by USR1."""
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), _on_signal)
     sys.unraisablehook = _on_unraisable
 
 
@@ -57,6 +58,7 @@ def raise_if_stopped(*_: object) -> None:
 
 def results_at_stake() -> None:
     _Requests.at_stake = True
+    _Requests.delivered = False
 
 
 def stop_was_requested() -> bool:

@@ -122,4 +122,4 @@ class Dashboard:
             "points": [],
             "band": [],
         }
-        self.client.set_metadata([ROUTE], to_json(state | self.task.picture(results)))
+        self.client.set_metadata([ROUTE], to_json(state | self.task.picture(results) | plan.picture()))

@@ -8,12 +8,14 @@ import queue
 import threading
 import time
 import uuid
+import weakref
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import cloudpickle
+import dask
 import distributed
 
 from largecommot.base.display import note
@@ -25,7 +27,7 @@ from largecommot.base.threads import blas_libraries
 from largecommot.cluster.dashboard import Dashboard
 from largecommot.cluster.plan import Plan
 from largecommot.cluster.remote import PROGRESS_TOPIC, group_runner, host_of, task_carrier, worker_probe
-from largecommot.cluster.task import Keyed, Row, Task
+from largecommot.cluster.task import Keyed, Parcel, Row, Task
 from largecommot.version import __version__
 
 # Often enough for a live display, and no load on the scheduler.
@@ -63,6 +65,13 @@ def scheduler_lost(cause: object) -> LargecommotError:
     return LargecommotError(f"The Dask scheduler is gone or cancelled the work ({cause}). Check it and run again.")
 
 
+def _pickled(work: object) -> bytes:
+    try:
+        return cloudpickle.dumps(work)
+    except Exception as error:
+        raise InputError(f"The metric or callback cannot be sent to workers ({error}). Use a plain function.") from None
+
+
 class _Group(NamedTuple):
     """Requests that are one task for Dask, and the worker that it is meant for, if any."""
 
@@ -82,6 +91,7 @@ class Dispatcher:
         self.runner = group_runner(self.name)
         self.dashboard = Dashboard(client, task)
         self.groups: dict[str, _Group] = {}
+        self._parcels: weakref.WeakKeyDictionary[Parcel, Any] = weakref.WeakKeyDictionary()
         self.threads: dict[str, int] = {}
         self.allotments: dict[str, str] = {}
         # Requests that were on a worker each time it died. Each gets one more try, alone, to tell guilt from bad luck.
@@ -96,12 +106,7 @@ class Dispatcher:
         self._polled = self._noted = self._next_picture = -_SECONDS_BETWEEN_NOTES
 
     def run(self) -> None:
-        try:
-            payload = cloudpickle.dumps(self.task)
-        except Exception as error:
-            raise InputError(
-                f"The metric or callback cannot be sent to workers ({error}). Use a plain function."
-            ) from None
+        payload = _pickled(self.task)
         try:
             self._send(payload)
             del payload
@@ -160,11 +165,14 @@ class Dispatcher:
 
     def _free_stranded(self) -> None:
         """Dask gives no task that names a lost worker to one that joins later, so it is sent again with no name."""
-        for key, group in list(self.groups.items()):
-            if group.worker is not None and group.worker not in self.threads:
-                del self.groups[key]
-                group.future.cancel()
-                self._start(group.requests, None)
+        stranded = [key for key, group in self.groups.items() if group.worker and group.worker not in self.threads]
+        if stranded:
+            # The tasks that make parcels name workers too.
+            self._parcels.clear()
+        for key in stranded:
+            group = self.groups.pop(key)
+            group.future.cancel()
+            self._start(group.requests, None)
 
     def _submit(self) -> bool:
         """Keep the cluster supplied, and say whether anything is still running."""
@@ -172,7 +180,7 @@ class Dispatcher:
         # Work in runs goes to named workers. Any other goes wherever the scheduler likes.
         in_runs = self.task.in_runs and self.threads
         takers: dict[Any, int] = self.threads if in_runs else {None: max(1, sum(self.threads.values()))}
-        self.plan.waiting.keep_walkers(takers)
+        self.plan.keep_walkers(takers)
         loads = Counter(group.worker for group in self.groups.values())
         idlest = [(loads[worker] / threads, order, worker) for order, (worker, threads) in enumerate(takers.items())]
         heapq.heapify(idlest)
@@ -215,11 +223,23 @@ class Dispatcher:
             requests.append(request)
         return requests
 
-    def _start(self, requests: list[Keyed], worker: str | None) -> None:
+    def _sent(self, parcel: Parcel, place: dict[str, Any]) -> Any:
+        """Return a future of the parcel. The scheduler can make it again for any worker, until the plan drops it."""
+        if parcel not in self._parcels:
+            key = f"source-{uuid.uuid4().hex}"
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+                self._parcels[parcel] = self.client.submit(
+                    dict, pickled=_pickled(parcel.content), key=key, priority=-next(self._serial), **place
+                )
+        return self._parcels[parcel]
+
+    def _start(self, requests: list[Any], worker: str | None) -> None:
         key = f"{self.task.label or self.task.kind}-{'-'.join(requests[0].key.split()[:2])}-{uuid.uuid4().hex[:8]}"
-        arguments = cloudpickle.dumps(requests), self._sharing, LOG.getEffectiveLevel()
         # Another worker may take it if that one is lost or far behind. By their priority, groups run in order.
         place = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+        parcels = [self._sent(request.parcel, place) for request in requests if hasattr(request, "parcel")]
+        bare = [request._replace(parcel=None) if hasattr(request, "parcel") else request for request in requests]
+        arguments = cloudpickle.dumps(bare), parcels, self._sharing, LOG.getEffectiveLevel()
         future = self.client.submit(self.runner, *arguments, key=key, priority=-next(self._serial), **place)
         self.groups[key] = _Group(future, requests, worker)
         # On the client's own loop a reply takes as long as it needs, whether it is large or its worker has died.
@@ -274,7 +294,7 @@ class Dispatcher:
         """Leave a shared cluster as it was found, if it is still there."""
         if self.client.status == "running":
             with contextlib.suppress(Exception):
-                self.client.cancel([group.future for group in self.groups.values()])
+                self.client.cancel([*(group.future for group in self.groups.values()), *self._parcels.values()])
                 self.dashboard.publish(self.plan, self.threads)
                 self.client.unregister_worker_plugin(self.name)
                 self.client.unsubscribe_topic(PROGRESS_TOPIC)

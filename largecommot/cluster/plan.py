@@ -1,6 +1,6 @@
 """Which requests of a sweep are done, running and still to come."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from largecommot.cluster.runs import Runs
@@ -11,11 +11,15 @@ class Plan:
 
     # Whether `left` is only an estimate.
     open_ended = False
+    # How many of the results came from a checkpoint.
+    resumed = 0
 
     def __init__(self, requests: Iterable[Any]) -> None:
         self.requests = list(requests)
         self.results: dict[str, Any] = {}
         self.running: dict[str, Any] = {}
+        # What the task returned beside its results, by key.
+        self.extras: dict[str, Any] = {}
         self._enqueue(self.requests)
 
     def _enqueue(self, requests: Iterable[Any]) -> None:
@@ -44,6 +48,14 @@ class Plan:
     def queued(self) -> int:
         """How many requests can be handed out whatever the running ones return."""
         return len(self.waiting)
+
+    def keep_walkers(self, walkers: Mapping[Any, int]) -> None:
+        """Take the names of those who will ask from now on, each with its number of threads."""
+        self.waiting.keep_walkers(walkers)
+
+    def picture(self) -> dict[str, Any]:
+        """Return what the dashboard's page shows of the plan itself."""
+        return {}
 
     def put_back(self) -> None:
         self.waiting.put_back(self.running.values())

@@ -6,6 +6,7 @@ package can then pass them on, and a worker without it can answer with a message
 
 import importlib
 import os
+import pickle
 import socket
 import time
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from largecommot.base.log import recorded
 from largecommot.base.progress import listening
 from largecommot.base.resources import available_cores
 from largecommot.base.threads import blas_libraries
-from largecommot.cluster.task import Keyed, Task
+from largecommot.cluster.task import Keyed, Parcel, Task
 
 PROGRESS_TOPIC = "largecommot-progress"
 # Each report is an event on the scheduler, so they are kept rare.
@@ -61,22 +62,23 @@ def task_carrier(payload: bytes, plugin_name: str, version: str) -> WorkerPlugin
             self.pickled = pickled
             self.task: Any = None
 
-        def run(self, worker: Any, requests: bytes, sharing: dict, level: int) -> dict:
+        def run(self, worker: Any, requests: bytes, parcels: list, sharing: dict, level: int) -> dict:
             import pickle
 
             reply = {"worker": worker.address, **describe_worker()}
             if reply["version"] != version:
                 return reply
             from largecommot.cluster.allocator import keep_freed_memory
-            from largecommot.cluster.remote import run_here
+            from largecommot.cluster.remote import run_here, with_parcels
 
             pickled = self.pickled
             if pickled:
                 keep_freed_memory()
                 self.task = pickle.loads(pickled)
                 self.pickled = b""
+            whole = with_parcels(pickle.loads(requests), parcels)
             return reply | run_here(
-                worker, sweep=plugin_name, task=self.task, requests=pickle.loads(requests), sharing=sharing, level=level
+                worker, sweep=plugin_name, task=self.task, requests=whole, sharing=sharing, level=level
             )
 
         def teardown(self, worker: Any) -> None:
@@ -91,13 +93,23 @@ def task_carrier(payload: bytes, plugin_name: str, version: str) -> WorkerPlugin
 def group_runner(plugin_name: str) -> Callable[..., dict[str, Any]]:
     """This is pickled again for every group, so it is as small as can be."""
 
-    def run_group(requests: bytes, sharing: dict, level: int) -> dict:
+    def run_group(requests: bytes, parcels: list, sharing: dict, level: int) -> dict:
         from distributed import get_worker
 
         worker: Any = get_worker()
-        return worker.plugins[plugin_name].run(worker, requests, sharing, level)
+        return worker.plugins[plugin_name].run(worker, requests, parcels, sharing, level)
 
     return run_group
+
+
+def with_parcels(requests: list[Any], parcels: list[dict[str, Any]]) -> list[Keyed]:
+    """Dask holds each parcel as a dictionary. Its content stays there too, with all that it learns, as long as that."""
+    for held in parcels:
+        if "opened" not in held:
+            held["opened"] = Parcel(pickle.loads(held["pickled"]))
+    if not parcels:
+        return requests
+    return [request._replace(parcel=held["opened"]) for request, held in zip(requests, parcels, strict=True)]
 
 
 def run_here(

@@ -65,8 +65,7 @@ class Sweep:
     def __init__(self, task: Task, plan: Plan, checkpoint: PathLike | None = None) -> None:
         self.task = task
         self.plan = plan
-        # What the task returned beside its results, by key.
-        self.extras: dict[str, Any] = {}
+        self.extras = plan.extras
         self._held = contextlib.ExitStack()
         self._store: Callable[[list[Row]], None] | None = None
         if checkpoint is not None:
@@ -74,7 +73,7 @@ class Sweep:
 
             stored, self._store = self._held.enter_context(open_checkpoint(checkpoint, task))
             plan.resume(list(filter(task.resumes, stored)))
-        self._resumed = len(plan.results)
+        plan.resumed = len(plan.results)
         self._left = 0
 
     def __enter__(self) -> Self:
@@ -117,7 +116,7 @@ class Sweep:
 
         def watch(iteration: int, gap: float) -> None:
             spent = time.monotonic() - began
-            done = len(self.plan.results) - self._resumed
+            done = len(self.plan.results) - self.plan.resumed
             left = self.plan.left if spent > seconds else 0
             worth = _WORTH_STARTS * seconds
             if left and (spent > seconds + worth or left * spent > worth * done):
@@ -135,13 +134,14 @@ class Sweep:
         done = len(self.plan.results)
         total = done + self._left
         text = f"{done} of {'about ' * (self.plan.open_ended and done < total)}{total} {self.task.plural} done"
-        display.show(text + (f" ({self._resumed} from the checkpoint)" if self._resumed else "") + detail, done, total)
+        resumed = f" ({self.plan.resumed} from the checkpoint)" if self.plan.resumed else ""
+        display.show(text + resumed + detail, done, total)
 
     def _record(self, outcomes: list[tuple[Row, Any]]) -> None:
         for result, extra in outcomes:
-            self.plan.record(result)
             if extra is not None:
                 self.extras[result.request.key] = extra
+            self.plan.record(result)
         if self._store is not None:
             # A failure may be the machine's, so the next run tries it again.
             self._store([result for result, _ in outcomes if result.status != FAILED])

@@ -14,6 +14,16 @@ class Keyed(Protocol):
     def key(self) -> str: ...
 
 
+@dataclass(eq=False)
+class Parcel:
+    """What some requests need beyond their task. A worker gets it with the first of them, and lets go after the last.
+
+    Such a request has it as its attribute `parcel`, and is a named tuple.
+    """
+
+    content: Any
+
+
 class Row(Protocol):
     """The answer to one request. One with the status "failed" is not stored, so that the next run tries it again.
 

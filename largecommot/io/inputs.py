@@ -62,14 +62,18 @@ class Loaded(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Which part of a file to use. Columns are names in any letter case, or numbers from 0."""
+    """Which part of a file to use. Columns are names in any letter case, or numbers from 0.
+
+    `opened` is what `open_file` gave, where many sources share a file.
+    """
 
     key: str | None = None
-    columns: str | None = None
+    columns: str | tuple[int, ...] | None = None
     weights_column: str | None = None
     flatten: bool = False
     key_flag: str = "--key"
     block: Block | None = None
+    opened: tuple[Any, str] | None = None
 
 
 def parse_block(given: Any) -> Block | None:
@@ -173,6 +177,8 @@ def choose_columns(origin: str, names: list[str], count: int, selection: Selecti
     )
     if selection.columns is None:
         return [column for column in range(count) if column not in weights], weights
+    if isinstance(selection.columns, tuple):
+        return list(selection.columns), weights
     return [_column_number(origin, names, count, name.strip()) for name in selection.columns.split(",")], weights
 
 
@@ -210,7 +216,7 @@ class FileColumns(NamedTuple):
 
 
 def read_columns(path: Path, selection: Selection, options: FileOptions) -> FileColumns:
-    source, name = open_file(path, selection, options)
+    source, name = selection.opened or open_file(path, selection, options)
     origin = f"{path}{name}"
     picking = selection.columns is not None or selection.weights_column is not None
     labels: tuple[Any, ...] = ()

@@ -73,7 +73,13 @@ def in_chunks(path: Path, selection: Selection, options: FileOptions, reading: R
     """Return the chosen array, or None if it is better loaded. `reading` gets its name."""
     with readable(path):
         kind = file_format(path, options)
-        if kind not in _KINDS or selection.block is not None or selection.weights_column is not None or options.shape:
+        if (
+            kind not in _KINDS
+            or selection.opened
+            or selection.block is not None
+            or selection.weights_column is not None
+            or options.shape
+        ):
             return None
         entries = list_arrays(path, kind)
         name = chosen_name(path, entries, selection.key, selection.key_flag)

@@ -9,7 +9,7 @@ from largecommot.io.saved_tables import read_curve
 
 
 def load(path: PathLike) -> Any:
-    """Open a result that any release saved as JSON, or the CSV of a curve or an estimate.
+    """Open a result that any release saved as JSON, or the CSV of curves or of an estimate.
 
     Parameters
     ----------

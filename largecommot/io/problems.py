@@ -1,10 +1,11 @@
 """From a file or a named distribution to a `Problem`, as the commands go."""
 
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -186,9 +187,15 @@ def read_source(
     ...     lc.read_source(f"{folder}/embeddings.npy").samples.shape
     (100, 8)
     """
+    reader = reader_of(source, client=client, checkpoint=checkpoint, progress=progress, device=device, **flags)
+    return reader.read(may_estimate=True)
+
+
+def reader_of(source: PathLike, **flags: Any) -> "SourceReader":
+    """Take the keywords of `read_problem`."""
     own = {each.name: flags.pop(each.name) for each in fields(SourceFlags) if each.name in flags}
-    reading = Reading("", client=client, checkpoint=checkpoint, progress=progress, device=device)
-    return SourceReader(source, SourceFlags(**own), file_options(flags), reading).read(may_estimate=True)
+    where = {name: flags.pop(name) for name in ("client", "checkpoint", "progress", "device") if name in flags}
+    return SourceReader(source, SourceFlags(**own), file_options(flags), Reading("", **where))
 
 
 class SourceReader:
@@ -206,6 +213,16 @@ class SourceReader:
             block=parse_block(flags.block),
         )
         self.matrix = MatrixFile(None if flags.matrix is None else Path(flags.matrix), flags.matrix_key, flags.rewards)
+
+    def with_selection(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.selection = self.selection._replace(**changes)
+        return other
+
+    def with_reading(self, reading: Reading) -> Self:
+        other = copy.copy(self)
+        other.reading = reading
+        return other
 
     def read(self, may_estimate: bool = False) -> Problem | Blocks:
         found = self._without_limits(may_estimate and not self.flags.limits)
@@ -230,7 +247,7 @@ class SourceReader:
         if flags.markov:
             own = () if flags.matrix is None and flags.names_metric("hamming") else MEASURES
             flags.refuse("with --markov", *GRID, *own, "outputs", *NOT_OF_A_FIELD, "columns")
-            return from_chain(self.path, self.matrix, flags.key, self.text)
+            return from_chain(self.path, self.matrix, self.selection.key, self.text)
         if flags.given("observation", "side_information"):
             flags.refuse("with a joint table", *GRID, *MEASURES, "block", "flatten", "continuous")
             flags.refuse("with --side-information", *["observation"] * (flags.side_information is not None))

@@ -1,5 +1,6 @@
 """Tables whose columns are known by name, and the results that were saved as one."""
 
+import copy
 import math
 import re
 from dataclasses import replace
@@ -13,6 +14,7 @@ from largecommot.base.errors import InputError
 from largecommot.base.stored import stored_class
 from largecommot.base.tables import NATS_PER_BIT, nats_per
 from largecommot.core.curve.curve import Curve
+from largecommot.core.curve.curves import Curves
 from largecommot.core.solvers.point import Point, Request
 from largecommot.io.arrays import file_format
 from largecommot.io.inputs import Selection, open_file, readable
@@ -45,6 +47,16 @@ class NamedTable:
     def texts(self, name: str) -> list[str]:
         return self.table.texts(self.place(name))
 
+    def with_rows(self, rows: list[int]) -> "NamedTable":
+        """Return these rows, without the columns that are empty in all of them."""
+        table = copy.copy(self.table)
+        cells = [[column[row] for row in rows] for column in table.columns]
+        filled = [place for place, column in enumerate(cells) if any(column)]
+        table.columns = [cells[place] for place in filled]
+        table.names = [table.names[place] for place in filled]
+        table.line_numbers = [table.line_numbers[row] for row in rows]
+        return NamedTable(table)
+
 
 def named_table(path: Path, options: FileOptions) -> NamedTable:
     with readable(path):
@@ -60,7 +72,7 @@ def named_table(path: Path, options: FileOptions) -> NamedTable:
 
 def _estimate_in(saved: NamedTable, unit: str) -> Any:
     names = "distortion", *(f"{name}_{unit}" for name in ("rate", "standard_error", "gaussian_rate")), "dimensions"
-    _drop_failed(saved)
+    saved = _solved_rows(saved)
     distortions, *rates, dimensions = saved.numbers(*names)
     count = int(np.clip(dimensions[0], 1, 1e9))
     columns = np.array([distortions, *np.multiply(rates, nats_per(unit))]) * (count if _is_per_coordinate(saved) else 1)
@@ -77,12 +89,11 @@ def _is_per_coordinate(saved: NamedTable) -> bool:
     return words == {"coordinate"}
 
 
-def _drop_failed(saved: NamedTable) -> None:
+def _solved_rows(saved: NamedTable) -> NamedTable:
     solved = [row for row, status in enumerate(saved.texts("status")) if status != FAILED]
     if not solved:
         raise InputError(f"No point of {saved.table.path} was solved, so it has no bounds. See its column of reasons.")
-    saved.table.columns = [[column[row] for row in solved] for column in map(cells_of, saved.table.columns)]
-    saved.table.line_numbers = [saved.table.line_numbers[row] for row in solved]
+    return saved.with_rows(solved)
 
 
 def read_curve(path: Path, metric: str | None = None, dimensions: int | None = None) -> Any:
@@ -93,7 +104,29 @@ def read_curve(path: Path, metric: str | None = None, dimensions: int | None = N
     unit = "nats" if "lower_nats" in saved.names else "bits"
     if f"lower_{unit}" not in saved.names:
         raise InputError(f"{path} is not a saved curve. Give the curve first, from `largecommot curve --out`.")
-    _drop_failed(saved)
+    if saved.names[0] == "source":
+        return _curves_in(saved, unit)
+    return _curve_in(saved, unit, metric, dimensions)
+
+
+def _curves_in(saved: NamedTable, unit: str) -> Curves:
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(saved.texts("source")):
+        rows.setdefault(name, []).append(row)
+    statuses = saved.texts("status")
+    reasons = saved.texts("reason") if "reason" in saved.names else statuses
+    curves = {}
+    for name, own in rows.items():
+        if any(statuses[row] != FAILED for row in own):
+            curves[name] = _curve_in(saved.with_rows(own), unit, None, None)
+        else:
+            curves[name] = Curve([Point.failed(Request("distortion", math.nan), reasons[own[0]])])
+    return Curves(curves)
+
+
+def _curve_in(saved: NamedTable, unit: str, metric: str | None, dimensions: int | None) -> Curve:
+    path = saved.table.path
+    saved = _solved_rows(saved)
     rows = saved.numbers("distortion", f"lower_{unit}", f"upper_{unit}", f"slope_{unit}").T * [1, *[nats_per(unit)] * 3]
     if "dimensions" in saved.names and "per" in saved.names:
         dimensions = int(np.clip(saved.numbers("dimensions")[0, 0], 1, 1e9))

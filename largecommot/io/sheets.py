@@ -1,8 +1,9 @@
 """Tables in Parquet, Arrow and Excel files."""
 
+import contextlib
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,9 @@ _BYTES_PER_XML_BYTE = 10
 _BYTES_PER_VALUE = 24
 
 
-def sheet_rows(path: Path, key: str | None, key_flag: str, options: FileOptions) -> tuple[Rows, str]:
-    """Return the cells of one sheet, as a CSV file would have them, and its name if there are several."""
+@contextlib.contextmanager
+def _workbook(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield the book, and its sheets that are not empty."""
     import pandas
 
     optional("openpyxl", path)
@@ -32,12 +34,20 @@ def sheet_rows(path: Path, key: str | None, key_flag: str, options: FileOptions)
         inflated = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
         require_memory(_BYTES_PER_XML_BYTE * inflated, f"The workbook {path}", "Save the sheet as CSV.")
         book = pandas.ExcelFile(stream, engine="openpyxl")
-        sheets = {sheet.title: sheet for sheet in book.book.worksheets}
-        filled = {
-            name: sheet
-            for name, sheet in sheets.items()
-            if any(any(cell is not None for cell in row) for row in sheet.values)
-        }
+        sheets = book.book.worksheets
+        yield book, {own.title: own for own in sheets if any(cell is not None for row in own.values for cell in row)}
+
+
+def sheet_names(path: Path) -> list[str]:
+    with _workbook(path) as (_, filled):
+        return list(filled)
+
+
+def sheet_rows(path: Path, key: str | None, key_flag: str, options: FileOptions) -> tuple[Rows, str]:
+    """Return the cells of one sheet, as a CSV file would have them, and its name if there are several."""
+    import pandas
+
+    with _workbook(path) as (book, filled):
         sizes = {name: Entry((sheet.max_row or 0, sheet.max_column or 0), list) for name, sheet in filled.items()}
         name = chosen_name(path, sizes, key, key_flag, "sheet")
         require_memory(16 * math.prod(sizes[name].shape), f"The sheet {name!r} of {path}", "Save it as CSV.")

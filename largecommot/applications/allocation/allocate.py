@@ -1,7 +1,8 @@
 """One budget over many problems."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,6 +14,9 @@ from largecommot.applications.allocation.lagrangian_allocation import PART_TOLER
 from largecommot.applications.allocation.plots import draw_shares
 from largecommot.applications.allocation.question import Parts, checked_parts
 from largecommot.applications.allocation.solve import joint_tol, parts_of, rounds_of
+from largecommot.base.errors import InputError
+from largecommot.base.log import NOTES, without_notes
+from largecommot.base.progress import report_progress
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
 from largecommot.cluster.jobs import Job, Report, RoundsPlan
@@ -54,6 +58,10 @@ class Allocation(Bounded, format="allocation"):
         If a part is a field, it says that the lower bound holds only for transform codes.
     cautions : list of Caution
         Those of the parts, each at its own distortion.
+    left_out : tuple
+        For each source of `read_problems` that could not be built: its position among all, its name and the reason.
+    has_total : bool
+        Whether the table ends with a row for all parts together, as the command's does.
     """
 
     distortion: float
@@ -63,6 +71,8 @@ class Allocation(Bounded, format="allocation"):
     names: tuple
     scope: str = ""
     cautions: list[Caution] = ()  # type: ignore[assignment]
+    left_out: tuple = ()
+    has_total: bool = False
 
     @property
     def rate(self) -> float:
@@ -76,11 +86,18 @@ class Allocation(Bounded, format="allocation"):
 
     def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
         """A row for each part. The bounds are on the joint curve, so they stand in `remarks`."""
-        columns = {"name": list(self.names), "distortion": self.distortions, **in_unit(unit, rate=self.rates)}
-        return columns | ({"scope": [self.scope] * len(self.names)} if self.scope else {})
+        rows = [(*row, "") for row in zip(self.names, self.distortions, self.rates, strict=True)]
+        for position, name, reason in self.left_out:
+            rows.insert(position, (name, math.nan, math.nan, reason))
+        rows += [("total", self.distortion, self.rate, "")] * self.has_total
+        names, distortions, rates, reasons = zip(*rows, strict=True)
+        columns = {"name": list(names), "distortion": np.array(distortions), **in_unit(unit, rate=rates)}
+        columns |= {"scope": [self.scope] * len(rows)} if self.scope else {}
+        return columns | ({"reason": list(reasons)} if self.left_out else {})
 
     def failures(self, unit: str = "bits") -> list[str]:
-        return [f"Not converged ({self.status}): {self.reason}"] if self.reason else []
+        missed = [f"Not converged ({self.status}): {self.reason}"] if self.reason else []
+        return missed + [f"{name} is left out: {reason}" for _, name, reason in self.left_out]
 
     def remarks(self, unit: str = "bits") -> list[str]:
         lower = self.lower / nats_per(unit)
@@ -146,6 +163,32 @@ def _former_default(digest: str, stored: dict[str, Any]) -> str:
     return "It resumes if the parts are built with grid=True." if stored["hash"] == digest else ""
 
 
+def _built(problems: Any) -> tuple[Any, tuple]:
+    """A mapping may build its problems on demand. Return those that it can, and a row for each of the others."""
+    if not isinstance(problems, Mapping):
+        return list(problems) if isinstance(problems, Iterator) else problems, ()
+    built = {}
+    left_out = []
+    for position, name in enumerate(problems):
+        report_progress()
+        try:
+            with without_notes():
+                built[name] = problems[name]
+        except InputError as error:
+            left_out.append((position, name, str(error)))
+    if left_out and not built:
+        raise InputError(left_out[0][2])
+    return built, tuple(left_out)
+
+
+def _samples_of(problems: Any) -> list[int] | None:
+    counts = [part.origin.samples or 0 for part in checked_parts(problems, None, None).problems]
+    if not all(counts) or len(set(counts)) == 1:
+        return None
+    NOTES.info("The sources differ in size, so the means are weighted by their numbers of samples.")
+    return counts
+
+
 def allocate(
     problems: Iterable[Problem] | Mapping[Any, Problem],
     *,
@@ -172,8 +215,9 @@ def allocate(
         The parts.
     rate, distortion : float, optional
         The budget. The rate is in nats.
-    sizes : array_like or mapping, optional
-        How many samples each problem stands for. Both means are weighted by them. By default they are equal.
+    sizes : array_like, mapping or "samples", optional
+        How many samples each problem stands for. Both means are weighted by them. By default they are equal. "samples"
+        takes the numbers that the problems were made from, if all have one.
     importance : array_like or mapping, optional
         What a unit of each problem's distortion counts for. The default is 1.
     client, checkpoint, progress
@@ -196,6 +240,9 @@ def allocate(
     """
     kind, value = one_target(rate=rate, distortion=distortion)
     request = Request(kind, checked_target(kind, value))
+    problems, left_out = _built(problems)
+    if isinstance(sizes, str) and sizes == "samples":
+        sizes = _samples_of(problems)
     joined = Problem(*checked_parts(problems, sizes, importance).problem_data())
     options = Options(method, tol, max_iter, device)
     parts = parts_of(settled(joined, [request], partial(probe_here, options)).solved)
@@ -211,6 +258,6 @@ def allocate(
         if (shared := plan.answer) is None:
             return None
         cautions = cautions_of_parts(parts, shared.distortions, shared.rates)
-        return allocation_of(shared, parts.names, parts.about().get("scope", ""), cautions)
+        return replace(allocation_of(shared, parts.names, parts.about().get("scope", ""), cautions), left_out=left_out)
 
     return delivered(run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress), strict)

@@ -15,6 +15,7 @@ from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.cluster.reading import Reading
 from largecommot.core.curve.curve import Curve
+from largecommot.core.curve.curves import Curves
 from largecommot.core.distortions.naming import METRIC_STRINGS, STORED_METRICS
 from largecommot.core.sources.problem import Problem, describe_problem
 from largecommot.io.decoding import json_document
@@ -138,6 +139,10 @@ def _source(reader: SourceReader) -> Problem:
 def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curve | Estimate:
     if path.suffix.lower() == ".csv":
         curve = read_curve(path, metric, None if dimensions is None else whole_number("--dimensions", dimensions))
+        if isinstance(curve, Curves):
+            raise InputError(
+                f"{path} holds the curves of many sources. Save one of them: lc.load(path)[name].save(...)."
+            )
     else:
         with readable(path):
             document = json_document(path)

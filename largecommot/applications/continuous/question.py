@@ -71,6 +71,15 @@ class Continuous(Question, kind="continuous"):
     def words(self) -> str:
         return "not binned" if isinstance(self.source, Points) else "continuous"
 
+    @property
+    def no_atoms(self) -> str:  # type: ignore[override]
+        if not self.source.beyond:
+            return ""
+        return (
+            "The source has no end, so its best reproduction is no finite set: it is a density, as the Gaussian's is, "
+            "or has atoms without end. Give bounds to count those of a part."
+        )
+
     @cached_property
     def entropy(self) -> float:
         """An upper bound, if some values were not listed."""

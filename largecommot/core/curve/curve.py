@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from largecommot.base.bounds import CONVERGED, FAILED
 from largecommot.base.checks import real_array
 from largecommot.base.errors import InputError
-from largecommot.base.figures import save_figure
+from largecommot.base.figures import PLOT_SUFFIXES
 from largecommot.base.results import Result
-from largecommot.base.storage import PathLike
+from largecommot.base.storage import PathLike, checked_suffix
 from largecommot.base.stored import stored_class
 from largecommot.base.tables import NATS_PER_BIT, snr_db
 from largecommot.core.curve import plots
+from largecommot.core.curve.atoms import CurveAtoms
 from largecommot.core.curve.envelope import Envelope
 from largecommot.core.curve.frame import Frame
-from largecommot.core.solvers.point import Point, point_columns, point_notes
+from largecommot.core.solvers.point import Point, PointAtoms, point_columns, point_notes
 from largecommot.core.solvers.solution import Solution
 from largecommot.core.sources.cautions import Caution, caution_lines, cautions_from_json
 from largecommot.core.sources.grid_effect import grid_note
@@ -198,7 +199,7 @@ class Curve(Result, format="curve"):
     def plot_atoms(self, ax: Any = None, *, path: PathLike | None = None) -> Any:
         """Draw how the atoms of the best reproduction split as the distortion falls.
 
-        The curve must come from ``sweep(..., keep_solutions=True)``. Of several coordinates, the first is drawn.
+        The curve must come from a sweep with `atoms` or `keep_solutions`. Of several coordinates, the first is drawn.
 
         Parameters
         ----------
@@ -216,24 +217,32 @@ class Curve(Result, format="curve"):
         >>> from matplotlib.figure import Figure
         >>> from scipy import stats
         >>> import largecommot as lc
-        >>> curve = lc.sweep(lc.Problem.from_distribution(stats.uniform()), points=5, keep_solutions=True)
+        >>> curve = lc.sweep(lc.Problem.from_distribution(stats.uniform()), points=5, atoms=True)
         >>> curve.plot_atoms(Figure().subplots()).get_title()
         'Uniform source, squared error, the source itself'
         """
+        atoms = self.atoms or self._atoms_of_solutions()
+        if path is not None:
+            checked_suffix(path, PLOT_SUFFIXES)
+            return atoms.save(path)
+        return atoms.plot(ax)
+
+    @property
+    def atoms(self) -> CurveAtoms | None:
+        """The place and the mass of each atom at each point, if the sweep was asked for them."""
+        points = [point for point in self.points if point.atoms]
+        found = [point.atoms for point in points if point.atoms]
+        labels = self.problem.get("output_labels")
+        return CurveAtoms.of([point.distortion for point in points], found, self.problem, labels) if points else None
+
+    def _atoms_of_solutions(self) -> CurveAtoms:
         solutions = list(filter(None, self.solutions or ()))
         if not solutions:
-            raise InputError(
-                "This curve has no solutions to take atoms from. Sweep with keep_solutions=True, and without a "
-                "checkpoint that holds the points already."
-            )
-        if path is not None:
-            return save_figure(path, lambda figure: plots.draw_atoms(figure.subplots(), solutions, self.problem))
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.figure(layout="constrained").subplots()
-        plots.draw_atoms(ax, solutions, self.problem)
-        return ax
+            raise InputError("This curve has no atoms, and no solutions to take them from. Sweep with atoms=True.")
+        problem = solutions[0].problem
+        found = [PointAtoms(*solution.atoms(), uncounted="They were not counted.") for solution in solutions]
+        labels = problem.origin.output_labels if problem.metric == "matrix" else None
+        return CurveAtoms.of([solution.distortion for solution in solutions], found, self.problem, labels)
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         gaussian = plots.GAUSSIAN if self.problem.get("dimensions", 1) > 1 else plots.GAUSSIAN_ON_A_LINE

@@ -1,20 +1,17 @@
 """Draw curves with Matplotlib, which is imported only here and only when used."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from largecommot.base.bounds import BEST_FOUND, CONVERGED
-from largecommot.base.figures import label_axes, label_ticks, mark_misses
+from largecommot.base.figures import mark_misses
 from largecommot.core.curve.envelope import Envelope
-from largecommot.core.curve.frame import Frame, distortion_label
-from largecommot.core.solvers.solution import Solution
+from largecommot.core.curve.frame import Frame
 from largecommot.core.sources.gaussian import gaussian_rate
 
-# An atom with less than this share of the heaviest one is not drawn.
-_FAINTEST = 1e-3
 # What is less than this share of a plot's height hides behind the curve, and gets no entry in the legend.
 _VISIBLE = 0.012
 SHANNON = "Shannon lower bound"
@@ -78,28 +75,6 @@ def gaussian_curve(problem: Mapping[str, Any], band: Envelope) -> np.ndarray | N
 
 def _title(problem: Mapping[str, Any]) -> str:
     return str(problem.get("title", problem.get("description", "")))
-
-
-def draw_atoms(ax: Any, solutions: Sequence[Solution], problem: Mapping[str, Any]) -> None:
-    """Draw a dot for each atom at each distortion. Its area is its share of the heaviest atom's probability there."""
-    dots = []
-    for solution in solutions:
-        points, probabilities = solution.atoms()
-        shares = probabilities / probabilities.max()
-        shown = shares > _FAINTEST
-        # In square points. Crowded dots are smaller.
-        largest = np.clip(1200 / max(len(solutions), int(shown.sum())), 6, 36)
-        dots.append(np.c_[np.full(len(shares), solution.distortion), points[:, 0], largest * shares][shown])
-    distortions, places, areas = np.concatenate(dots).T
-    ax.scatter(distortions, places, np.maximum(areas, 1), linewidths=0, label="atom (area: probability)")
-    ax.set_xscale("log" if distortions.max() > 10 * distortions.min() > 0 else "linear")
-    listed = solutions[0].problem.geometry.metric is None
-    if listed:
-        label_ticks(ax.yaxis, solutions[0].problem.origin.output_labels)
-    up = "Reproduction" + ", first coordinate" * (problem.get("dimensions", 1) > 1) + " (source units)"
-    limits = ax.get_ylim()
-    label_axes(ax, distortion_label(problem, "sample"), "Output" if listed else up, _title(problem))
-    ax.set_ylim(limits)
 
 
 def make_room(ax: Any, across: np.ndarray, up: np.ndarray) -> None:

@@ -10,12 +10,14 @@ import numpy as np
 
 from largecommot.base.bounds import FAILED
 from largecommot.base.tables import NATS_PER_BIT
+from largecommot.core.atoms.counting import counted_atoms
 from largecommot.core.curve.envelope import Envelope
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.point import Point, Request
 from largecommot.core.solvers.solution import Solution, point_of
 from largecommot.core.solvers.solve import with_vectors_of
 from largecommot.core.solvers.starts import Starts
+from largecommot.core.sources.discretise import BYTES_PER_CELL
 from largecommot.core.sources.problem import Problem
 from largecommot.core.strategies.workspace import Workspace
 
@@ -32,6 +34,7 @@ class PointSolver:
     keep_solutions: bool = False
     grid: Problem | None = None
     cells: int = 0
+    atoms: bool = False
     _starts: Starts = field(default_factory=Starts, init=False)
 
     @cached_property
@@ -42,10 +45,17 @@ class PointSolver:
         # The first points may have run here, and their kernels must not travel to the workers.
         return {name: value for name, value in vars(self).items() if name != "_workspace"}
 
+    def takes_over(self, stored: Point) -> bool:
+        """Say whether a point from a checkpoint serves."""
+        is_tight = not stored.tol > (self.options.tol or math.inf)
+        return is_tight and stored.cells == self.cells and (stored.atoms is not None or not self.atoms)
+
     def __call__(self, request: Request) -> tuple[Point, Solution | None]:
         solution = self._starts.solve(self._workspace, *request, self.options)
         own_grid = bool(self.problem.question and self.problem.question.solved_cells)
         point = replace(point_of(solution), lower=max(solution.lower, 0.0), cells=self.cells)
+        if self.atoms:
+            point = replace(point, atoms=counted_atoms(solution, self._workspace))
         if not self.keep_solutions:
             return point, None
         if self.grid is not None:
@@ -53,6 +63,10 @@ class PointSolver:
             own_grid = False
         # The caller has the problem already, though not a grid that the solve picked.
         return point, solution if own_grid else replace(solution, problem=None)  # type: ignore[arg-type]
+
+
+def worker_bytes(problem: Problem) -> float:
+    return 2 * BYTES_PER_CELL * ((problem.question and problem.question.solved_cells) or max(problem.shape))
 
 
 def curve_picture(results: Sequence[Point]) -> dict[str, Any]:

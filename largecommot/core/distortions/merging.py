@@ -74,7 +74,7 @@ def _merged(metric: ErrorMetric, places: np.ndarray, masses: np.ndarray, slope: 
     turn = metric.wraps_at / radii if metric.wraps_at else None
     # Small bins first, so that the loop below sees few points.
     bins = bin_labels(np.rint(3 * places))
-    places, masses = _means(places, masses, bins, turn)
+    places, masses = group_means(places, masses, bins, turn)
     for reach, share in ((1.0, 1.0), (_DUST_REACH, _DUST_SHARE)):
         wrapped = places if turn is None else places % turn % turn
         tree = spatial.KDTree(wrapped, boxsize=turn)
@@ -84,11 +84,11 @@ def _merged(metric: ErrorMetric, places: np.ndarray, masses: np.ndarray, slope: 
                 near = np.array(tree.query_ball_point(wrapped[leader], reach))
                 owners[near[(owners[near] < 0) & (masses[near] <= share * masses[leader])]] = leader
                 owners[leader] = leader
-        places, masses = _means(places, masses, np.unique(owners, return_inverse=True)[1], turn)
+        places, masses = group_means(places, masses, np.unique(owners, return_inverse=True)[1], turn)
     return origin + places * radii, masses
 
 
-def _means(
+def group_means(
     places: np.ndarray, masses: np.ndarray, groups: np.ndarray, turn: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Measure from one member of each group, the short way round if there is a period."""

@@ -33,9 +33,16 @@ class Settled(NamedTuple):
 
 def settled(problem: Problem, requests: Iterable[Request], probe: Probe) -> Settled:
     """One grid serves all the requests, so that the bounds between a curve's points are those of one problem."""
-    solved = meant(problem)
+    return with_shown(problem, chosen_grid(problem, requests, probe))
+
+
+def chosen_grid(problem: Problem, requests: Iterable[Request], probe: Probe) -> Problem:
     if most_refinements(problem) and (probed := _telling(problem, requests)):
-        solved = _fine_enough(problem, probed, probe)
+        return _fine_enough(problem, probed, probe)
+    return meant(problem)
+
+
+def with_shown(problem: Problem, solved: Problem) -> Settled:
     return Settled(solved, problem if problem.question is None else problem.question.shown(problem, solved))
 
 

@@ -1,8 +1,9 @@
 """One row of a curve: the scalars of a solution, or the reason why there is none."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,12 +27,31 @@ class Request(NamedTuple):
         return f"{self.kind} {self.value:.13g}"
 
 
+@stored("point-atoms")
+class PointAtoms(NamedTuple):
+    """Places (n, k) and masses. With a reason why they are `uncounted`, they are one good set among many."""
+
+    places: np.ndarray
+    masses: np.ndarray
+    uncounted: str = ""
+
+    @property
+    def number(self) -> int | None:
+        return None if self.uncounted else len(self.masses)
+
+    @classmethod
+    def from_record(cls, record: Any) -> "PointAtoms":
+        masses = np.array(record["masses"], float)
+        return cls(np.array(record["places"], float).reshape(len(masses), -1), masses, str(record["uncounted"]))
+
+
 @stored("point")
 @dataclass(frozen=True)
 class Point:
     """A failed point has the bounds 0 and inf, which are true and say nothing.
 
     cells: those of the grid that was refined for its sweep, or else 0.
+    atoms: those of the best reproduction, if they were asked for.
     """
 
     request: Request
@@ -47,6 +67,7 @@ class Point:
     device: str = ""
     seconds: float = 0.0
     cells: int = 0
+    atoms: PointAtoms | None = field(default=None, compare=False)
 
     @classmethod
     def failed(cls, request: Request, reason: str) -> "Point":
@@ -74,6 +95,7 @@ class Point:
                 "seconds": self.seconds,
                 "target": self.request._asdict(),
                 **({"cells": self.cells} if self.cells else {}),
+                **({"atoms": self.atoms._asdict()} if self.atoms else {}),
             }
         )
 
@@ -87,6 +109,7 @@ class Point:
         request = Request(str(record["target"]["kind"]), from_json(record["target"]["value"]))
         values |= {"iterations": int(record["iterations"]), "seconds": float(record["seconds"])}
         values["cells"] = int(record.get("cells", 0))
+        values["atoms"] = PointAtoms.from_record(record["atoms"]) if "atoms" in record else None
         point = cls(request, from_json(record["distortion"]), **values)
         point.check()
         return point
@@ -111,7 +134,7 @@ def point_columns(
 
     dimensions = problem.get("dimensions", 1)
     count = dimensions if per_coordinate else 1
-    columns = {"distortion": column("distortion") / count}
+    columns: dict[str, Any] = {"distortion": column("distortion") / count}
     columns |= in_unit(unit, count, rate=column("rate"), lower=column("lower").clip(min=0), upper=column("upper"))
     columns |= in_unit(unit, slope=column("slope"))
     columns["status"] = column("status", str)
@@ -124,6 +147,8 @@ def point_columns(
     if "scope" in problem:
         columns["scope"] = np.full(len(points), problem["scope"])
     columns |= media_columns(problem, column("distortion"), column("rate"))
+    if any(point.atoms for point in points):
+        columns["atoms"] = [point.atoms and point.atoms.number for point in points]
     return columns | outcome_columns(columns["status"], column("reason", str))
 
 
@@ -168,6 +193,9 @@ def point_notes(
             f"At the longest blocks the bounds are still up to {max(gaps) / nats_per(unit):.2g} {unit} "
             "apart (best_found). Both are true."
         )
+    for reason, count in Counter(point.atoms.uncounted for point in points if point.atoms).items():
+        if reason:
+            notes.append(f"Note: At {count} of {len(points)} points the atoms have no number. {reason}")
     return notes
 
 

@@ -24,7 +24,7 @@ from largecommot.core.sources.cautions import (
 from largecommot.core.sources.grid_effect import grid_effect, grid_note
 from largecommot.core.sources.problem import Problem, problem_vectors
 
-_SHARED_WITH_POINT = [each.name for each in fields(Point) if each.name not in ("request", "reason", "cells")]
+_SHARED_WITH_POINT = [each.name for each in fields(Point) if each.name not in ("request", "reason", "cells", "atoms")]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -39,6 +39,7 @@ class Question(ABC):
     max_distortion: the least distortion with rate 0, or inf.
     min_distortion: None where it is that of the problem's letters.
     no_channel, no_dispersion: why a solution has no such thing, if it has none.
+    no_atoms: why the atoms of its best reproduction cannot be counted, if they never can.
     has_grid: whether the letters stand for the source wherever one fixed grid is needed.
     is_of_letters: whether it only restricts the channels of the letters, so that descriptions name those.
     solved_cells: if each solve picks letters of its own, about how many the largest has.
@@ -50,6 +51,7 @@ class Question(ABC):
     min_distortion: float | None = None
     no_channel: str = ""
     no_dispersion: str = ""
+    no_atoms: str = "Atoms are counted only for R(D) of independent letters, with no further question."
     has_grid: bool = False
     is_of_letters: bool = False
     solved_cells: int | None = None
