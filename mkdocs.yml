@@ -16,6 +16,7 @@ nav:
   - How to:
       - Bound your samples: how-to/samples.md
       - Bound the source itself: how-to/continuous.md
+      - See where the reproduction changes: how-to/atoms.md
       - Use a source's memory: how-to/memory.md
       - Choose a distortion: how-to/distortions.md
       - Work with a distortion matrix: how-to/matrices.md

@@ -38,9 +38,6 @@ def main() -> None:
         markdown([{"D": at} | {name: six_decimals(each, at) for name, each in problems.items()} for at in DISTORTIONS])
     )
     for folder in map(Path, sys.argv[1:]):
-        uniform = lc.Problem.from_distribution(stats.uniform(), grid=True)
-        curve = lc.sweep(uniform, points=150, distortion_range=(0.002, 0.09), tol=1e-10, keep_solutions=True)
-        curve.plot_atoms(path=folder / "atoms.png")
         lc.sweep(lc.Problem.continuous(stats.expon())).save(folder / "exponential.png")
 
 

@@ -143,7 +143,38 @@ def one_of_each():
         lc.perception_curve(line, limits=[0, 0.05], distortions=[1]),
         lc.bottleneck_curve(TABLE, relevances=[0.1, 0.2]),
     ]
+    results += results_of_many().values() if hasattr(lc, "sweep_many") else []
     return {type(result).__name__: result for result in results}
+
+
+def coins():
+    return {name: lc.Problem.from_matrix([odds, 1], 1 - np.eye(2)) for name, odds in (("fair", 1), ("bent", 3))}
+
+
+def sweep_coins(**options):
+    return lc.sweep_many(coins(), distortions=[0.125], atoms=True, **options)
+
+
+def find_transitions(**options):
+    return lc.transitions(lc.Problem.from_matrix([4, 3, 1], 1 - np.eye(3)), distortion_range=(0.24, 0.26), **options)
+
+
+def results_of_many():
+    curves = sweep_coins()
+    return {"Curves": curves, "CurveAtoms": curves["fair"].atoms, "Transitions": find_transitions()}
+
+
+def record_many(folder):
+    """Many sources, atoms and transitions, with their checkpoints."""
+    folder.mkdir()
+    results = results_of_many()
+    (folder / "objects.pickle").write_bytes(pickle.dumps(results, protocol=4))
+    for name, result in results.items():
+        (folder / f"{name}.json").write_text(json.dumps(result.to_document()) + "\n")
+    sweep_coins(checkpoint=folder / "curves-kept")
+    find_transitions(checkpoint=folder / "transitions-kept")
+    for lock in folder.glob("*/lock"):
+        lock.unlink()
 
 
 def record_results(folder):
@@ -351,6 +382,8 @@ def record(folder):
     record_results(folder / "results")
     if ON_GRID:
         record_defaults(folder / "defaults")
+    if hasattr(lc, "sweep_many"):
+        record_many(folder / "many")
 
 
 if __name__ == "__main__":

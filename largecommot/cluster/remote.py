@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 from distributed import WorkerPlugin
 
 from largecommot.base.log import recorded
@@ -90,8 +91,21 @@ def task_carrier(payload: bytes, plugin_name: str, version: str) -> WorkerPlugin
     return Carrier(payload)
 
 
+class _PickledOnce:
+    """Pickling a function by value takes milliseconds, and Dask would do that for every group."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.pickled = cloudpickle.dumps(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[bytes]]:
+        return pickle.loads, (self.pickled,)
+
+
 def group_runner(plugin_name: str) -> Callable[..., dict[str, Any]]:
-    """This is pickled again for every group, so it is as small as can be."""
 
     def run_group(requests: bytes, parcels: list, sharing: dict, level: int) -> dict:
         from distributed import get_worker
@@ -99,7 +113,7 @@ def group_runner(plugin_name: str) -> Callable[..., dict[str, Any]]:
         worker: Any = get_worker()
         return worker.plugins[plugin_name].run(worker, requests, parcels, sharing, level)
 
-    return run_group
+    return _PickledOnce(run_group)
 
 
 def with_parcels(requests: list[Any], parcels: list[dict[str, Any]]) -> list[Keyed]:

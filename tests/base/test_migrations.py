@@ -271,3 +271,18 @@ def test_a_checkpoint_that_took_copies_for_draws_opens_and_is_corrected(noise, t
         )
         == 2
     )
+
+
+def test_many_sources_atoms_and_transitions_open_and_resume(tmp_path, monkeypatch):
+    folder = shutil.copytree(released.DATA / "since-0.9.0" / "many", tmp_path / "many")
+    fresh = released.results_of_many()
+    for name, stored in pickle.loads((folder / "objects.pickle").read_bytes()).items():
+        for result in (stored, lc.load(folder / f"{name}.json")):
+            assert list(result.table()) == list(fresh[name].table())
+            np.testing.assert_allclose(result.table()["distortion"], fresh[name].table()["distortion"], rtol=1e-4)
+    monkeypatch.setattr("largecommot.core.solvers.starts.solve_point", None)
+    monkeypatch.setattr("largecommot.core.curve.transition_sweep.solve_point", None)
+    assert released.sweep_coins(checkpoint=folder / "curves-kept").table()["atoms"] == [2, 2]
+    assert released.find_transitions(checkpoint=folder / "transitions-kept").distortion == pytest.approx(
+        [0.25], rel=1e-4
+    )

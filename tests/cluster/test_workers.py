@@ -336,3 +336,42 @@ def test_a_long_solve_on_a_worker_shows_its_gap(client, capfd, monkeypatch):
     monkeypatch.setattr(display, "_SECONDS_BETWEEN_LINES", 0)
     lc.sweep(COIN, distortions=[0.1], client=client, progress=True, tol=1e-12, callback=lambda _: time.sleep(0.8))
     assert re.search(r"0 of 1 points done; iteration \d+, gap \d", capfd.readouterr().err)
+
+
+def test_many_sources_keep_all_workers_busy_and_leave_nothing_there(client, tmp_path):
+    marker = tmp_path / "killed"
+
+    def slow_and_fatal_once(progress):
+        time.sleep(0.002)
+        if 2.5 < progress.slope < 2.6 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    odds = np.linspace(0.3, 0.5, 8)
+    coins = {own: lc.Problem.from_matrix([own, 1 - own], 1 - np.eye(2)) for own in odds}
+    curves = lc.sweep_many(coins, slopes=[2, 2.55, 3], client=client, callback=slow_and_fatal_once, atoms=True)
+    for own, curve in curves.items():
+        assert curve.rate == pytest.approx(binary_entropy(own) - binary_entropy(curve.distortion), abs=1e-6)
+    assert marker.exists() and curves.table()["atoms"] == 24 * [2]
+    state = client.get_metadata("largecommot")
+    assert [list(row[1:]) for row in state["sources"]] == 8 * [[3, 3, False]]
+    wait_until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
+
+
+def test_each_worker_gets_a_run_of_neighbours(client, monkeypatch):
+    sent, start = {}, dispatch.Dispatcher._start
+
+    def record(dispatcher, requests, worker):
+        sent.setdefault(worker, []).extend(request.value for request in requests)
+        start(dispatcher, requests, worker)
+
+    monkeypatch.setattr(dispatch.Dispatcher, "_start", record)
+    assert_exact(lc.sweep(COIN, slopes=np.arange(2, 102) / 2, client=client))
+    assert sorted(set(np.diff(run)) for run in sent.values()) in ([{0.5}, {-0.5}], [{-0.5}, {0.5}])
+
+
+def test_transitions_on_workers(client):
+    problem = lc.Problem.from_matrix([0.5, 0.3, 0.2], 1 - np.eye(3))
+    assert lc.transitions(problem, distortion_range=(0.2, 0.5), client=client).distortion == pytest.approx(
+        [0.4], rel=1e-4
+    )

@@ -124,10 +124,9 @@ def _exact_atoms(solution: Solution, workspace: Workspace) -> Atoms:
     found = reproduction_of(solution, workspace, is_free)
     if not isinstance(found, Listed) or not has_cells(solution) or workspace.problem.metric == "hamming":
         return found.atoms
-    # An atom between cells is shared by those around it.
+    # An atom between cells is shared by those around it, so it takes no three in a row.
+    if (found.used[2:] - found.used[:-2] == 2).any():
+        raise UncountedError(FILLS_CELLS)
     marginal = np.zeros(len(solution.marginal))
     marginal[found.used] = found.solution.marginal[found.used]
-    merged = replace(found.solution, marginal=marginal).atoms()
-    if len(found.used) > 2**workspace.problem.dimensions * len(merged.points):
-        raise UncountedError(FILLS_CELLS)
-    return merged
+    return replace(found.solution, marginal=marginal).atoms()

@@ -45,31 +45,6 @@ class CurveAtoms(Result, format="curve-atoms"):
     labels: tuple = ()
     sources: tuple = ()
 
-    @classmethod
-    def of(
-        cls,
-        distortions: Sequence[float],
-        found: Sequence[PointAtoms],
-        problem: Mapping[str, Any],
-        labels: Sequence[Any] | None = None,
-        sources: Sequence[Any] = (),
-    ) -> "CurveAtoms":
-        sizes = [len(atoms.masses) for atoms in found]
-        places = np.full((sum(sizes), max((atoms.places.shape[1] for atoms in found), default=1)), np.nan)
-        for atoms, end in zip(found, np.cumsum(sizes), strict=True):
-            places[end - len(atoms.masses) : end, : atoms.places.shape[1]] = atoms.places
-        return cls(
-            distortion=np.array(distortions, float),
-            counted=np.array([not atoms.uncounted for atoms in found], bool),
-            point=np.repeat(np.arange(len(found)), sizes),
-            places=places,
-            masses=np.concatenate([np.zeros(0), *(atoms.masses for atoms in found)]),
-            title=str(problem.get("title", problem.get("description", ""))),
-            metric=str(problem.get("metric") or "matrix"),
-            labels=tuple(labels or ()),
-            sources=tuple(sources),
-        )
-
     @property
     def _title(self) -> str:
         return f"Atoms at {len(self.distortion)} points: {self.title}"
@@ -96,13 +71,13 @@ class CurveAtoms(Result, format="curve-atoms"):
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         """A dot's shade is its mass, on a scale of logarithms, so that the light tails show too."""
-        from matplotlib import colormaps, colors
+        from matplotlib import colormaps, colors, ticker
 
         places = self.places.reshape(len(self.masses), -1) if len(self.masses) else np.zeros((0, 1))
         points = self.point.astype(np.int64)
         most = np.bincount(points).max(initial=1)
         # In square points. Crowded dots are smaller.
-        area = float(np.clip(min(4e4 / most**2, 6e4 / max(len(self.distortion), 1) ** 2), 1.0, 30))
+        area = float(np.clip(min(4e4 / most**2, max(6e4 / max(len(self.distortion), 1) ** 2, 5)), 1.0, 30))
         shades = colors.LogNorm(min(max(self.masses.min(initial=1), _FAINTEST), 0.05), 1, clip=True)
         blues = colors.ListedColormap(colormaps["Blues"](np.linspace(0.35, 1, 64)))
         style = {"s": area, "linewidths": 0, "rasterized": len(points) > _MANY_DOTS, "zorder": 3}
@@ -119,7 +94,10 @@ class CurveAtoms(Result, format="curve-atoms"):
             style["s"] = np.maximum(area * self.masses / heaviest[points], 0.5)[~counted]
             label = "atom of one good reproduction (area: mass)"
             ax.scatter(across[~counted], places[~counted, 0], color="0.35", label=label, **style)
-        ax.set_xscale("log" if across.max(initial=0) > 5 * across.min(initial=np.inf) > 0 else "linear")
+        if self.metric not in ("matrix", "hamming") and across.max(initial=0) > 5 * across.min(initial=np.inf) > 0:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(1.5, 0.4)))
         if self.metric == "matrix":
             label_ticks(ax.yaxis, self.labels or None)
         up = "Reproduction" + ", first coordinate" * (places.shape[1] > 1) + " (source units)"
@@ -127,3 +105,27 @@ class CurveAtoms(Result, format="curve-atoms"):
         label_axes(
             ax, distortion_label(problem, "sample"), "Output" if self.metric == "matrix" else up, self.title, False
         )
+
+
+def curve_atoms(
+    distortions: Sequence[float],
+    found: Sequence[PointAtoms],
+    problem: Mapping[str, Any],
+    labels: Sequence[Any] | None = None,
+    sources: Sequence[Any] = (),
+) -> CurveAtoms:
+    sizes = [len(atoms.masses) for atoms in found]
+    places = np.full((sum(sizes), max((atoms.places.shape[1] for atoms in found), default=1)), np.nan)
+    for atoms, end in zip(found, np.cumsum(sizes), strict=True):
+        places[end - len(atoms.masses) : end, : atoms.places.shape[1]] = atoms.places
+    return CurveAtoms(
+        distortion=np.array(distortions, float),
+        counted=np.array([not atoms.uncounted for atoms in found], bool),
+        point=np.repeat(np.arange(len(found)), sizes),
+        places=places,
+        masses=np.concatenate([np.zeros(0), *(atoms.masses for atoms in found)]),
+        title=str(problem.get("title", problem.get("description", ""))),
+        metric=str(problem.get("metric") or "matrix"),
+        labels=tuple(labels or ()),
+        sources=tuple(sources),
+    )

@@ -17,7 +17,7 @@ from largecommot.base.storage import PathLike, checked_suffix
 from largecommot.base.stored import stored_class
 from largecommot.base.tables import NATS_PER_BIT, snr_db
 from largecommot.core.curve import plots
-from largecommot.core.curve.atoms import CurveAtoms
+from largecommot.core.curve.atoms import CurveAtoms, curve_atoms
 from largecommot.core.curve.envelope import Envelope
 from largecommot.core.curve.frame import Frame
 from largecommot.core.solvers.point import Point, PointAtoms, point_columns, point_notes
@@ -233,16 +233,18 @@ class Curve(Result, format="curve"):
         points = [point for point in self.points if point.atoms]
         found = [point.atoms for point in points if point.atoms]
         labels = self.problem.get("output_labels")
-        return CurveAtoms.of([point.distortion for point in points], found, self.problem, labels) if points else None
+        return curve_atoms([point.distortion for point in points], found, self.problem, labels) if points else None
 
     def _atoms_of_solutions(self) -> CurveAtoms:
         solutions = list(filter(None, self.solutions or ()))
         if not solutions:
-            raise InputError("This curve has no atoms, and no solutions to take them from. Sweep with atoms=True.")
+            raise InputError(
+                "This curve has no atoms, and no solutions to take them from. Sweep with atoms=True, or keep_solutions=True."
+            )
         problem = solutions[0].problem
         found = [PointAtoms(*solution.atoms(), uncounted="They were not counted.") for solution in solutions]
         labels = problem.origin.output_labels if problem.metric == "matrix" else None
-        return CurveAtoms.of([solution.distortion for solution in solutions], found, self.problem, labels)
+        return curve_atoms([solution.distortion for solution in solutions], found, self.problem, labels)
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
         gaussian = plots.GAUSSIAN if self.problem.get("dimensions", 1) > 1 else plots.GAUSSIAN_ON_A_LINE

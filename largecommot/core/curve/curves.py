@@ -13,7 +13,7 @@ from largecommot.base.figures import AS_TEXT, label_ticks, mark_misses
 from largecommot.base.results import Result
 from largecommot.base.tables import printable
 from largecommot.core.curve import plots
-from largecommot.core.curve.atoms import CurveAtoms
+from largecommot.core.curve.atoms import CurveAtoms, curve_atoms
 from largecommot.core.curve.curve import Curve
 from largecommot.core.curve.frame import Frame
 from largecommot.core.solvers.point import point_notes
@@ -58,7 +58,7 @@ class Curves(Result, Mapping[Any, Curve], format="curves"):
         if not rows:
             return None
         names, distortions, found = zip(*rows, strict=True)
-        return CurveAtoms.of(distortions, found, self._shared_problem | {"title": self._title}, sources=names)
+        return curve_atoms(distortions, found, self._shared_problem | {"title": self._title}, sources=names)
 
     @property
     def _title(self) -> str:
@@ -88,7 +88,7 @@ class Curves(Result, Mapping[Any, Curve], format="curves"):
         return [f"{printable(str(name))}: {line}" for name, curve in self.items() for line in _failures(curve, unit)]
 
     def remarks(self, unit: str = "bits") -> list[str]:
-        """Each kind of warning gets one line: the sources that have it, and the first one's own words."""
+        # Each kind of warning gets one line: the sources that have it, and the first one's own words.
         by_kind: dict[str, list[tuple[Any, str]]] = defaultdict(list)
         for name, curve in self.items():
             own = {caution.kind: caution.message(unit) for caution in reversed(curve.cautions)}

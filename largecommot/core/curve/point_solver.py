@@ -82,5 +82,5 @@ def curve_picture(results: Sequence[Point]) -> dict[str, Any]:
     return {
         "points": [[point.distortion, point.upper / NATS_PER_BIT, point.status] for point in shown],
         "logarithmic": logarithmic,
-        "band": np.c_[at, band.lower_at(at) / NATS_PER_BIT, band.upper_at(at) / NATS_PER_BIT].tolist(),
+        "band": np.c_[at, band.lower_at(at) / NATS_PER_BIT, band.upper_at(at) / NATS_PER_BIT],
     }

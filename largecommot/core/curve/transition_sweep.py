@@ -19,7 +19,7 @@ from largecommot.cluster.sweep import Sweep, run_sweep
 from largecommot.core.atoms.counting import has_cells, own_workspace, reproduction_of, steepest_free, why_uncounted
 from largecommot.core.atoms.following import Stretch, Transition, followed
 from largecommot.core.atoms.reproductions import UncountedError
-from largecommot.core.curve.atoms import CurveAtoms
+from largecommot.core.curve.atoms import curve_atoms
 from largecommot.core.curve.point_solver import worker_bytes
 from largecommot.core.curve.sweep import probe
 from largecommot.core.curve.targets import spread_distortions
@@ -180,7 +180,7 @@ def _result(
         accuracy=accuracy,
         distortion_range=(floor + ends[0], floor + ends[1]),
         reason=why_uncounted(problem) or _where_uncounted(done, floor),
-        path=CurveAtoms.of((floor + path[order, 0]).tolist(), shown, about, labels),
+        path=curve_atoms((floor + path[order, 0]).tolist(), shown, about, labels),
         path_slope=path[order, 1],
         missed=tuple(
             f"From D = {floor + float(own.request.part):.6g} to {floor + own.request.value:.6g} (failed): {own.reason}"

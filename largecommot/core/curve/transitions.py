@@ -90,6 +90,7 @@ class Transitions(Result, format="transitions"):
             ax.legend(loc="lower right", fontsize=8)
         if not len(self.path.distortion):
             ax.plot(self.distortion_range, [0, 0], alpha=0)
+            ax.set_yticks([])
             ax.text(0.5, 0.5, textwrap.fill(self.reason, 60), ha="center", va="center", transform=ax.transAxes)
 
     def _draw_figure(self, figure: Any, unit: str, per_coordinate: bool) -> None:
