@@ -239,7 +239,8 @@ class Curve(Result, format="curve"):
         solutions = list(filter(None, self.solutions or ()))
         if not solutions:
             raise InputError(
-                "This curve has no atoms, and no solutions to take them from. Sweep with atoms=True, or keep_solutions=True."
+                "This curve has no atoms, and no solutions to take them from. "
+                "Sweep with atoms=True, or keep_solutions=True."
             )
         problem = solutions[0].problem
         found = [PointAtoms(*solution.atoms(), uncounted="They were not counted.") for solution in solutions]
