@@ -21,6 +21,7 @@ from .applications.codecs.comparison import compare as compare
 from .applications.codecs.files import compare_files as compare_files
 from .applications.estimate.estimate import estimate as estimate
 from .applications.estimate.result import Estimate as Estimate
+from .applications.fields.max_error import MaxErrorCurve as MaxErrorCurve
 from .applications.models.importance import measure_importance as measure_importance
 from .applications.models.plan import ModelPlan as ModelPlan
 from .applications.models.report import ModelReport as ModelReport
@@ -59,6 +60,7 @@ from .core.sources.problem import Problem as Problem
 from .diagnostics.report import doctor as doctor
 from .io.loading import load as load
 from .io.many import read_problems as read_problems
+from .io.problems import is_field as is_field
 from .io.problems import read_problem as read_problem
 from .io.problems import read_source as read_source
 from .io.reading import read as read

@@ -15,8 +15,13 @@ ITERATION_LIMIT = "iteration_limit"
 STALLED = "stalled"
 # The search found nothing better, and cannot prove that there is nothing.
 BEST_FOUND = "best_found"
+# A code has this rate, and nothing but 0 is proved below it.
+ACHIEVABLE = "achievable"
 # Only a row of a sweep has this status. It has no answer.
 FAILED = "failed"
+# Nothing was missed where a result has one of these.
+ANSWERS = (CONVERGED, BEST_FOUND, ACHIEVABLE)
+STATUSES = (*ANSWERS, ITERATION_LIMIT, STALLED, FAILED)
 
 # The share of a sum that millions of float64 terms can lose to rounding.
 SUM_ROUNDING = 1e-11
@@ -78,6 +83,11 @@ def audited_bounds(
     return Bounds(float(lower), float(upper) + 0.0, str(status))
 
 
+def only_achieved(upper: float, status: str = CONVERGED) -> Bounds:
+    """Return the bounds of a rate that some codes achieve. `status` is that of the search among those codes."""
+    return audited_bounds(0.0, upper, tol=-np.inf, otherwise=ACHIEVABLE if status == CONVERGED else status)
+
+
 def stop_status(exhausted: bool) -> str:
     """Return the status of a method that stopped short of its tolerance."""
     return ITERATION_LIMIT if exhausted else STALLED
@@ -85,7 +95,7 @@ def stop_status(exhausted: bool) -> str:
 
 def check_stored_bounds(lower: Any, upper: Any, status: Any) -> None:
     """Raise ValueError if a file holds what `audited_bounds` never returns. That is the file's fault, not ours."""
-    if unknown := set(np.ravel(status).tolist()) - {CONVERGED, ITERATION_LIMIT, STALLED, BEST_FOUND, FAILED}:
+    if unknown := set(np.ravel(status).tolist()) - set(STATUSES):
         raise ValueError(f"it has the unknown status {str(unknown.pop())[:40]!r}")
     # Release 0.3.0 let a capacity's bounds cross by rounding.
     if not np.all(lower <= upper + SUM_ROUNDING):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.base.bounds import BEST_FOUND, CONVERGED
+from largecommot.base.bounds import ANSWERS
 from largecommot.base.storage import PathLike, atomic_write, checked_suffix
 from largecommot.base.tables import printable
 
@@ -73,6 +73,6 @@ def save_figure(path: PathLike, draw: Callable[[Any], object]) -> None:
 
 
 def mark_misses(ax: Any, across: np.ndarray, up: np.ndarray, status: Any) -> None:
-    missed = ~np.isin(status, (CONVERGED, BEST_FOUND)) & np.isfinite(across + up)
+    missed = ~np.isin(status, ANSWERS) & np.isfinite(across + up)
     if missed.any():
         ax.plot(across[missed], up[missed], "x", color="tab:red", label="missed the tolerance")

@@ -12,6 +12,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from largecommot.base.bounds import only_achieved
 from largecommot.base.stored import stored_class
 
 State = dict[str, Any]
@@ -119,7 +120,7 @@ def upgraded_document(document: State) -> State:
     if "weights" in document and "geometry" not in document and is_named:
         # The points and the name of the metric are enough.
         document["geometry"] = {"metric": about["metric"], "max_error": "inf"}
-    return document
+    return _upgraded_allocation(document) if document["format"] == "allocation" else document
 
 
 def upgraded_manifest(manifest: State) -> State:
@@ -128,12 +129,28 @@ def upgraded_manifest(manifest: State) -> State:
 
 
 def _upgraded_description(about: State) -> State:
-    """Only transform codes had rates that were merely achievable."""
-    return {"achieved_by": "transform coding"} | about if "scope" in about else about
+    """Only transform codes had rates that were merely achievable, which a "scope" said."""
+    return {"achieved_by": "transform coding"} | _without(about, "scope") if "scope" in about else about
+
+
+def _without(state: State, *names: str) -> State:
+    return {name: value for name, value in state.items() if name not in names}
+
+
+def _upgraded_allocation(state: State) -> State:
+    """With a field among the parts, the lower bound held only for its codes."""
+    bounds = only_achieved(float(state["upper"]), state["status"])._asdict() if state.get("scope") else {}
+    return _without(state, "scope") | bounds
 
 
 def _upgraded_curve(state: State) -> State:
-    return state | {"problem": _upgraded_description(state["problem"])}
+    problem = _upgraded_description(state["problem"])
+    if "achieved_by" not in problem:
+        return state
+    # The constructor takes from the points the lower bounds that held only for a field's codes.
+    rebuilt = vars(stored_class("curve")(state["points"], problem))
+    own = {name: rebuilt[name] for name in ("points", "problem", "lower", "status")}
+    return _without(state, "band", "_whole_band") | own
 
 
 def _upgraded_solution(state: State) -> State:
@@ -183,6 +200,7 @@ def _stand_in(name: str) -> Any:
     """Return what an old pickle gets for a stored name: the class itself, unless its state has changed."""
     changed: dict[str, Callable[[], Any]] = {
         "curve": partial(_upgrading, name, _upgraded_curve),
+        "allocation": partial(_upgrading, name, _upgraded_allocation),
         "solution": partial(_upgrading, name, _upgraded_solution),
         "limit-figures": partial(_from_fields, name),
         "time-sharing": partial(_from_fields, name),

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from largecommot.base.bounds import BEST_FOUND, CONVERGED
+from largecommot.base.bounds import ANSWERS
 from largecommot.base.documents import (
     array_from_json,
     from_json,
@@ -30,7 +30,7 @@ from largecommot.version import __version__
 # Every format is at its first version.
 FORMAT_VERSION = 1
 # Statuses that are an answer, though not all of them are a proof.
-_ANSWERS = (CONVERGED, BEST_FOUND, "estimated_upper_bound", "constant")
+_ANSWERS = (*ANSWERS, "estimated_upper_bound", "constant")
 
 
 class Result:
@@ -341,6 +341,8 @@ def _decoded(kind: Any, value: Any) -> Any:
     """Rebuild a field from its JSON, by the type that the field declares."""
     if isinstance(value, dict) and "format_version" in value:
         return Result._from_document(value)
+    if kind == np.ndarray | None and value is not None:
+        return array_from_json(value)
     if typing.get_origin(kind) is list:
         return [_decoded(typing.get_args(kind)[0], item) for item in value]
     if hasattr(kind, "_from_content"):

@@ -75,7 +75,9 @@ class ProblemFlags:
     ] = None
     metric: Annotated[str | None, flag(PROBLEM, _METRIC)] = None
     metric_matrix: Annotated[Path | None, flag(PROBLEM, "A file with the matrix W of the distortion e'We.")] = None
-    max_error: Annotated[float | None, flag(PROBLEM, "Forbid errors larger than this in any coordinate.")] = None
+    max_error: Annotated[float | None, flag(PROBLEM, "Forbid errors larger than this in any coordinate or value.")] = (
+        None
+    )
     outputs: Annotated[str | None, flag(PROBLEM, _OUTPUTS)] = None
     matrix: Annotated[Path | None, flag(PROBLEM, "A file of distortions: a row per letter, a column per output.")] = (
         None

@@ -39,7 +39,10 @@ def grown(shape: Shape, unit: Shape, entries: int, reach: Shape | None = None) -
 
 
 class Chunked(ABC):
+    """`stored_type` is the type that a file has the values in, if they were unpacked from another."""
+
     array: Any
+    stored_type: Any
 
     @property
     @abstractmethod
@@ -53,6 +56,14 @@ class Chunked(ABC):
     @property
     def declares_missing(self) -> bool:
         return False
+
+    @property
+    def value_bits(self) -> int:
+        return 8 * np.dtype(self.stored_type or self.array.dtype).itemsize
+
+    @abstractmethod
+    def placed(self, reading: Reading, identity: str) -> "Chunked":
+        """Return the array with this client, checkpoint and progress, where it has them. `identity` stands for it."""
 
     @abstractmethod
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
@@ -69,6 +80,12 @@ class Held(Chunked):
 
     array: np.ndarray
     name: str = "array"
+    stored_type: Any = None
+
+    def placed(self, reading: Reading, identity: str) -> Chunked:
+        if reading.client is None and reading.checkpoint is None:
+            return self
+        return Lazy(self.array, replace(reading, name=self.name, identity=identity), self.stored_type)
 
     def reduce(self, label: str, work: Work, merge: Merge, unit: Shape | None = None) -> Tally:
         tally: Tally = {}
@@ -88,6 +105,15 @@ class Lazy(Chunked):
 
     array: Any
     reading: Reading
+    stored_type: Any = None
+
+    def placed(self, reading: Reading, identity: str) -> "Lazy":
+        given = {
+            name: value
+            for name in ("client", "checkpoint", "progress")
+            if (value := getattr(reading, name)) not in (None, False)
+        }
+        return replace(self, reading=replace(self.reading, identity=self.reading.identity or identity, **given))
 
     @property
     def name(self) -> str:
@@ -128,12 +154,14 @@ class Lazy(Chunked):
         return dask.array.from_array(self.array, sides, name=False, meta=meta, fancy=False, inline_array=True)
 
 
-def chunked(name: str, given: Any, client: Any) -> Chunked:
+def chunked(name: str, given: Any, client: Any, stored_type: Any = None) -> Chunked:
     """Take a user's array. One that is not in memory is left where it is."""
     if isinstance(given, Chunked):
         return given
+    if hasattr(type(given), "isel"):
+        stored_type = given.encoding.get("dtype")
     if not is_lazy(given):
-        return Held(given if np.ma.isMaskedArray(given) and given.size else as_array(name, given), name)
+        return Held(given if np.ma.isMaskedArray(given) and given.size else as_array(name, given), name, stored_type)
     if hasattr(type(given), "isel"):
         given = given.data if given.chunks else _Sliced(given.variable)
     if not holds_reals(np.dtype(given.dtype)):
@@ -148,7 +176,7 @@ def chunked(name: str, given: Any, client: Any) -> Chunked:
         # It serves as it does for the array's own `compute`, and may hold the array's chunks.
         with contextlib.suppress(ValueError):
             client = default_client()
-    return Lazy(given, Reading(name=name, client=client))
+    return Lazy(given, Reading(name=name, client=client), stored_type)
 
 
 class _Sliced:

@@ -66,7 +66,7 @@ def refuse_former_default(checkpoint: PathLike | None, path: Path, selection: Se
 
     stored = stored_curve(checkpoint)
     description = str(stored.get("description", ""))
-    if "scope" in stored or not description.startswith(path.name or path.resolve().name):
+    if "value_bits" in stored or not description.startswith(path.name or path.resolve().name):
         return
     flags = "--independent" + " --grid" * (not stored.get("usual_tol_nats") and "refined" not in description)
     if flattens(path, selection, options) and stored.get("dimensions", 1) > 1:

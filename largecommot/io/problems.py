@@ -191,6 +191,24 @@ def read_source(
     return reader.read(may_estimate=True)
 
 
+def is_field(source: PathLike, **flags: Any) -> bool:
+    """Say whether `read_problem` takes this source as a field. Its values are not read.
+
+    Parameters
+    ----------
+    source, **flags
+        As in `read_problem`.
+
+    Examples
+    --------
+    >>> import largecommot as lc
+    >>> lc.is_field("gaussian")
+    False
+    """
+    reader = reader_of(source, **flags)
+    return bool(reader.flags.given("field", "axes") or reader.default_field())
+
+
 def reader_of(source: PathLike, **flags: Any) -> "SourceReader":
     """Take the keywords of `read_problem`."""
     own = {each.name: flags.pop(each.name) for each in fields(SourceFlags) if each.name in flags}
@@ -274,6 +292,11 @@ class SourceReader:
     def _field(self) -> Problem:
         flags = self.flags
         own = () if flags.names_metric("squared") else MEASURES
+        if flags.max_error is not None:
+            raise InputError(
+                "A field keeps either a mean squared error or a maximum. For maxima, use `curve --max-errors` or "
+                "`solve --max-error` with no other target: sweep(field, max_errors=...)."
+            )
         flags.refuse(
             "for a field, which is coded under squared error",
             *GRID,

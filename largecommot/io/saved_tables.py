@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.base.bounds import FAILED
+from largecommot.base.bounds import ACHIEVABLE, FAILED
 from largecommot.base.errors import InputError
 from largecommot.base.stored import stored_class
 from largecommot.base.tables import NATS_PER_BIT, nats_per
@@ -101,8 +101,8 @@ def read_curve(path: Path, metric: str | None = None, dimensions: int | None = N
     saved = named_table(path, FileOptions(flags=()))
     if errors := saved.first(("standard_error_bits", "standard_error_nats")):
         return _estimate_in(saved, errors[-4:])
-    unit = "nats" if "lower_nats" in saved.names else "bits"
-    if f"lower_{unit}" not in saved.names:
+    unit = "nats" if "upper_nats" in saved.names else "bits"
+    if f"upper_{unit}" not in saved.names:
         raise InputError(f"{path} is not a saved curve. Give the curve first, from `largecommot curve --out`.")
     if saved.names[0] == "source":
         return _curves_in(saved, unit)
@@ -127,7 +127,9 @@ def _curves_in(saved: NamedTable, unit: str) -> Curves:
 def _curve_in(saved: NamedTable, unit: str, metric: str | None, dimensions: int | None) -> Curve:
     path = saved.table.path
     saved = _solved_rows(saved)
-    rows = saved.numbers("distortion", f"lower_{unit}", f"upper_{unit}", f"slope_{unit}").T * [1, *[nats_per(unit)] * 3]
+    is_achieved = "scope" in saved.names or ACHIEVABLE in saved.texts("status")
+    lower = f"upper_{unit}" if is_achieved else f"lower_{unit}"
+    rows = saved.numbers("distortion", lower, f"upper_{unit}", f"slope_{unit}").T * [1, *[nats_per(unit)] * 3]
     if "dimensions" in saved.names and "per" in saved.names:
         dimensions = int(np.clip(saved.numbers("dimensions")[0, 0], 1, 1e9))
         rows[:, :3] *= dimensions if _is_per_coordinate(saved) else 1
@@ -149,8 +151,8 @@ def _curve_in(saved: NamedTable, unit: str, metric: str | None, dimensions: int 
         raise InputError(f"{path} is damaged: {error}. Save the curve again.") from None
     # Only squared error has an SNR.
     problem: dict[str, Any] = {"description": path.name, "metric": "squared" if "snr_db" in saved.names else metric}
-    if "scope" in saved.names:
-        problem |= {"scope": saved.texts("scope")[0], "achieved_by": "transform coding", "memory": True}
+    if is_achieved:
+        problem |= {"achieved_by": "transform coding", "memory": True}
     if "ratio" in saved.names and rows[:, 2].max() > 0:
         highest = int(rows[:, 2].argmax())
         problem["value_bits"] = round(saved.numbers("ratio")[0, highest] * rows[highest, 2] / NATS_PER_BIT)

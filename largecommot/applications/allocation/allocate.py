@@ -14,6 +14,7 @@ from largecommot.applications.allocation.lagrangian_allocation import PART_TOLER
 from largecommot.applications.allocation.plots import draw_shares
 from largecommot.applications.allocation.question import Parts, checked_parts
 from largecommot.applications.allocation.solve import joint_tol, parts_of, rounds_of
+from largecommot.base.bounds import ACHIEVABLE, only_achieved
 from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES, without_notes
 from largecommot.base.progress import report_progress
@@ -43,7 +44,7 @@ class Allocation(Bounded, format="allocation"):
     Attributes
     ----------
     lower, upper, tol, status
-        As in `Solution`.
+        As in `Solution`. If a part is a field, the status is "achievable" and `lower` is 0.
     iterations : int
         The rounds, in each of which every part was solved.
     distortion : float
@@ -54,8 +55,6 @@ class Allocation(Bounded, format="allocation"):
         Each part's own, in the caller's order.
     names : tuple
         The keys of a mapping of problems, or else their positions.
-    scope : str
-        If a part is a field, it says that the lower bound holds only for transform codes.
     cautions : list of Caution
         Those of the parts, each at its own distortion.
     left_out : tuple
@@ -69,7 +68,6 @@ class Allocation(Bounded, format="allocation"):
     rates: np.ndarray
     distortions: np.ndarray
     names: tuple
-    scope: str = ""
     cautions: list[Caution] = ()  # type: ignore[assignment]
     left_out: tuple = ()
     has_total: bool = False
@@ -92,7 +90,6 @@ class Allocation(Bounded, format="allocation"):
         rows += [("total", self.distortion, self.rate, "")] * self.has_total
         names, distortions, rates, reasons = zip(*rows, strict=True)
         columns = {"name": list(names), "distortion": np.array(distortions), **in_unit(unit, rate=rates)}
-        columns |= {"scope": [self.scope] * len(rows)} if self.scope else {}
         return columns | ({"reason": list(reasons)} if self.left_out else {})
 
     def failures(self, unit: str = "bits") -> list[str]:
@@ -105,7 +102,7 @@ class Allocation(Bounded, format="allocation"):
         return [
             *caution_lines(self.cautions, unit),
             f"Together: {lower:.8g} <= R({self.distortion:.6g}) <= {upper:.8g} {unit} ({self.status}).",
-            *[caveat("transform coding")] * bool(self.scope),
+            *[caveat("transform coding")] * (self.status == ACHIEVABLE),
         ]
 
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
@@ -113,10 +110,10 @@ class Allocation(Bounded, format="allocation"):
 
 
 def allocation_of(
-    shared: Shared, names: Sequence[Any], scope: str = "", cautions: Sequence[Caution] = ()
+    shared: Shared, names: Sequence[Any], is_achieved: bool = False, cautions: Sequence[Caution] = ()
 ) -> Allocation:
     return Allocation(
-        **shared.bounds._asdict(),
+        **(only_achieved(shared.bounds.upper, shared.bounds.status) if is_achieved else shared.bounds)._asdict(),
         tol=shared.tol,
         iterations=shared.rounds,
         distortion=shared.distortion,
@@ -124,7 +121,6 @@ def allocation_of(
         rates=shared.rates,
         distortions=shared.distortions,
         names=tuple(names),
-        scope=scope,
         cautions=list(cautions),
     )
 
@@ -258,6 +254,6 @@ def allocate(
         if (shared := plan.answer) is None:
             return None
         cautions = cautions_of_parts(parts, shared.distortions, shared.rates)
-        return replace(allocation_of(shared, parts.names, parts.about().get("scope", ""), cautions), left_out=left_out)
+        return replace(allocation_of(shared, parts.names, "achieved_by" in parts.about(), cautions), left_out=left_out)
 
     return delivered(run_sweep(task, plan, finish, client=client, checkpoint=checkpoint, progress=progress), strict)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largecommot.base.backend import EPSILON
-from largecommot.base.bounds import BEST_FOUND, CONVERGED, FAILED, STALLED, Bounds, audited_bounds
+from largecommot.base.bounds import ACHIEVABLE, BEST_FOUND, CONVERGED, FAILED, STALLED, Bounds, audited_bounds
 from largecommot.base.errors import InputError, LargecommotError
 from largecommot.base.hull import supporting_line
 from largecommot.base.tables import NATS_PER_BIT
@@ -84,6 +84,9 @@ class Shared(NamedTuple):
 
 def report_on(job: Job, solution: Solution) -> Report:
     figures = {name: getattr(solution, name) for name in ("distortion", "lower", "upper", "slope")}
+    if solution.status == ACHIEVABLE:
+        # The search is among a field's codes, and none of those does better.
+        return Report(job, CONVERGED, figures | {"lower": solution.upper}, "")
     saved = solution.problem.max_distortion - solution.distortion
     if 0 < solution.slope < math.inf and solution.slope * saved <= solution.upper:
         # Sending nothing is as good. The tolerance alone would leave a part that hardly counts almost anywhere.

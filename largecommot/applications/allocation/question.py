@@ -51,7 +51,7 @@ class Parts(Question, kind="parts"):
 
     def about(self) -> dict[str, Any]:
         abouts = (problem.question.about() for problem in self.problems if problem.question)
-        return next(({name: own[name] for name in ("scope", "achieved_by")} for own in abouts if "scope" in own), {})
+        return next(({"achieved_by": own["achieved_by"]} for own in abouts if "achieved_by" in own), {})
 
     def solve(self, problem: Problem, kind: str, value: float, options: Options) -> Solution:
         return solve_parts(problem, kind, value, options)

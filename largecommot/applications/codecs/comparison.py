@@ -1,29 +1,33 @@
 """How far codecs are from the bound."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from largecommot.applications.codecs.figures import Codecs, checked_codecs
+from largecommot.applications.codecs.savings import MOST_NAMES, Gaps, draw_savings, saving_at_maximum, saving_at_mean
 from largecommot.applications.estimate.result import Estimate
+from largecommot.applications.fields.max_error import MaxErrorCurve
+from largecommot.applications.fields.question import Field
 from largecommot.base.bounds import FAILED
-from largecommot.base.checks import finite_array, positive_number, real_array
 from largecommot.base.errors import InputError
 from largecommot.base.figures import AS_TEXT
-from largecommot.base.labels import kept_labels, labelled, matched
 from largecommot.base.results import Result
 from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per, printable
 from largecommot.core.curve.curve import Curve
 from largecommot.core.curve.frame import Frame
 from largecommot.core.curve.plots import make_room
+from largecommot.core.curve.sweep import sweep
 from largecommot.core.distortions.naming import metric_named
 from largecommot.core.solvers.defaults import meant, meant_with_shape, settled
 from largecommot.core.solvers.options import Options, require_problem
-from largecommot.core.solvers.point import Request, caveat, compression_ratio
+from largecommot.core.solvers.point import Request, compression_ratio
 from largecommot.core.solvers.solution import point_of
 from largecommot.core.solvers.solve import probe_here, solve_point
 from largecommot.core.solvers.starts import Starts
@@ -37,8 +41,6 @@ _NARROW = {"distortion": 1e-4, "rate": 1e-3}
 _NEAR_BITS = 0.5
 # The same for distortions, as the ratio of the two bounds: 3 dB either way.
 _NEAR_RATIO = 4.0
-# Outputs that are drawn blindly from the source have twice its variance as their error. No codec has more.
-_FAR_ABOVE = 2.0
 _OUTSIDE = {
     True: "just outside the curve's range, so the uncertainty is large",
     False: "outside the curve's range",
@@ -59,7 +61,7 @@ class Comparison(Result, format="comparison"):
 
     Attributes
     ----------
-    curve : Curve or Estimate
+    curve : Curve, Estimate or MaxErrorCurve
         The bound, with any points that were solved for the codecs.
     name, rate_bits, distortion, per_coordinate
         The codecs, and whether their figures are for one coordinate.
@@ -74,9 +76,13 @@ class Comparison(Result, format="comparison"):
         What is unusual about each codec.
     other_columns : dict or None
         The further columns of a file of codecs.
+    max_error : ndarray or None
+        The largest error of each codec that states one, and NaN for the others.
+    within : MaxErrorCurve or None
+        A field's rates at those maxima. The `gap_bits` of such a codec is then at its maximum.
     """
 
-    curve: Curve | Estimate
+    curve: Curve | Estimate | MaxErrorCurve
     per_coordinate: bool
     name: list[str]
     rate_bits: np.ndarray
@@ -87,6 +93,8 @@ class Comparison(Result, format="comparison"):
     gap_db_uncertainty: np.ndarray
     note: list[str]
     other_columns: dict[str, Any] | None = None
+    max_error: np.ndarray | None = None
+    within: MaxErrorCurve | None = None
 
     @property
     def _title(self) -> str:
@@ -98,14 +106,20 @@ class Comparison(Result, format="comparison"):
             "name": self.name,
             f"rate_{unit}": self.rate_bits * scale,
             "distortion": self.distortion,
+            **({} if self.max_error is None else {"max_error": self.max_error}),
             f"gap_{unit}": self.gap_bits * scale,
             "gap_db": self.gap_db,
             f"gap_{unit}_uncertainty": self.gap_bits_uncertainty * scale,
             "gap_db_uncertainty": self.gap_db_uncertainty,
             "note": self.note,
         }
-        if "scope" in self.curve.problem:
+        if "achieved_by" in self.curve.problem:
             table |= self._savings(unit)
+        if isinstance(self.curve, MaxErrorCurve):
+            unknown = ["distortion"] * bool(np.isnan(self.distortion).all())
+            for name in ("gap_db", f"gap_{unit}_uncertainty", "gap_db_uncertainty", *unknown):
+                del table[name]
+            table["note"] = table.pop("note")
         return table | {name: cells for name, cells in (self.other_columns or {}).items() if name not in table}
 
     def _savings(self, unit: str) -> dict[str, Any]:
@@ -115,11 +129,11 @@ class Comparison(Result, format="comparison"):
         if "value_bits" in problem:
             columns["ratio"] = compression_ratio(problem, self.rate_bits)
             columns["achievable_ratio"] = compression_ratio(problem, achievable)
-        return columns | {"scope": [problem["scope"]] * len(self.name)}
+        return columns
 
     def remarks(self, unit: str = "bits") -> list[str]:
-        if "scope" in self.curve.problem:
-            return [f"Each gap says that at least this much can be saved. {caveat(self.curve.problem['achieved_by'])}"]
+        if isinstance(self.curve, MaxErrorCurve) or "achieved_by" in self.curve.problem:
+            return [*self.curve.remarks(unit), "A positive gap is the least that can be saved."]
         if isinstance(self.curve, Estimate):
             own = "The gaps are to an estimated upper bound. A codec may beat it, and its gap to R(D) may be larger."
             return [*(f"Warning: {note}" for note in self.curve.notes), own]
@@ -130,20 +144,48 @@ class Comparison(Result, format="comparison"):
             )
         return remarks
 
+    @property
+    def _at_maximum(self) -> np.ndarray:
+        if self.within is None or self.max_error is None:
+            return np.zeros(len(self.name), bool)
+        return ~np.isnan(self.max_error)
+
     def _draw(self, ax: Any, unit: str, per_coordinate: bool) -> None:
+        if self.within is None or self.max_error is None:
+            self._draw_means(ax, unit)
+            return
+        rows = self._at_maximum
+        self.within.plot(ax, unit=unit)
+        rates = self.rate_bits[rows]
+        names = list(compress(self.name, rows))
+        draw_savings(ax, names, self.max_error[rows], rates, rates - self.gap_bits[rows], unit)
+
+    def _draw_means(self, ax: Any, unit: str) -> None:
         self.curve.plot(ax, unit=unit, per_coordinate=self.per_coordinate)
         count = self.curve.problem.get("dimensions", 1) if self.per_coordinate else 1
         frame = Frame(self.curve.problem, unit, self.per_coordinate)
-        _draw_codecs(ax, frame, self.name, self.distortion * count, self.rate_bits * NATS_PER_BIT * count)
+        rows = ~self._at_maximum
+        names = list(compress(self.name, rows))
+        _draw_codecs(ax, frame, names, self.distortion[rows] * count, self.rate_bits[rows] * NATS_PER_BIT * count)
+
+    def _draw_figure(self, figure: Any, unit: str, per_coordinate: bool) -> None:
+        if len(set(self._at_maximum)) == 1:
+            self._draw(figure.subplots(), unit, per_coordinate)
+            return
+        figure.set_figheight(2 * figure.get_figheight())
+        above, below = figure.subplots(2)
+        self._draw(above, unit, per_coordinate)
+        self._draw_means(below, unit)
 
 
 def compare(
-    curve: Curve | Estimate | Problem,
+    curve: Curve | Estimate | Problem | MaxErrorCurve,
     *,
     rate_bits: ArrayLike,
     distortion: ArrayLike | None = None,
     psnr: ArrayLike | None = None,
     mse: ArrayLike | None = None,
+    max_error: ArrayLike | None = None,
     peak: float | None = None,
     name: str | Sequence[str] | None = None,
     per_coordinate: bool = False,
@@ -155,12 +197,15 @@ def compare(
 
     Parameters
     ----------
-    curve : Curve, Estimate or Problem
+    curve : Curve, Estimate, MaxErrorCurve or Problem
         The bound.
     rate_bits : array_like
         Each codec's rate, in bits.
     distortion, psnr, mse : array_like, optional
         Each codec's quality. Give exactly one. An MSE, and a PSNR in dB, are always per coordinate.
+    max_error : array_like, optional
+        The bound that each codec kept on every value's error, or NaN. Against a field such a codec is matched at that
+        maximum, and needs no other quality.
     peak : float, optional
         The peak value behind `psnr`, such as 255. By default it is that of the curve's picture.
     name : str or sequence of str, optional
@@ -185,7 +230,7 @@ def compare(
     if isinstance(curve, Problem):
         problem = curve
         curve = Curve([], describe_problem(problem))
-    if not isinstance(curve, Curve | Estimate):
+    if not isinstance(curve, Curve | Estimate | MaxErrorCurve):
         raise InputError(
             f"curve is a {type(curve).__name__}. Give a Curve, from sweep or Curve.load, an Estimate or a Problem."
         )
@@ -196,100 +241,86 @@ def compare(
                 f"The curve is of another problem ({curve.problem.get('description')}) than the one given "
                 f"({problem.description}). Build it from the same data, with the same options."
             )
-    peak = curve.problem.get("peak") if peak is None else peak
-    dimensions = curve.problem.get("dimensions", 1)
-    count = dimensions if per_coordinate else 1
-    codec_rates = labelled("rate_bits", rate_bits)
-    distortion, psnr, mse = (
-        matched(
-            name=argument,
-            given=labelled(argument, given),
-            axis=0,
-            other_name="rate_bits",
-            other=codec_rates,
-            other_axis=0,
-        ).values
-        for argument, given in {"distortion": distortion, "psnr": psnr, "mse": mse}.items()
-    )
-    if name is None and (labels := kept_labels((codec_rates, 0))):
-        name = list(map(str, labels))
-    name = matched(
-        name="name", given=labelled("name", name), axis=0, other_name="rate_bits", other=codec_rates, other_axis=0
-    ).values
-    rates = finite_array("rate_bits", codec_rates.values).ravel()
-    if sum(given is not None for given in (distortion, psnr, mse)) != 1:
-        raise InputError("Give each codec's distortion or its psnr or mse, and only one of them.")
-    if distortion is not None:
-        distortions = finite_array("distortion", distortion).ravel()
-    elif curve.problem.get("metric", "squared") not in ("squared", "matrix", "function"):
-        raise InputError("A psnr or an mse measures squared error, and this curve is not known to. Give distortion.")
-    elif mse is not None:
-        distortions = finite_array("mse", mse).ravel() * dimensions / count
-    elif peak is None:
-        raise InputError("A psnr needs the signal's peak value. Give peak (--peak 255 for 8-bit images).")
-    else:
-        # A lossless codec's is infinite.
-        decibels = finite_array("psnr", np.minimum(real_array("psnr", psnr), 1e4)).ravel().clip(min=-1000)
-        distortions = positive_number("peak", peak) ** 2 * 10 ** (-decibels / 10) * dimensions / count
-    names = [f"codec {row + 1}" for row in range(len(rates))] if name is None else list(map(str, np.atleast_1d(name)))
-    if not len(names) == len(rates) == len(distortions):
-        raise InputError(f"There are {len(names)} names, {len(rates)} rates and {len(distortions)} distortions.")
-    if rates.min() < 0:
-        raise InputError(f"The rate of {names[int(rates.argmin())]!r} is negative. Give bits per sample.")
-    codecs = list(zip(rates * count, distortions * count, strict=True))
-    _require_like_figures(curve.problem, names, distortions * count, per_coordinate or distortion is None)
-    if isinstance(curve, Estimate):
-        rows = [_gaps_to_estimate(curve, *codec) for codec in codecs]
-    else:
-        known = curve.source
-        if problem is not None and len(curve):
-            known = meant_with_shape(problem, curve.problem.get("shape", problem.shape))
-        elif problem is not None:
-            requests = [Request("distortion", distortion) for _, distortion in codecs]
-            known = settled(problem, requests, partial(probe_here, Options())).solved
-            curve = Curve([], describe_problem(known) | {"hash": problem.fingerprint})
-        curve = curve if known is None else _completed(curve, known, codecs)
-        rows = [(_least_saving if "scope" in curve.problem else _gaps)(curve, *codec) for codec in codecs]
-    gaps = np.array([row[0] for row in rows]) / [count, count, 1, 1]
-    notes = [row[1] for row in rows]
+    qualities = {"distortion": distortion, "psnr": psnr, "mse": mse}
+    codecs = checked_codecs(curve.problem, rate_bits, qualities, max_error, peak, name, per_coordinate)
+    count = curve.problem.get("dimensions", 1) if per_coordinate else 1
+    within = _within(curve, problem, codecs.max_errors)
+    at_mean = np.isnan(codecs.max_errors) | (within is None)
+    _require_means(curve, codecs, at_mean)
+    rows: dict[int, Gaps] = {}
+    if within is not None:
+        rows = {
+            row: saving_at_maximum(within, codecs.rates[row], codecs.max_errors[row])
+            for row in np.flatnonzero(~at_mean).tolist()
+        }
+    if at_mean.any() and not isinstance(curve, MaxErrorCurve):
+        figures = np.c_[codecs.rates * count, codecs.distortions * count, codecs.max_errors][at_mean]
+        curve, found = _at_means(curve, problem, figures.tolist())
+        rows |= dict(zip(np.flatnonzero(at_mean).tolist(), found, strict=True))
+    elif within is not None:
+        curve = within
+    gaps = np.array([rows[row][0] for row in sorted(rows)]) / [count, count, 1, 1]
     return Comparison(
         curve=curve,
         per_coordinate=per_coordinate,
-        name=names,
-        rate_bits=rates,
-        distortion=distortions,
+        name=codecs.names,
+        rate_bits=codecs.rates,
+        distortion=codecs.distortions,
         gap_bits=gaps[:, 0],
         gap_bits_uncertainty=gaps[:, 1],
         gap_db=gaps[:, 2],
         gap_db_uncertainty=gaps[:, 3],
-        note=notes,
+        note=[rows[row][1] for row in sorted(rows)],
+        max_error=None if max_error is None else codecs.max_errors,
+        within=within,
     )
 
 
-def _require_like_figures(about: Mapping[str, Any], names: list[str], distortions: np.ndarray, scaled: bool) -> None:
-    """Sending the mean gives the variance, at rate 0. A codec that is far worse than that was measured in other units.
+def _within(
+    curve: Curve | Estimate | MaxErrorCurve, problem: Problem | None, max_errors: np.ndarray
+) -> MaxErrorCurve | None:
+    """Return a field's rates at the codecs' maxima, if they can be had."""
+    if isinstance(curve, MaxErrorCurve):
+        return curve
+    source = problem or getattr(curve, "source", None)
+    maxima = np.unique(max_errors[~np.isnan(max_errors)])
+    if not len(maxima) or source is None or not isinstance(source.question, Field) or source.question.data is None:
+        return None
+    return sweep(source, max_errors=maxima)
 
-    `scaled` says whether the distortions were given for one coordinate, and have been multiplied.
-    """
-    variance = about.get("variance") or math.inf
-    worst = int(distortions.argmax())
-    if about.get("metric") != "squared" or distortions[worst] <= _FAR_ABOVE * variance:
-        return
-    dimensions = about.get("dimensions", 1)
-    count = dimensions if scaled else 1
-    if scaled and distortions[worst] / dimensions <= _FAR_ABOVE * variance:
-        cause = (
-            f"It is probably summed over a sample's {dimensions} coordinates, and was read as that of one. Call the "
-            "column distortion, and leave out --per-coordinate."
+
+def _require_means(curve: Curve | Estimate | MaxErrorCurve, codecs: Codecs, at_mean: np.ndarray) -> None:
+    is_within = isinstance(curve, MaxErrorCurve)
+    for name in compress(codecs.names, at_mean & (is_within | np.isnan(codecs.distortions))):
+        if is_within:
+            raise InputError(
+                f"The curve is under maximum errors, and {name!r} has no max_error. Give the data instead."
+            )
+        remedy = "Give the file of the data" if "achieved_by" in curve.problem else "Give a field (--field)"
+        raise InputError(
+            f"{name!r} has only a maximum error, and this curve is of a mean distortion. {remedy} in its place, or add "
+            "a column mse."
         )
-    else:
-        cause = (
-            "It is probably in other units than the source, or summed over many samples, or a PSNR has another peak."
-        )
-    raise InputError(
-        f"The distortion of {names[worst]!r}, {distortions[worst] / count:.4g}, is far above the source's variance, "
-        f"{variance / count:.4g}, which needs no rate at all. {cause}"
-    )
+
+
+def _at_means(
+    curve: Curve | Estimate, problem: Problem | None, figures: list[list[float]]
+) -> tuple[Curve | Estimate, list[Gaps]]:
+    """Take rows of a rate, a distortion and a maximum. Return the curve with the points they need, and the gaps."""
+    codecs = [(rate, distortion) for rate, distortion, _ in figures]
+    if isinstance(curve, Estimate):
+        return curve, [_gaps_to_estimate(curve, *codec) for codec in codecs]
+    known = curve.source
+    if problem is not None and len(curve):
+        known = meant_with_shape(problem, curve.problem.get("shape", problem.shape))
+    elif problem is not None:
+        requests = [Request("distortion", distortion) for _, distortion in codecs]
+        known = settled(problem, requests, partial(probe_here, Options())).solved
+        curve = Curve([], describe_problem(known) | {"hash": problem.fingerprint})
+    curve = curve if known is None else _completed(curve, known, codecs)
+    if "achieved_by" in curve.problem:
+        return curve, [saving_at_mean(curve, *row) for row in figures]
+    return curve, [_gaps(curve, *codec) for codec in codecs]
 
 
 def _completed(curve: Curve, problem: Problem, codecs: list[tuple[float, float]]) -> Curve:
@@ -367,24 +398,6 @@ def _gaps(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float
     return gaps, "; ".join([_BELOW[bool(curve.problem.get("memory"))]] * bool(below) + notes)
 
 
-def _least_saving(curve: Curve, rate_bits: float, distortion: float) -> tuple[list[float], str]:
-    """The gaps are to what is achieved. Their uncertainty is how much more the same codes may save."""
-    band = curve._whole_band.extended(*_ends(curve))
-    places, heights = band.corners
-    gaps = [math.nan] * 4
-    note = "distortion outside the curve's range"
-    if distortion >= places[0]:
-        lower, upper = (float(bound(np.array(distortion))) / NATS_PER_BIT for bound in (band.lower_at, band.upper_at))
-        gaps[:2] = rate_bits - upper, upper - lower
-        note = "beats the achievable rate, which is no lower bound"
-        if rate_bits > upper:
-            note = f"at least {math.floor(100 * (1 - upper / rate_bits))}% of its bits can be saved"
-    least, most = band.distortions_at(rate_bits * NATS_PER_BIT)
-    if rate_bits * NATS_PER_BIT >= heights[-1] and min(most, distortion) > 0:
-        gaps[2:] = 10 * math.log10(distortion / most), 10 * math.log10(most / least) if least > 0 else math.inf
-    return gaps, note
-
-
 def _gaps_to_estimate(estimate: Estimate, rate_bits: float, distortion: float) -> tuple[list[float], str]:
     """Between its points the rate is taken as linear in log D, as it is for a Gaussian."""
     used = np.isfinite(estimate.rate) & (estimate.distortion > 0)
@@ -419,11 +432,7 @@ def _gaps_to_estimate(estimate: Estimate, rate_bits: float, distortion: float) -
 def _ends(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     """Return the distortions and rates that any problem of this description achieves."""
     problem = curve.problem
-    ends = (
-        [(problem["min_distortion"], math.log(min(problem["shape"])))]
-        if "shape" in problem and "scope" not in problem
-        else []
-    )
+    ends = [(problem["min_distortion"], math.log(min(problem["shape"])))] if "shape" in problem else []
     ends += [(problem["max_distortion"], 0.0)] if problem.get("max_distortion", math.inf) < math.inf else []
     places, rates = np.array(ends).reshape(-1, 2).T
     return places, rates
@@ -433,6 +442,6 @@ def _draw_codecs(ax: Any, frame: Frame, names: Sequence[str], distortions: np.nd
     """Take distortions and rates in nats, both per sample."""
     across, up = frame.placed(distortions, rates)
     ax.plot(across, up, "s", color="tab:orange", markersize=5, label="codecs" if np.isfinite(up).any() else None)
-    for name, place in zip(names[:60], zip(across, up, strict=True), strict=False):
+    for name, place in zip(names[:MOST_NAMES], zip(across, up, strict=True), strict=False):
         ax.annotate(printable(name)[:40], place, xytext=(5, 4), textcoords="offset points", fontsize=8, **AS_TEXT)
     make_room(ax, across, up)

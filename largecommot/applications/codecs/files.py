@@ -9,6 +9,7 @@ from typing import Any
 from largecommot.applications.codecs.comparison import Comparison, compare
 from largecommot.applications.codecs.tables import CurveUnits, read_codecs
 from largecommot.applications.estimate.result import Estimate
+from largecommot.applications.fields.max_error import MaxErrorCurve
 from largecommot.base.checks import whole_number
 from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
@@ -58,7 +59,8 @@ def compare_files(
         A saved curve or estimate. Or a source, as `read_problem` takes it, and then the points needed are solved.
     codecs : path_like
         A table with a column rate_bits or bpp, and a column distortion, mse or psnr. Or CompressAI's JSON. Against a
-        field, a column of compression ratios may stand for the rates, and against a sound a column kbps.
+        field, a column of compression ratios may stand for the rates, and a column max_error or error_bound for the
+        quality. Against a sound, a column kbps may stand for the rates.
     peak, per_coordinate
         As in `compare`.
     metric, dimensions
@@ -87,7 +89,7 @@ def compare_files(
     name = None if metric is None else str(metric).partition(":")[0]
     if name not in (None, *STORED_METRICS, "matrix"):
         raise InputError(f"--metric is {metric!r}. Use one of {METRIC_STRINGS}, or matrix.")
-    given: Curve | Estimate | Problem
+    given: Curve | Estimate | MaxErrorCurve | Problem
     flags = SourceFlags(
         cells=cells,
         key=key,
@@ -136,7 +138,7 @@ def _source(reader: SourceReader) -> Problem:
     return problem
 
 
-def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curve | Estimate:
+def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curve | Estimate | MaxErrorCurve:
     if path.suffix.lower() == ".csv":
         curve = read_curve(path, metric, None if dimensions is None else whole_number("--dimensions", dimensions))
         if isinstance(curve, Curves):
@@ -146,8 +148,8 @@ def _saved_curve(path: Path, metric: str | None, dimensions: int | None) -> Curv
     else:
         with readable(path):
             document = json_document(path)
-        is_estimate = isinstance(document, dict) and document.get("format") == "estimate"
-        curve = Estimate.load(path) if is_estimate else Curve.load(path)
+        kinds: dict[str, Any] = {own._format: own for own in (Estimate, MaxErrorCurve)}
+        curve = kinds.get(str(document.get("format")) if isinstance(document, dict) else "", Curve).load(path)
     for name, given in (("metric", metric), ("dimensions", dimensions)):
         if given not in (None, curve.problem.get(name)):
             raise InputError(f"{path} says that its {name} is {curve.problem.get(name)}. Leave out --{name}.")

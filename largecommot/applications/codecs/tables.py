@@ -35,6 +35,14 @@ _PSNRS = ("psnr", "psnr_db", "psnr_rgb", "psnr_rgb_db")
 _LUMA_PSNRS = ("psnr_y", "psnr_y_db", "y_psnr")
 _KILOBITS = ("kbps", "kbit_s", "kbit_per_second", "bitrate_kbps", "bitrate_kbit_s", "rate_kbps")
 _ERRORS = ("distortion", "mse")
+# After the column's own name, the bound that a codec promises comes before the error that was measured.
+_MAXIMA = (
+    "max_error",
+    *("error_bound", "abs_error_bound", "absolute_error_bound", "abs_bound", "abs_eb", "eb", "abs", "bound"),
+    *("tolerance", "abs_tolerance", "abs_tol", "maximum_error", "max_abs_error", "max_absolute_error"),
+    *("max_err", "max_abs_err", "linf", "l_inf"),
+)
+_RELATIVE = re.compile("(?:^|_)(?:rel|relative|pwrel)(?:_|$)")
 _NAMES = ("name", "codec", "method", "model", "label")
 _LOSSLESS = re.compile("lossless|\\+?inf(?:inity)?|\u221e", re.IGNORECASE)
 
@@ -103,21 +111,28 @@ def read_codecs(
         )
     if rate is None:
         _refuse_bitrates(path, codecs.names)
-    if rate is None or quality is None:
+    maximum = _maximum(codecs, quality) if units.value_bits or quality is None else None
+    if rate is None or (quality or maximum) is None:
         raise InputError(
-            f"{path} needs a header with a column rate_bits or bpp, and a column distortion, mse or psnr. "
+            f"{path} needs a header with a column rate_bits or bpp, and a column distortion, mse or psnr. A field also "
+            "takes ratio and max_error. "
             f"It has {', '.join(table.names) or 'no header'}."
         )
     label = codecs.first(_NAMES) or next(
         (name for place, name in enumerate(codecs.names) if table.is_text(place)), None
     )
     names = None if label is None else table.texts(codecs.names.index(label))
-    cells = codecs.texts(quality)
+    cells = codecs.texts(quality) if quality else []
     for row, cell in enumerate(cells):
         called_lossless = names is not None and "lossless" in names[row].lower() and not re.search(r"\d", cell)
         if called_lossless or cell.lower() == "lossless" or (quality == psnr and _LOSSLESS.fullmatch(cell)):
             cells[row] = "inf" if quality == psnr else "0"
-    rates, values = codecs.numbers(rate, quality)
+    used = [name for name in (rate, quality, maximum) if name]
+    if len(used) == 3:
+        # Of two criteria, each codec may give one.
+        table.options = replace(table.options, skip_missing=True)
+    columns = dict(zip(used, codecs.numbers(*used), strict=True))
+    rates = columns[rate]
     rates = rates / NATS_PER_BIT if rate == "rate_nats" else rates
     if rate in _RATIOS:
         if not rates.min() > 0:
@@ -128,13 +143,28 @@ def read_codecs(
     per_pixel = "bpp" in rate or "pixel" in rate
     arguments: dict[str, Any] = {
         "rate_bits": rates * pixels if per_pixel else rates,
-        "psnr" if quality == psnr else quality: values,
         "name": names,
     }
+    arguments |= {"psnr" if quality == psnr else quality: columns[quality]} if quality else {}
+    arguments |= {"max_error": columns[maximum]} if maximum else {}
     keys = (re.sub(r"[\s-]+", "_", name.casefold()) for name in table.names)
-    columns = zip(keys, codecs.names, map(cells_of, table.columns), strict=True)
-    others: dict[str, Any] = {key: column for key, name, column in columns if name not in (rate, quality, label)}
-    others |= {"psnr": values} if quality == psnr else {}
+    every = zip(keys, codecs.names, map(cells_of, table.columns), strict=True)
+    others: dict[str, Any] = {key: column for key, name, column in every if name not in (*used, label)}
+    others |= {"psnr": arguments["psnr"]} if "psnr" in arguments else {}
     others |= {"bpp": rates} if per_pixel and pixels != 1 else {}
-    used = "used " + ", ".join(repr(table.names[codecs.names.index(name)]) for name in (rate, quality))
-    return arguments, others, report(str(path), np.c_[rates, values], [used, *table.notes])
+    told = "used " + ", ".join(repr(table.names[codecs.names.index(name)]) for name in used)
+    return arguments, others, report(str(path), np.transpose(list(columns.values())), [told, *table.notes])
+
+
+def _maximum(codecs: NamedTable, quality: str | None) -> str | None:
+    """Return the column of absolute bounds. A relative one means another thing to each codec, so it is refused."""
+    maximum = codecs.first(_MAXIMA)
+    modes = [name for name in codecs.names if name.endswith("mode")] if maximum and "max" not in maximum else []
+    words = [plain_name(word) for name in modes for word in codecs.texts(name)]
+    words += [] if maximum or quality else codecs.names
+    if relative := next(filter(_RELATIVE.search, words), None):
+        raise InputError(
+            f"{codecs.table.path} gives relative bounds ({relative!r}). Add a column max_error in the field's own "
+            "units: for a share of the range of values, the bound times that range."
+        )
+    return maximum

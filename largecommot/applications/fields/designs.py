@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largecommot.applications.fields.codes import Outcome
+from largecommot.applications.fields.codes import MEAN_NATS, Outcome, sent_nats
 from largecommot.applications.fields.mixtures import TiledCode
 from largecommot.applications.fields.spectra import spectrum_outcome
 from largecommot.applications.fields.summary import Summary
@@ -17,8 +17,10 @@ from largecommot.base.progress import report_progress
 from largecommot.base.stored import stored
 from largecommot.cluster.tallies import Tally
 
+MEAN_ALONE = "the mean alone"
+NOTHING = "zero, which needs no code"
 # The lowest water level, as a share of the variance. It stays well above the rounding of the transforms.
-_LOWEST_NOISE: dict[type, float] = {np.float32: 1e-12, np.float64: 1e-20}
+LOWEST_NOISE: dict[type, float] = {np.float32: 1e-12, np.float64: 1e-20}
 # The chord between two water levels, whose logarithms differ by s, lies at most s^2 / 16 nats above the curve. A step
 # is this times the root of the rate, if that is above 1 nat. A spectrum's codes are cheap, and get short steps.
 _SPECTRUM_STEP = 0.04
@@ -27,7 +29,7 @@ _TILING_STEP = 0.3
 _BEHIND = 0.04
 _LONGEST_STEP = 3.0
 # Naming the transform and the water level.
-_CHOICE_NATS = 12.0
+CHOICE_NATS = 12.0
 
 
 @stored("field-design")
@@ -39,13 +41,8 @@ class Design(NamedTuple):
     code: str
 
 
-def sent_nats(information: float) -> float:
-    """Return the most that sending so much information can cost in one go (Li and El Gamal, 2018)."""
-    return information + math.log1p(max(information, 0) / math.log(2)) + 5 * math.log(2)
-
-
 def designs_of(tally: Tally, summary: Summary, dtype: type) -> list[Design]:
-    designs = [Design(summary.variance, 0.0, "the mean alone")]
+    designs = [Design(summary.variance, MEAN_NATS / summary.size, MEAN_ALONE)]
     if not summary.variance:
         return designs
     for name in sorted(tally.keys() - {VALUES}):
@@ -64,16 +61,22 @@ def _swept(
     scale = summary.unit**2
     distortions, rates = np.array([rival[:2] for rival in rivals]).reshape(-1, 2).T
     designs: list[Design] = []
-    noise = _LOWEST_NOISE[dtype]
+    noise = LOWEST_NOISE[dtype]
     while noise < 4 * summary.size * summary.variance / scale:
         nats, error = outcome(noise)
-        rate = sent_nats(nats + summary.header + _CHOICE_NATS) / summary.size
+        rate = sent_nats(nats + summary.header + CHOICE_NATS) / summary.size
         designs.append(Design(scale * error / summary.size, rate, name))
         slope = 1 / (2 * noise * scale)
         lag = (rate + slope * designs[-1].distortion - (rates + slope * distortions).min(initial=np.inf)) / rate
         noise *= math.exp(min(step * math.sqrt(max(rate, 1)) * max(1, lag / _BEHIND), _LONGEST_STEP))
         report_progress()
     return designs
+
+
+def cheapest_code(designs: Sequence[Design], noise: float) -> str:
+    """Return the transform code that is best at this water level, or the last one before none is."""
+    coded = [design for design in designs if design.distortion and design.code not in (MEAN_ALONE, NOTHING)]
+    return min(coded, key=lambda design: design.rate + design.distortion / (2 * noise)).code if coded else ""
 
 
 def best_designs(designs: Sequence[Design]) -> list[Design]:

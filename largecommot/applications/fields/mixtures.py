@@ -6,6 +6,7 @@ of expectation-maximisation fit the mixtures. They need not converge: any mixtur
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from scipy.special import gammaln
 
 from largecommot.applications.fields.codes import Outcome, gaussian_cost, gaussian_error, regret
 from largecommot.applications.fields.tiles import ACTIVITIES, BINS, BINS_PER_ACTIVITY, energy_bins
-from largecommot.cluster.tallies import Tally, histogram
+from largecommot.cluster.tallies import Tally
 
+_KINDS = ("single", "banded")
 # Tuned on the benchmark suite `fields`, as are the next three.
 _COMPONENTS = 3
 _STEPS = 3
@@ -40,50 +42,83 @@ class _Rows(NamedTuple):
         return np.add.reduceat(values, self.starts, axis=-1)
 
 
+class _Mixture(NamedTuple):
+    """Each class's cost and error. For each bin, the variances (components, bins) and the odds of choosing them."""
+
+    cost: np.ndarray
+    error: np.ndarray
+    variances: np.ndarray
+    odds: np.ndarray
+
+
+class Choices(NamedTuple):
+    """The variances (components, rows) among which the items of each row of a histogram choose, and their odds.
+
+    A row whose class is coded by the other kind of item has the variances 0.
+    """
+
+    variances: np.ndarray
+    odds: np.ndarray
+
+
 class TiledCode:
-    """`tally` has the histograms of one tiling, by "level/kind"."""
+    """`tally` has the histograms of one tiling, by "level/kind". Their rows are joined in the order of `levels`."""
 
     def __init__(self, tally: Tally) -> None:
-        levels = sorted({name.partition("/")[0] for name in tally})
-        self.activities = [tally.get(f"{level}/activities") for level in levels]
+        self.levels = sorted({name.partition("/")[0] for name in tally})
+        self.activities = [tally.get(f"{level}/activities") for level in self.levels]
         self.tables = {}
-        for kind in ("single", "banded"):
-            parts = [tally[f"{level}/{kind}"] for level in levels]
-            level = np.repeat(np.arange(len(levels)), list(map(len, parts)))
+        for kind in _KINDS:
+            parts = [tally[f"{level}/{kind}"] for level in self.levels]
+            level = np.repeat(np.arange(len(parts)), list(map(len, parts)))
             keys, *sums = np.concatenate(parts).T
             band, rest = np.divmod(keys.astype(np.int64), ACTIVITIES * BINS)
-            self.tables[kind] = band * len(levels) + level, *np.divmod(rest, BINS), sums
+            self.tables[kind] = band * len(parts) + level, *np.divmod(rest, BINS), sums
         self.energy = float(sums[2].sum())
 
     def outcome(self, noise: float) -> Outcome:
+        return self.designed(noise)[0]
+
+    def designed(self, noise: float) -> tuple[Outcome, Callable[[str], Choices]]:
+        """Return the outcome, and a function that gives the choices of either kind of item."""
         faint, quiet = energy_bins(np.array([_FAINT, _QUIET]) * noise)
         floor = max(int(quiet) // BINS_PER_ACTIVITY, 1)
         variance_nats = math.log(_RUNGS * math.log2(max(self.energy / noise, 2)) + 2)
-        options = []
-        for band, activity, own, sums in self.tables.values():
+        mixtures = {}
+        places = {}
+        for kind, (band, activity, own, sums) in self.tables.items():
             classes = band * ACTIVITIES + np.where(activity > 0, np.maximum(activity, floor), 0)
-            keys, *merged = histogram(classes * BINS + np.maximum(own, faint), *sums).T
-            names, starts = np.unique(keys // BINS, return_index=True)
-            rows = _Rows(starts, *merged)
-            options.append(_mixture(rows, noise, variance_nats))
+            keys, bins = np.unique(classes * BINS + np.maximum(own, faint), return_inverse=True)
+            names, starts, owners = np.unique(keys // BINS, return_index=True, return_inverse=True)
+            rows = _Rows(starts, *(np.bincount(bins, column) for column in sums))
+            mixtures[kind] = _mixture(rows, noise, variance_nats)
+            places[kind] = bins, owners
         energies = rows.total(rows.energies)
         counts = rows.total(rows.counts)
         variances = _on_ladder(energies / counts, noise)
         single = gaussian_cost(counts, energies, variances, noise) + variance_nats
+        options = [(mixture.cost, mixture.error) for mixture in mixtures.values()]
         options += [(single, gaussian_error(counts, energies, variances, noise)), (energies / (2 * noise), energies)]
         costs, errors = np.swapaxes(options, 0, 1)
         choice = costs.argmin(axis=0)
         cost = costs.min(axis=0).sum() + _adaptive_nats(np.bincount(choice, minlength=len(options))[None])
         cost += sum(_activity_nats(table, floor) for table in self.activities if table is not None)
-        return Outcome.of_cost(cost, errors[choice, np.arange(len(names))].sum(), noise)
+
+        def choices(kind: str) -> Choices:
+            bins, owners = places[kind]
+            unmixed = np.choose(choice, [0, 0, variances, noise])
+            own = np.where(choice[owners] == _KINDS.index(kind), mixtures[kind].variances, unmixed[owners])
+            return Choices(own[:, bins], mixtures[kind].odds[:, bins])
+
+        return Outcome.of_cost(cost, errors[choice, np.arange(len(names))].sum(), noise), choices
 
 
 def _on_ladder(variances: np.ndarray, noise: float) -> np.ndarray:
     return noise * 2 ** (np.rint(_RUNGS * np.log2(np.maximum(variances / noise, 1))) / _RUNGS)
 
 
-def _mixture(rows: _Rows, noise: float, variance_nats: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return each class's cost and error. All the items of a bin choose among the variances with the same odds."""
+def _mixture(rows: _Rows, noise: float, variance_nats: float) -> _Mixture:
+    """All the items of a bin choose among the variances with the same odds."""
     items = rows.total(rows.items)
     means = rows.total(rows.energies) / rows.total(rows.counts)
     tops = np.maximum.reduceat(rows.energies / rows.counts, rows.starts)
@@ -105,7 +140,8 @@ def _mixture(rows: _Rows, noise: float, variance_nats: float) -> tuple[np.ndarra
             weights = rows.total(odds * rows.items) / items
             variances = np.maximum(rows.total(odds * rows.energies) / rows.total(odds * rows.counts), noise)
     cost = rows.total(rows.items * (least - np.log(sums))) + regret(items, _COMPONENTS) + _COMPONENTS * variance_nats
-    return cost, rows.total((odds * gaussian_error(rows.counts, rows.energies, spread, noise)).sum(axis=0))
+    error = rows.total((odds * gaussian_error(rows.counts, rows.energies, spread, noise)).sum(axis=0))
+    return _Mixture(cost, error, spread, odds)
 
 
 def _adaptive_nats(counts: np.ndarray) -> float:

@@ -24,7 +24,7 @@ def worthwhile_transforms(field: Chunked, layout: FieldLayout, summary: Summary)
     whole = [box for box in pieces if all(side.stop <= length for side, length in zip(box, layout.shape, strict=True))]
     # Steps of the golden ratio fall in no pattern of the grid of pieces.
     tried = [whole[int(len(whole) * ((0.5 + 0.618034 * step) % 1))] for step in range(_TRIED)]
-    tally = surveyed(field.joined(tried), layout, summary, every, "trying")
+    tally = surveyed(field.joined(tried), layout, summary, every, "trying").tally
     if not tally:
         return every
     designs = designs_of(tally, summary._replace(size=int(tally[VALUES][:, 1].sum())), precision(field.array.dtype))[1:]

@@ -1,6 +1,5 @@
 """A signal, picture or volume under squared error. The problem's letters are the histogram of its values."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +8,17 @@ import numpy as np
 
 from largecommot.applications.fields.designs import Design, best_designs, designs_of
 from largecommot.applications.fields.layout import layout_of
+from largecommot.applications.fields.max_error import MEMORYLESS, MaxErrorCurve
+from largecommot.applications.fields.outliers import outlier_cautions
 from largecommot.applications.fields.pilot import worthwhile_transforms
 from largecommot.applications.fields.solve import achievable_corners, memoryless_curve, solve_field
 from largecommot.applications.fields.summary import summarised
 from largecommot.applications.fields.survey import VALUES, ValueCells, precision, surveyed
+from largecommot.applications.fields.two_stages import FieldData, rates_within
 from largecommot.base.errors import InputError
 from largecommot.base.log import NOTES
 from largecommot.cluster.chunked_arrays import chunked
+from largecommot.cluster.reading import Reading
 from largecommot.core.distortions.line import Line
 from largecommot.core.distortions.metrics import Squared
 from largecommot.core.solvers.options import DEFAULT_TOL, Options
@@ -28,19 +31,19 @@ from largecommot.core.sources.samples import declares_missing
 
 # A field is swept down to 60 dB below its variance, where the codecs of scientific data work.
 _FIELD_RANGE = 1e-6
-# What each row of a table says.
-SCOPE = "achievable (lower holds for transform codes only)"
 
 
 class Field(Question, kind="field"):
     """`counts` is the histogram of the values on `cells`, and `value_bits` what a value takes as it is stored.
 
-    designs: the transform codes that no mixture of others beats, by distortion. The last sends nothing.
+    designs: the transform codes that no mixture of others beats, by distortion. The last sends only the mean.
     digest: a hash of the counts of the coefficients.
+    data: the values, which a maximum error needs. Files and pickles do not keep them.
     """
 
     words = "a field under transform coding"
     no_channel = "A field is coded through its transforms, so its solution has no channel of single values."
+    data: FieldData | None = None
 
     def __init__(
         self, designs: Sequence[Design], cells: ValueCells, counts: np.ndarray, value_bits: int, digest: str
@@ -55,8 +58,34 @@ class Field(Question, kind="field"):
         # With the codes of the values themselves, which need a solver and so are added by the first solve.
         self.all_designs: list[Design] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "data"}
+
     def about(self) -> dict[str, Any]:
-        return {"scope": SCOPE, "achieved_by": "transform coding", "value_bits": self.value_bits, "memory": True}
+        return {"achieved_by": "transform coding", "value_bits": self.value_bits, "memory": True}
+
+    def within(self, problem: Problem, max_errors: Sequence[float], reading: Reading) -> MaxErrorCurve:
+        if self.data is None:
+            raise InputError(
+                "A maximum error needs the field's values, and a saved or pickled field has only its codes under "
+                "squared error. Give the file of the data, or build the problem again."
+            )
+        data = self.data._replace(array=self.data.array.placed(reading, self.digest))
+        errors = sorted(max_errors)
+        rates = rates_within(data, self.designs, errors)
+        return MaxErrorCurve(
+            max_error=np.array(errors, float),
+            rate=np.array([own.rate for own in rates]),
+            memoryless_rate=np.array([own.memoryless for own in rates]),
+            method=[own.code for own in rates],
+            problem={
+                "description": problem.origin.name,
+                "hash": problem.fingerprint,
+                **problem.origin.media,
+                **self.about(),
+            },
+            cautions=self.cautions(problem, ()),
+        )
 
     def solve(self, problem: Problem, kind: str, value: float, options: Options) -> Solution:
         return solve_field(problem, kind, value, options)
@@ -80,14 +109,14 @@ class Field(Question, kind="field"):
         return self.max_distortion
 
     def cautions(self, problem: Problem, points: Sequence[tuple[float, float]]) -> list[Caution]:
-        """Its codes are charged for all that they take from the data."""
-        return []
+        """Few values bias nothing, since its codes are charged for all that they take from the data."""
+        return outlier_cautions(self.cells, self.counts)
 
     def corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return achievable_corners(self)
 
     def reference_lines(self, problem: Problem, distortions: np.ndarray) -> dict[str, np.ndarray]:
-        return {"memoryless: the values as if independent": memoryless_curve(problem, distortions)}
+        return {MEMORYLESS: memoryless_curve(self, distortions)}
 
     def identity(self) -> list[Any]:
         return [self.digest]
@@ -136,13 +165,19 @@ def field_problem(given: Any, axes: Any, skip_missing: bool, client: Any) -> Pro
             f"{total - summary.size:,}",
             f"{total:,}",
         )
-    tally = surveyed(array, layout, summary, worthwhile_transforms(array, layout, summary), "transforming")
+    tally, digest = surveyed(array, layout, summary, worthwhile_transforms(array, layout, summary), "transforming")
     cells = ValueCells.over(summary)
     counts = np.zeros(cells.size, np.int64)
     counts[tally[VALUES][:, 0].astype(np.intp)] = tally[VALUES][:, 1]
-    # Unlike sums of energies, counts do not depend on the order in which pieces were added up.
-    digest = hashlib.sha256(b"".join(tally[name][:, :2].tobytes() for name in sorted(tally))).hexdigest()
-    designs = best_designs(designs_of(tally, summary, precision(array.array.dtype)))
+    data = FieldData(array, layout, summary, counts)
+    mean, *designs = designs_of(tally, summary, precision(array.array.dtype))
+    if summary.whole and designs:
+        (lossless,) = rates_within(data, designs, [0.0])
+        designs.append(Design(0.0, lossless.rate, lossless.code))
+    # A field's last design stands at its variance, also where a few values make it no corner.
+    designs = [*(own for own in best_designs([mean, *designs]) if own.distortion < mean.distortion), mean]
     name = " x ".join(f"{array.shape[axis]:,}" for axis in (*layout.stacked, *layout.axes) if array.shape[axis] > 1)
     name = f"{name or 1} values" + f" in {layout.channel_count} channels" * (layout.channel_count > 1)
-    return Field(designs, cells, counts, 8 * array.array.dtype.itemsize, digest).problem_data(name)
+    field = Field(designs, cells, counts, array.value_bits, digest)
+    field.data = data
+    return field.problem_data(name)

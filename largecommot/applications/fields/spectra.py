@@ -6,7 +6,7 @@ the tree and the classes' variances are all paid for. See docs/methods/memory.md
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -58,23 +58,36 @@ def spectrum_tallies(piece: np.ndarray, transforms: Collection[str]) -> Tally:
     rows: dict[str, list[np.ndarray]] = {}
     for channel in piece:
         for transform, energy, frequencies in spectra_of(channel, transforms):
-            orders = {"by radius": _by_radius(energy, frequencies)}
-            if piece.ndim > 3:
-                orders["axis by axis"] = _by_axes(energy, [np.abs(own) for own in frequencies])
-            for name, order in orders.items():
-                counts, energies = _along(order, energy)
-                leaves = _leaves(len(channel) * counts, energies)
-                rows.setdefault(f"{transform}, {name}", []).append(_by_rung(*leaves, order.nats))
+            for name in list(_ORDERS)[: energy.ndim]:
+                leaves, _ = _leaves(_ORDERS[name](energy, frequencies), energy, len(channel))
+                rows.setdefault(f"{transform}, {name}", []).append(leaves)
     return {name: histogram(*np.concatenate(own).T) for name, own in rows.items()}
 
 
-def spectrum_outcome(classes: np.ndarray, noise: float) -> Outcome:
-    rungs, counts, energies, leaves, fixed = classes.T
+def classes_of(stack: np.ndarray, code: str) -> tuple[np.ndarray, np.ndarray]:
+    """Take one channel (stack, *axes). Return rows as `spectrum_tallies` has them, and the row of each frequency."""
+    transform, name = code.split(", ")
+    ((_, energy, frequencies),) = spectra_of(stack, [transform])
+    order = _ORDERS[name](energy, frequencies)
+    leaves, owners = _leaves(order, energy, len(stack))
+    classes = histogram(*leaves.T)
+    rows = np.searchsorted(classes[:, 0], leaves[:, 0])[owners]
+    return classes, np.concatenate([rows[places] for _, places in _places(order, energy)]).reshape(energy.shape)
+
+
+def chosen_variances(classes: np.ndarray, noise: float) -> np.ndarray:
+    """A class that is not worth sending gets the water level."""
+    rungs, counts, energies, leaves, _ = classes.T
     variances = np.maximum(2 ** (rungs / _RUNGS), noise)
     costs = gaussian_cost(counts, energies, variances, noise) + leaves * _VARIANCE_NATS
-    sent = costs < energies / (2 * noise)
-    cost = costs[sent].sum() + energies[~sent].sum() / (2 * noise) + fixed.sum()
-    return Outcome.of_cost(cost, gaussian_error(counts, energies, np.where(sent, variances, noise), noise).sum(), noise)
+    return np.where(costs < energies / (2 * noise), variances, noise)
+
+
+def spectrum_outcome(classes: np.ndarray, noise: float) -> Outcome:
+    _, counts, energies, leaves, fixed = classes.T
+    variances = chosen_variances(classes, noise)
+    cost = gaussian_cost(counts, energies, variances, noise) + (variances > noise) * leaves * _VARIANCE_NATS + fixed
+    return Outcome.of_cost(cost.sum(), gaussian_error(counts, energies, variances, noise).sum(), noise)
 
 
 def _by_radius(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
@@ -149,7 +162,7 @@ def _by_axes(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
     count = int(np.clip(energy.size ** (1 / 3) / energy.ndim, 3, 256))
     terms = []
     nats = 0.0
-    for axis, own in enumerate(frequencies):
+    for axis, own in enumerate(map(np.abs, frequencies)):
         profile = energy.sum(axis=tuple(other for other in range(energy.ndim) if other != axis)).astype(float)
         # Knots are closer at low frequencies, where spectra change fastest.
         _, sizes, sums, places = histogram(np.floor(count * np.sqrt(own)), np.ones(len(own)), profile, own).T
@@ -162,8 +175,12 @@ def _by_axes(energy: np.ndarray, frequencies: list[np.ndarray]) -> _Order:
     return _Order([(term * ((_PLACES - 1) / reach)).astype(np.int32) for term in terms], radial=False, nats=nats)
 
 
-def _along(order: _Order, energy: np.ndarray) -> np.ndarray:
-    """Return the number of frequencies at each place of the order, and their energy."""
+# A line has only the first.
+_ORDERS = {"by radius": _by_radius, "axis by axis": _by_axes}
+
+
+def _places(order: _Order, energy: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield blocks along the first axis, with the place in the order of each of their frequencies."""
     terms = [term.astype(np.float32) for term in order.terms] if order.radial else order.terms
     if order.radial:
         # The bits of a positive float32 grow with its logarithm.
@@ -176,20 +193,24 @@ def _along(order: _Order, energy: np.ndarray) -> np.ndarray:
         others = np.array([own.ravel() for own in np.meshgrid(*order.frequencies[1:], indexing="ij")])
         rest = (rest + (others * (order.couplings[1:, 1:] @ others)).sum(axis=0)).astype(np.float32)
         tilts = (order.couplings[0, 1:] @ others).astype(np.float32)
-    sums = np.zeros((2, _PLACES))
     for rows in row_blocks(len(energy), len(rest), _BLOCK_ENTRIES):
         places = np.add.outer(terms[0][rows], rest).ravel()
         if order.couplings is not None:
             places += np.outer(order.frequencies[0][rows].astype(np.float32), tilts).ravel()
         if order.radial:
             places = (np.maximum(places.view(np.int32), first) - first) >> shift
-        places = places.astype(np.intp)
-        sums += np.bincount(places, minlength=_PLACES), np.bincount(places, energy[rows].ravel(), _PLACES)
-    return sums
+        yield rows, places.astype(np.intp)
 
 
-def _leaves(counts: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Prune the binary tree over the places in use, to the shortest description. Return its leaves' sums."""
+def _leaves(order: _Order, energy: np.ndarray, stacked: int) -> tuple[np.ndarray, np.ndarray]:
+    """Prune the binary tree over the places in use, to the shortest description.
+
+    Return a row for each leaf, and the leaf of each place.
+    """
+    counts, energies = np.zeros((2, _PLACES))
+    for rows, places in _places(order, energy):
+        counts += stacked * np.bincount(places, minlength=_PLACES)
+        energies += np.bincount(places, energy[rows].ravel(), _PLACES)
     used = counts > 0
     size = 1 << (int(used.sum()) - 1).bit_length()
     counts, energies = (np.pad(each[used], (0, size - used.sum())) for each in (counts, energies))
@@ -203,7 +224,8 @@ def _leaves(counts: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.nd
         starts.reshape(len(whole), -1)[whole <= split, 1:] = False
         best = np.minimum(whole, split)
     first = np.flatnonzero(starts[: used.sum()])
-    return np.add.reduceat(counts, first), np.add.reduceat(energies, first)
+    owners = np.searchsorted(first, np.cumsum(used) - 1, side="right") - 1
+    return _by_rung(np.add.reduceat(counts, first), np.add.reduceat(energies, first), order.nats), owners
 
 
 def _by_rung(counts: np.ndarray, energies: np.ndarray, nats: float) -> np.ndarray:

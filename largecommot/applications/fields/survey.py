@@ -1,12 +1,13 @@
 """The second pass over a field: transform each piece in every way, and count the coefficients and the values."""
 
+import hashlib
 import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from largecommot.applications.fields.filling import filled
+from largecommot.applications.fields.filling import filled, has_kinks, kriged
 from largecommot.applications.fields.layout import FieldLayout
 from largecommot.applications.fields.spectra import spectrum_tallies
 from largecommot.applications.fields.summary import Summary
@@ -19,6 +20,9 @@ from largecommot.cluster.tallies import Tally, added, filled_rows, pass_key
 from largecommot.core.distortions.pairs import row_blocks
 
 VALUES = "values"
+# A piece that is kriged is counted under both fills. The names of its tallies start with these.
+_HARMONIC = "harmonic:"
+_KRIGED = "kriged:"
 # The values are counted on so many cells, as samples on a line are.
 _CELLS = 16_384
 # Whole numbers keep their own values up to this many: those of 16 bits.
@@ -58,9 +62,25 @@ def transforms_of(layout: FieldLayout) -> tuple[str, ...]:
     return COSINE, FOURIER, *[LEGENDRE] * is_short, *(tiling.name for tiling in TILINGS[len(layout.axes)])
 
 
-def surveyed(field: Chunked, layout: FieldLayout, summary: Summary, transforms: tuple[str, ...], label: str) -> Tally:
+class Survey(NamedTuple):
+    """`digest` is a hash of the counts, by which checkpoints know the field."""
+
+    tally: Tally
+    digest: str
+
+
+def surveyed(field: Chunked, layout: FieldLayout, summary: Summary, transforms: tuple[str, ...], label: str) -> Survey:
     work = partial(_survey_chunk, layout, summary, transforms, precision(field.array.dtype))
-    return field.reduce(label, work, added, layout.piece)
+    found = field.reduce(label, work, added, layout.piece)
+
+    def with_fill(prefix: str) -> Tally:
+        own = {name.removeprefix(prefix): rows for name, rows in found.items() if name.startswith(prefix)}
+        return added([own, {name: rows for name, rows in found.items() if ":" not in name}])
+
+    # Unlike sums of energies and kriging, these counts do not depend on the order in which numbers were added up.
+    counts = with_fill(_HARMONIC)
+    digest = hashlib.sha256(b"".join(counts[name][:, :2].tobytes() for name in sorted(counts))).hexdigest()
+    return Survey(with_fill(_KRIGED), digest)
 
 
 @pass_key("_survey_chunk")
@@ -70,23 +90,31 @@ def _survey_chunk(
     chunk = unmasked(chunk)
     tallies = []
     for box in regions(chunk.shape, layout.piece):
-        piece, values = _prepared(layout.arranged(chunk[box]), summary, dtype)
+        piece, values = prepared(layout.arranged(chunk[box]), summary, dtype)
         if not len(values):
             continue
-        if summary.size < math.prod(layout.shape):
-            piece = filled(piece, ~np.isnan(piece[:1]))
         tallies.append({VALUES: values})
-        # The pieces of one field must all get the same transforms.
-        own = promising(piece[0]) if layout.piece == layout.shape else transforms
-        tallies.append(spectrum_tallies(piece, own))
-        for tiling in TILINGS[len(layout.axes)]:
-            report_progress()
-            if tiling.name in transforms:
-                tallies.append(tile_tallies(piece, tiling))
+        fills = {"": piece}
+        if summary.size < math.prod(layout.shape):
+            known = ~np.isnan(piece[:1])
+            piece = filled(piece, known)
+            fills = {_HARMONIC: piece, _KRIGED: kriged(piece, known)} if has_kinks(piece, known) else {"": piece}
+        for prefix, own in fills.items():
+            tallies.append({prefix + name: rows for name, rows in _transformed(own, layout, transforms).items()})
     return added(tallies)
 
 
-def _prepared(raw: np.ndarray, summary: Summary, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+def _transformed(piece: np.ndarray, layout: FieldLayout, transforms: tuple[str, ...]) -> Tally:
+    # The pieces of one field must all get the same transforms.
+    tally = spectrum_tallies(piece, promising(piece[0]) if layout.piece == layout.shape else transforms)
+    for tiling in TILINGS[len(layout.axes)]:
+        report_progress()
+        if tiling.name in transforms:
+            tally |= tile_tallies(piece, tiling)
+    return tally
+
+
+def prepared(raw: np.ndarray, summary: Summary, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     """Return the piece less its means, in the field's unit and with its channels rotated, and its values' histogram."""
     cells = ValueCells.over(summary)
     table = raw.reshape(len(raw), -1)

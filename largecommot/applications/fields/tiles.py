@@ -6,6 +6,7 @@ in the same way, down to one value. See docs/methods/memory.md.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -48,26 +49,62 @@ TILINGS = {
 }
 
 
-def tile_tallies(piece: np.ndarray, tiling: Tiling) -> Tally:
-    """Take (channels, stack, *axes), and return histograms that are named "tiling/level/kind".
+class Level(NamedTuple):
+    """The coefficients (stack, *tiles, channels, *frequencies) of values that had this `shape`, and their bands."""
 
-    The kinds "single" and "banded" count the energies of coefficients, and of whole bands of a tile. Their columns are
-    the items, the coefficients and their energy. The kind "activities" counts each tile's with two neighbours'.
+    name: str
+    shape: tuple[int, ...]
+    coefficients: np.ndarray
+    bands: np.ndarray
+
+
+class Items(NamedTuple):
+    """The energies (tiles, columns) of single coefficients, or of whole bands, and the band of each column.
+
+    Bands are counted from 0 there. `names` has their own numbers, and `sizes` the coefficients in an item of each.
     """
-    tally: Tally = {}
+
+    energies: np.ndarray
+    columns: np.ndarray
+    names: np.ndarray
+    sizes: np.ndarray
+
+    def bins(self, tiles: slice = slice(None)) -> np.ndarray:
+        block = self.energies[tiles]
+        return energy_bins(block if self.sizes.max() == 1 else block / self.sizes[self.columns])
+
+    def keys(self, activities: np.ndarray) -> np.ndarray:
+        """Return the key of each item's row in the histogram. Those of the means are negative."""
+        return self.bins() + (self.names[self.columns] * ACTIVITIES * BINS) + (activities.reshape(-1, 1) * BINS)
+
+
+def levels_of(piece: np.ndarray, tiling: Tiling) -> Iterator[Level]:
+    """Take (channels, stack, *axes)."""
     axes = piece.ndim - 2
     for level in range(64):
         nominal = tiling.sides[min(level, 1)]
-        sides = [_side(length, nominal) for length in piece.shape[2:]]
+        shape = piece.shape
+        sides = [_side(length, nominal) for length in shape[2:]]
         is_last = max(sides) == 1
         coefficients = transformed(piece, sides, tiling.lapped)
         piece = np.moveaxis(coefficients.reshape(*coefficients.shape[: axes + 2], -1)[..., 0], -1, 0).copy()
         bands = _bands(len(piece), sides, nominal, with_means=is_last)
-        for kind, rows in _counted(coefficients, bands, axes).items():
-            tally[f"{tiling.name}/{'means' if is_last else level}/{kind}"] = rows
+        yield Level("means" if is_last else str(level), shape, coefficients, bands)
         if is_last:
-            break
-    return tally
+            return
+
+
+def tile_tallies(piece: np.ndarray, tiling: Tiling) -> Tally:
+    """Return histograms that are named "tiling/level/kind".
+
+    The kinds "single" and "banded" count the energies of coefficients, and of whole bands of a tile. Their columns are
+    the items, the coefficients and their energy. The kind "activities" counts each tile's with two neighbours'.
+    """
+    return {
+        f"{tiling.name}/{level.name}/{kind}": rows
+        for level in levels_of(piece, tiling)
+        for kind, rows in counted(*items_of(level)).items()
+    }
 
 
 def _side(length: int, nominal: int) -> int:
@@ -117,6 +154,23 @@ def transformed(piece: np.ndarray, sides: list[int], lapped: bool) -> np.ndarray
     return np.ascontiguousarray(split.transpose(1, *range(2, split.ndim, 2), 0, *range(3, split.ndim, 2)))
 
 
+def restored(coefficients: np.ndarray, shape: tuple[int, ...], lapped: bool) -> np.ndarray:
+    """The inverse of `transformed`, for a piece of this shape."""
+    axes = len(shape) - 2
+    counts = coefficients.shape[1 : 1 + axes]
+    sides = coefficients.shape[2 + axes :]
+    padded = (*shape[:2], *np.multiply(counts, sides))
+    values = coefficients.transpose(1 + axes, 0, *(place for own in range(axes) for place in (1 + own, 2 + axes + own)))
+    for axis, (count, side) in enumerate(zip(counts, sides, strict=True), 2):
+        cosines, lap = _matrices(side)
+        before = math.prod(padded[:axis])
+        values = _times(cosines.T, values.reshape(before, count, side, -1)).reshape(before, count * side, -1)
+        if lapped and count > 1:
+            inner = values[:, side // 2 : -side // 2]
+            inner[:] = _times(lap.T, inner.reshape(before, count - 1, side, -1)).reshape(inner.shape)
+    return values.reshape(padded)[tuple(map(slice, shape))]
+
+
 def _bands(channels: int, sides: list[int], nominal: int, with_means: bool) -> np.ndarray:
     """Return the band of each coefficient of a tile. The means, which go to the next level, get -1."""
     # More axes have fewer bands along each, so that a tile has a few dozen.
@@ -141,44 +195,46 @@ def energy_bins(energies: np.ndarray) -> np.ndarray:
     return bins.clip(0, BINS - 1, out=bins)
 
 
-def _counted(coefficients: np.ndarray, bands: np.ndarray, axes: int) -> Tally:
-    energies = np.square(coefficients, out=coefficients).reshape(-1, len(bands))
-    names, places = np.unique(bands, return_inverse=True)
+def items_of(level: Level) -> tuple[dict[str, Items], np.ndarray]:
+    """Return the items of both kinds, and the activity of each tile (stack, *tiles), which is 0 if there is none."""
+    energies = np.square(level.coefficients).reshape(-1, len(level.bands))
+    names, places = np.unique(level.bands, return_inverse=True)
     sizes = np.bincount(places)
     used = names >= 0
     in_bands = energies @ np.eye(len(names), dtype=energies.dtype)[places]
-    tally = {}
     activities = np.zeros(len(energies), np.intp)
     if len(energies) >= _LEAST_TILES:
-        # No activity is 0, which stands for tiles that have none.
         activities += np.maximum(energy_bins(in_bands[:, used].sum(axis=1) / sizes[used].sum()) // BINS_PER_ACTIVITY, 1)
-        tally["activities"] = _with_neighbours(activities.reshape(coefficients.shape[: 1 + axes]))
-    kinds = {"single": (energies, places, np.ones(len(names))), "banded": (in_bands, np.arange(len(names)), sizes)}
-    for kind, (items, columns, size) in kinds.items():
-        if kind == "banded" and sizes[used].max() == 1:
-            # Each band of Haar's wavelet is one coefficient.
-            tally[kind] = tally["single"]
-            continue
-        keys, counts, sums = _histogram(items, size[columns] if kind == "banded" else None, columns, activities).T
-        activity, band, own = np.unravel_index(keys.astype(np.intp), (ACTIVITIES, len(names), BINS))
-        rows = np.c_[(names[band] * ACTIVITIES + activity) * BINS + own, counts, counts * size[band], sums]
-        tally[kind] = rows[used[band]]
-    return tally
+    single = Items(energies, places, names, np.ones(len(names)))
+    # Each band of Haar's wavelet is one coefficient.
+    banded = single if sizes[used].max() == 1 else Items(in_bands, np.arange(len(names)), names, sizes)
+    return {"single": single, "banded": banded}, activities.reshape(level.coefficients.shape[: len(level.shape) - 1])
 
 
-def _histogram(energies: np.ndarray, sizes: np.ndarray | None, bands: np.ndarray, activities: np.ndarray) -> np.ndarray:
-    """Count items (tiles, columns) by activity, band and bin of their mean energy."""
-    stride = (int(bands.max()) + 1) * BINS
+def counted(kinds: dict[str, Items], activities: np.ndarray) -> Tally:
+    single = _histogram(kinds["single"], activities.ravel())
+    banded = single if kinds["banded"] is kinds["single"] else _histogram(kinds["banded"], activities.ravel())
+    tally = {"activities": _with_neighbours(activities)} if activities.any() else {}
+    return tally | {"single": single, "banded": banded}
+
+
+def _histogram(items: Items, activities: np.ndarray) -> np.ndarray:
+    """Count items by band, activity and bin of their mean energy."""
+    stride = len(items.names) * BINS
     least = int(activities.min())
     length = (int(activities.max()) - least + 1) * stride
     sums = np.zeros((2, length))
-    for tiles in row_blocks(len(energies), len(bands), _BLOCK_ENTRIES):
-        block = energies[tiles]
-        keys = energy_bins(block if sizes is None else block / sizes) + bands * BINS
+    for tiles in row_blocks(len(activities), len(items.columns), _BLOCK_ENTRIES):
+        keys = items.bins(tiles) + items.columns * BINS
         keys += ((activities[tiles] - least) * stride)[:, None]
         sums[0] += np.bincount(keys.ravel(), minlength=length)
-        sums[1] += np.bincount(keys.ravel(), block.ravel(), length)
-    return filled_rows(*sums) + np.array([least * stride, 0, 0])
+        sums[1] += np.bincount(keys.ravel(), items.energies[tiles].ravel(), length)
+    places, counts, energies = filled_rows(*sums).T
+    activity, band, own = np.unravel_index(
+        places.astype(np.intp) + least * stride, (ACTIVITIES, len(items.names), BINS)
+    )
+    rows = np.c_[(items.names[band] * ACTIVITIES + activity) * BINS + own, counts, counts * items.sizes[band], energies]
+    return rows[items.names[band] >= 0]
 
 
 def _with_neighbours(activities: np.ndarray) -> np.ndarray:

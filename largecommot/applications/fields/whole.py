@@ -29,21 +29,43 @@ class Spectrum(NamedTuple):
 
 def spectra_of(stack: np.ndarray, wanted: Collection[str]) -> Iterator[Spectrum]:
     """Take (stack, *axes)."""
+    for transform in (COSINE, FOURIER, LEGENDRE):
+        if transform in wanted:
+            energy = _squared(coefficients_of(stack, transform))
+            yield Spectrum(transform, energy, _frequencies(stack.shape[1:], transform))
+
+
+def coefficients_of(stack: np.ndarray, transform: str) -> np.ndarray:
     from scipy import fft
 
-    lengths = stack.shape[1:]
-    rising = [np.arange(length) / length for length in lengths]
-    if COSINE in wanted:
-        yield Spectrum(COSINE, _squared(fft.dctn(stack, axes=range(1, stack.ndim), norm="ortho")), rising)
-    if FOURIER in wanted:
-        yield _fourier(stack)
-    if LEGENDRE in wanted:
-        coefficients = stack
-        for length in lengths:
-            # Each product takes the first axis to the end, so they end in their own order.
-            lines = coefficients.reshape(len(stack), length, -1).swapaxes(1, 2)
-            coefficients = lines @ _legendre(length).astype(stack.dtype)
-        yield Spectrum(LEGENDRE, _squared(coefficients.reshape(stack.shape)), rising)
+    axes = range(1, stack.ndim)
+    if transform == COSINE:
+        return fft.dctn(stack, axes=axes, norm="ortho")
+    if transform == LEGENDRE:
+        return _along_each_axis(stack, [_legendre(length) for length in stack.shape[1:]])
+    paired = _paired(stack.shape[-1])
+    half = fft.rfftn(stack, axes=axes, norm="ortho")
+    # Hartley's coefficients are real. The columns that do not mirror themselves give two each.
+    return np.concatenate([half.real - half.imag, half.real[..., paired] + half.imag[..., paired]], axis=-1)
+
+
+def values_of(coefficients: np.ndarray, transform: str) -> np.ndarray:
+    """The inverse of `coefficients_of`."""
+    from scipy import fft
+
+    axes = range(1, coefficients.ndim)
+    lengths = coefficients.shape[1:]
+    if transform == COSINE:
+        return fft.idctn(coefficients, axes=axes, norm="ortho")
+    if transform == LEGENDRE:
+        return _along_each_axis(coefficients, [_legendre(length).T for length in lengths])
+    differences, second = np.split(coefficients, [lengths[-1] // 2 + 1], axis=-1)
+    # In a column that mirrors itself, the sum at one frequency is the difference at the opposite one.
+    sums = differences.copy()
+    for axis in axes[:-1]:
+        sums = np.roll(np.flip(sums, axis), 1, axis)
+    sums[..., _paired(lengths[-1])] = second
+    return fft.irfftn((sums + differences + 1j * (sums - differences)) / 2, lengths, axes=axes, norm="ortho")
 
 
 def promising(stack: np.ndarray) -> list[str]:
@@ -72,17 +94,23 @@ def _wraps_round(stack: np.ndarray) -> bool:
     return True
 
 
-def _fourier(stack: np.ndarray) -> Spectrum:
-    from scipy import fft
+def _paired(length: int) -> slice:
+    return slice(1, (length + 1) // 2)
 
-    last = stack.shape[-1]
-    paired = slice(1, (last + 1) // 2)
-    half = fft.rfftn(stack, axes=range(1, stack.ndim), norm="ortho")
-    # Hartley's coefficients are real. The columns that do not mirror themselves give two each.
-    real = np.concatenate([half.real - half.imag, half.real[..., paired] + half.imag[..., paired]], axis=-1)
-    halves = 2 * fft.rfftfreq(last)
-    frequencies = [*(2 * fft.fftfreq(length) for length in stack.shape[1:-1]), np.append(halves, halves[paired])]
-    return Spectrum(FOURIER, _squared(real), frequencies)
+
+def _frequencies(lengths: tuple[int, ...], transform: str) -> list[np.ndarray]:
+    if transform != FOURIER:
+        return [np.arange(length) / length for length in lengths]
+    halves = 2 * np.fft.rfftfreq(lengths[-1])
+    return [*(2 * np.fft.fftfreq(length) for length in lengths[:-1]), np.append(halves, halves[_paired(lengths[-1])])]
+
+
+def _along_each_axis(stack: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    values = stack
+    for matrix in matrices:
+        # Each product takes the first axis to the end, so they end in their own order.
+        values = values.reshape(len(stack), len(matrix), -1).swapaxes(1, 2) @ matrix.astype(stack.dtype)
+    return values.reshape(stack.shape)
 
 
 @lru_cache(maxsize=8)

@@ -19,7 +19,10 @@ _CURVE = "A saved curve or estimate. Or a source, and then the points needed are
 def compare(
     curve: Annotated[Path, typer.Argument(help=_CURVE, show_default=False)],
     codec: Annotated[
-        Path, typer.Argument(help="Rows of rate_bits, bpp or ratio, and distortion, mse or psnr.", show_default=False)
+        Path,
+        typer.Argument(
+            help="Rows of rate_bits, bpp or ratio, and distortion, mse, psnr or max_error.", show_default=False
+        ),
     ],
     *,
     cells: Annotated[int | None, flag(PROBLEM, "For a source: cells per axis.")] = None,

@@ -31,6 +31,9 @@ def curve(
     rates: Annotated[str | None, flag(TARGETS, "Rates, with commas between.")] = None,
     slopes: Annotated[str | None, flag(TARGETS, "Slopes -dR/dD, with commas between.")] = None,
     accuracy: Annotated[float | None, flag(TARGETS, "Add points until the whole band is this narrow.")] = None,
+    max_errors: Annotated[
+        str | None, flag(TARGETS, "For a field: the most that any value may err, with commas between.")
+    ] = None,
     text: FileFlags,
     solver: SolverFlags,
     placement: Placement,
@@ -63,6 +66,13 @@ def curve(
         "slopes": number_list("--slopes", slopes, output.scale),
         "accuracy": scaled(accuracy, output.scale),
     }
+    if max_errors is not None:
+        if many.given or codebooks or atoms is not None or transitions is not None:
+            raise lc.InputError("--max-errors is for one field, without --atoms, --transitions or --codebooks.")
+        maxima = number_list("--max-errors", max_errors)
+        field = _as_field(source).read(text, placement, output, solver.device)
+        call = partial(lc.sweep, field, max_errors=maxima, points=points, distortion_range=ends, **targets)
+        return output.run(call, placement, out)
     if codebooks or atoms is not None or transitions is not None:
         source = source if source.field else replace(source, independent=not source.markov)
     if codebooks and source.matrix is None and not source.continuous:
@@ -95,8 +105,13 @@ def curve(
     )
     problem = source.read_with(lc.read_problem if is_exact else lc.read_source, text, placement, output, solver.device)
     if isinstance(problem, lc.Blocks):
-        call = _estimate(problem, file_name(Path(source.source), source.key), points, ends, targets, solver.device)
-        return output.run(call, placement, out, per_coordinate=per_coordinate)
+        name = file_name(Path(source.source), source.key)
+        return output.run(
+            _estimate(problem, name, points, ends, targets, solver.device),
+            placement,
+            out,
+            per_coordinate=per_coordinate,
+        )
     if codebooks:
         # A problem that can have no codebook is refused before the sweep.
         lc.codebook(problem, levels=1)
@@ -106,6 +121,14 @@ def curve(
     listed = targets["distortions"] or []
     ends = (min(listed), max(listed)) if len(set(listed)) > 1 else ends
     return max(status, _write_transitions(problem, ends, transitions, solver.device, placement, output, per_coordinate))
+
+
+def _as_field(source: QuestionFlags) -> QuestionFlags:
+    if source.independent or source.flatten or not Path(source.source).exists():
+        raise lc.InputError(
+            "--max-errors is for the file of a field. For independent values, use `largecommot solve --max-error`."
+        )
+    return replace(source, field=True)
 
 
 def _is_picture(path: Path | None) -> bool:

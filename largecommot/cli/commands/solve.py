@@ -1,5 +1,6 @@
 """`largecommot solve`."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,6 +34,11 @@ def solve(
     given = {"distortion": distortion, "rate": scaled(rate, output.scale), "slope": scaled(slope, output.scale)}
     target: dict[str, Any] = {kind: value for kind, value in given.items() if value is not None}
     if not target and source.max_error is not None:
+        field = replace(source, max_error=None)
+        if field.read_with(lc.is_field, text, placement, output, solver.device):
+            output.check(lc.MaxErrorCurve, out)
+            problem = field.read(text, placement, output, solver.device)
+            return output.run(partial(lc.sweep, problem, max_errors=[source.max_error]), placement, out)
         target = {"slope": 0.0}
     if len(target) != 1:
         raise lc.InputError("Give exactly one of --distortion, --rate and --slope.")

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largecommot.base.bounds import CONVERGED, FAILED
+from largecommot.base.bounds import ACHIEVABLE, CONVERGED, FAILED, only_achieved
 from largecommot.base.checks import real_array
 from largecommot.base.errors import InputError
 from largecommot.base.figures import PLOT_SUFFIXES
@@ -27,10 +28,8 @@ from largecommot.core.sources.grid_effect import grid_note
 from largecommot.core.sources.problem import Problem, description_from_json
 from largecommot.core.sources.question import Question
 
-# The Shannon lower bound is smooth, so these draw it well.
-_SHANNON_POINTS = 80
-# Each point of a question's own line may take a solve.
-_REFERENCE_POINTS = 24
+# The lines beside a curve are smooth, so these draw them well.
+_LINE_POINTS = 80
 
 
 class Curve(Result, format="curve"):
@@ -80,6 +79,12 @@ class Curve(Result, format="curve"):
         grid_effect: float = 0.0,
     ) -> None:
         self.grid_effect = grid_effect
+        if "achieved_by" in (problem or {}):
+            # A file or a checkpoint may bring a lower bound that holds only for a field's codes.
+            points = [
+                own if own.status == FAILED else replace(own, **only_achieved(own.upper, own.status)._asdict())
+                for own in points
+            ]
         self.points = tuple(sorted(points, key=lambda point: (math.isnan(point.distortion), point.distortion)))
         self.problem = dict(problem or {})
         self.options = dict(options or {})
@@ -129,11 +134,15 @@ class Curve(Result, format="curve"):
 
     @cached_property
     def _whole_band(self) -> Envelope:
-        """Some curves are known at every distortion, and not only at the points that were asked for."""
-        corners = None if self._kept_question is None else self._kept_question.corners()
-        if corners is None:
+        """The band around the line that is drawn. For rates that are only achievable, it is around those.
+
+        Some curves are known at every distortion, and not only at the points that were asked for.
+        """
+        if "achieved_by" not in self.problem:
             return self.band
-        places, heights, slopes = corners
+        solved = self.status != FAILED
+        corners = None if self._kept_question is None else self._kept_question.corners()
+        places, heights, slopes = corners or (self.band.distortion, self.upper[solved], self.slope[solved])
         return Envelope(places, heights, heights, slopes)
 
     def bounds(self, distortion: ArrayLike) -> tuple[Any, Any]:
@@ -174,8 +183,9 @@ class Curve(Result, format="curve"):
 
     @property
     def _title(self) -> str:
-        done = int((self.status == CONVERGED).sum())
-        return f"Curve of {len(self)} points, {done} converged: {self.problem.get('description', 'unknown problem')}"
+        status = ACHIEVABLE if "achieved_by" in self.problem else CONVERGED
+        done = int((self.status == status).sum())
+        return f"Curve of {len(self)} points, {done} {status}: {self.problem.get('description', 'unknown problem')}"
 
     def _columns(self, unit: str, per_coordinate: bool) -> dict[str, Any]:
         return point_columns(self.points, self.problem, unit, per_coordinate)
@@ -189,7 +199,7 @@ class Curve(Result, format="curve"):
         """Rows of distortions and of the Shannon lower bound there, if the problem has one. Files keep them."""
         if self.source is None or self.problem.get("memory") or (self.status == FAILED).all():
             return None
-        places = plots.places_across(self.band, _SHANNON_POINTS)
+        places = plots.places_across(self.band, _LINE_POINTS)
         try:
             bounds = self.source.shannon_lower_bound(places)
         except InputError:
@@ -251,7 +261,7 @@ class Curve(Result, format="curve"):
         gaussian = plots.GAUSSIAN if self.problem.get("dimensions", 1) > 1 else plots.GAUSSIAN_ON_A_LINE
         references = {plots.SHANNON: self._shannon, gaussian: plots.gaussian_curve(self.problem, self.band)}
         if self.source is not None and self.source.question is not None:
-            places = plots.places_across(self.band, _REFERENCE_POINTS)
+            places = plots.places_across(self.band, _LINE_POINTS)
             lines = self.source.question.reference_lines(self.source, places)
             references |= {label: np.array([places, rates]) for label, rates in lines.items()}
         plots.draw_curve(

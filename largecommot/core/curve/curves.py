@@ -63,7 +63,8 @@ class Curves(Result, Mapping[Any, Curve], format="curves"):
     @property
     def _title(self) -> str:
         done = sum(curve.converged for curve in self.values())
-        return f"Curves of {len(self):,} sources, {done:,} converged"
+        fields = sum("achieved_by" in curve.problem for curve in self.values())
+        return f"Curves of {len(self):,} sources, {done:,} converged" + f", {fields:,} achievable" * bool(fields)
 
     @property
     def _shared_problem(self) -> dict[str, Any]:
@@ -133,7 +134,8 @@ class Curves(Result, Mapping[Any, Curve], format="curves"):
             upper = curve.band.upper_at(at)
             colour = f"C{number}" if has_legend else scale.cmap((number + 0.5) / len(drawn))
             lines += ax.plot(*own.placed(at, upper), color=colour, linewidth=1.3 if has_legend else 0.8)
-            own.fill(ax, at, lower, upper, color=colour, alpha=0.25, linewidth=0)
+            if "achieved_by" not in curve.problem:
+                own.fill(ax, at, lower, upper, color=colour, alpha=0.25, linewidth=0)
             is_open = curve.status != CONVERGED
             missed.append((*own.placed(curve.distortion[is_open], curve.rate[is_open]), curve.status[is_open]))
         if missed:
@@ -141,7 +143,7 @@ class Curves(Result, Mapping[Any, Curve], format="curves"):
         ends = np.array([curve.band.distortion[[0, -1]] for curve in drawn.values()]).reshape(-1, 2)
         what = (
             "Achievable rates"
-            if any("scope" in curve.problem for curve in drawn.values())
+            if any("achieved_by" in curve.problem for curve in drawn.values())
             else "R(D), with its certified band,"
         )
         frame.label(ax, f"{what} of {len(drawn):,} sources", bool(len(ends) and 0 < 50 * ends.min() < ends.max()))

@@ -54,7 +54,7 @@ class Frame:
         problem = self.problem
         if not self.is_of_media:
             each = "coordinate" if problem.get("dimensions", 1) > 1 and self.per_coordinate else "sample"
-            each = "value" if "scope" in problem else each
+            each = "value" if "achieved_by" in problem else each
             ax.set_xscale("log" if logarithmic else "linear")
             label_axes(ax, distortion_label(problem, each), f"Rate R ({self.unit} per {each})", title)
             return

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from largecommot.base.bounds import BEST_FOUND, CONVERGED
+from largecommot.base.bounds import ANSWERS
 from largecommot.base.figures import mark_misses
 from largecommot.core.curve.envelope import Envelope
 from largecommot.core.curve.frame import Frame
@@ -40,16 +40,16 @@ def draw_curve(
     """
     at = np.union1d(places_across(band, 600), band.distortion)
     upper = whole.upper_at(at)
-    lower = whole.lower_at(at)
-    labels = "R(D), upper bound", "certified band"
-    if "scope" in frame.problem:
-        labels = f"achievable by {frame.problem['achieved_by']}, not R(D)", "down to a lower bound for those codes only"
-    (line,) = ax.plot(*frame.placed(at, upper), linewidth=1.2, label=labels[0])
+    codes = frame.problem.get("achieved_by")
+    label = f"achievable by {codes}, not R(D)" if codes else "R(D), upper bound"
+    (line,) = ax.plot(*frame.placed(at, upper), linewidth=1.2, label=label)
     colour = line.get_color()
-    band_label = labels[1] if (upper - lower).max() > _VISIBLE * upper.max() else None
-    frame.fill(ax, at, lower, upper, alpha=0.3, linewidth=0, color=colour, label=band_label)
+    if not codes:
+        lower = whole.lower_at(at)
+        band_label = "certified band" if (upper - lower).max() > _VISIBLE * upper.max() else None
+        frame.fill(ax, at, lower, upper, alpha=0.3, linewidth=0, color=colour, label=band_label)
     across, up = frame.placed(band.distortion, band.upper_at(band.distortion))
-    missed = ~np.isin(status, (CONVERGED, BEST_FOUND))
+    missed = ~np.isin(status, ANSWERS)
     ax.plot(across[~missed], up[~missed], "o", markersize=3.5 if len(across) < 60 else 1.5, color=colour)
     mark_misses(ax, across, up, status)
     for label, (distortions, rates) in references.items():
@@ -63,7 +63,11 @@ def draw_curve(
 
 def gaussian_curve(problem: Mapping[str, Any], band: Envelope) -> np.ndarray | None:
     """Return rows of distortions and of the rates of the Gaussian with the source's covariance, if that is known."""
-    if problem.get("metric") != "squared" or "scope" in problem or not 0 < (problem.get("variance") or 0) < math.inf:
+    if (
+        problem.get("metric") != "squared"
+        or "achieved_by" in problem
+        or not 0 < (problem.get("variance") or 0) < math.inf
+    ):
         return None
     variances = problem.get("variances", [problem["variance"]] if problem.get("dimensions", 1) == 1 else None)
     if variances is None:

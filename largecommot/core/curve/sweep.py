@@ -9,14 +9,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from largecommot.base.errors import InputError
+from largecommot.base.results import Result
 from largecommot.base.storage import PathLike
 from largecommot.cluster.cluster import Cluster
 from largecommot.cluster.plan import Plan
+from largecommot.cluster.reading import Reading
 from largecommot.cluster.sweep import Sweep, run_sweep
 from largecommot.cluster.task import Task
 from largecommot.core.curve.curve import Curve
 from largecommot.core.curve.point_solver import PointSolver, curve_picture, worker_bytes
-from largecommot.core.curve.targets import AccuracyPlan
+from largecommot.core.curve.targets import AccuracyPlan, listed_targets
 from largecommot.core.curve.wishes import Wishes, subject_of
 from largecommot.core.solvers.defaults import PROBE_TOL, most_refinements, settled, tell_of_source
 from largecommot.core.solvers.options import Options, require_problem
@@ -24,6 +27,9 @@ from largecommot.core.solvers.point import Point, Request
 from largecommot.core.solvers.solution import Solution
 from largecommot.core.solvers.task import SolvingTask
 from largecommot.core.sources.problem import Problem, describe_problem
+
+# Each takes about as long as a whole curve under squared error.
+_MOST_MAXIMA = 1000
 
 
 def sweep(
@@ -41,8 +47,9 @@ def sweep(
     keep_solutions: bool = False,
     atoms: bool = False,
     limits: Sequence[tuple[Any, float]] | None = None,
+    max_errors: ArrayLike | None = None,
     **solve_options: Any,
-) -> Curve:
+) -> Any:
     """Compute many points of R(D), in this process or on a Dask cluster.
 
     Give at most one of `distortions`, `rates`, `slopes` and `points`. An exception that ends a sweep early, such as
@@ -73,12 +80,16 @@ def sweep(
         or an empty cell where they are no finite set. A checkpoint keeps them.
     limits : list of (metric or matrix, float), optional
         As in `solve`. They are the same at every point.
+    max_errors : array_like, optional
+        For a field, in place of all other targets: the rates at which no value errs by more than each of these. They
+        take a further pass over its values.
     **solve_options
         Those of `solve`. A point that misses `tol` or fails keeps its row, whatever `strict` says.
 
     Returns
     -------
     Curve
+        Or a `MaxErrorCurve`, for `max_errors`.
 
     Examples
     --------
@@ -101,6 +112,10 @@ def sweep(
         atoms=atoms,
         **solve_options,
     )
+    if max_errors is not None:
+        if limits or atoms or any(own is not None for own in (wishes.listed, points, accuracy, distortion_range)):
+            raise InputError("max_errors (--max-errors) takes the place of all other targets. Give it alone.")
+        return _within(problem, max_errors, Reading("", client=client, checkpoint=checkpoint, progress=progress))
     requests = wishes.requests_for(problem)
     plan = wishes.plan(requests)
     if checkpoint is not None and most_refinements(problem):
@@ -123,6 +138,19 @@ def sweep(
     if isinstance(plan, AccuracyPlan) and plan.widest >= plan.accuracy:
         warnings.warn(f"The band is {plan.widest:.2g} nats wide, which misses the accuracy.", stacklevel=2)
     return curve
+
+
+def _within(problem: Problem, given: ArrayLike, reading: Reading) -> Result:
+    max_errors = listed_targets("max_errors", given)
+    if not all(error >= 0 for error in max_errors) or not 0 < len(max_errors) <= _MOST_MAXIMA:
+        raise InputError(f"max_errors (--max-errors) must be 1 to {_MOST_MAXIMA:,} numbers, each 0 or more.")
+    found = problem.question.within(problem, max_errors, reading) if problem.question else None
+    if found is None:
+        raise InputError(
+            "max_errors (--max-errors) is for a field, and this problem is none. For independent samples, build the "
+            "problem with one max_error and solve it at slope 0, as `largecommot solve --max-error` does."
+        )
+    return found
 
 
 def _task(problem: Problem, solver: PointSolver) -> Task:

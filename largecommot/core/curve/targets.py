@@ -120,7 +120,7 @@ class AccuracyPlan(Plan):
 
     def _solved(self) -> np.ndarray:
         """Return rows of distortion, lower, upper and slope, by distortion."""
-        rows = [(p.distortion, p.lower, p.upper, p.slope) for p in self.results.values() if p.status != FAILED]
+        rows = [(p.distortion, p.support, p.upper, p.slope) for p in self.results.values() if p.status != FAILED]
         return np.array(sorted(rows)).reshape(-1, 4).T
 
     def _adopt_stored(self) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
-from largecommot.base.bounds import BEST_FOUND, CONVERGED, ITERATION_LIMIT, check_stored_bounds
+from largecommot.base.bounds import ANSWERS, CONVERGED, ITERATION_LIMIT, check_stored_bounds
 from largecommot.base.errors import ConvergenceError
 from largecommot.base.results import Result
 
@@ -37,7 +37,7 @@ class Bounded(Interval):
     @property
     def reason(self) -> str:
         """Why the tolerance was missed, or else the empty string."""
-        if self.status in (CONVERGED, BEST_FOUND):
+        if self.status in ANSWERS:
             return ""
         remedy = "Raise max_iter or tol." if self.status == ITERATION_LIMIT else "The method stalled. Raise tol."
         return f"The gap is {self.gap:.1e} nats after {self.iterations} iterations, and tol is {self.tol:.1e}. {remedy}"

@@ -49,9 +49,10 @@ def _draw_plane(ax: Any, points: np.ndarray, masses: np.ndarray, label: str, **s
 
 def draw_bounds(ax: Any, row: Mapping[str, Any], unit: str, title: str) -> None:
     """For a solution that has no marginal to show."""
-    names = ["lower bound", row["scope"][0] if "scope" in row else "achievable"]
-    for place, (name, side) in enumerate(zip(names, ("lower", "upper"), strict=True)):
-        ax.bar(place, row[f"{side}_{unit}"][0], width=0.5, label=name)
-    label_ticks(ax.xaxis, ["lower", "upper"])
+    sides = [side for side in ("lower", "upper") if f"{side}_{unit}" in row]
+    for place, side in enumerate(sides):
+        ax.bar(place, row[f"{side}_{unit}"][0], width=0.5, label="lower bound" if side == "lower" else "achievable")
+    label_ticks(ax.xaxis, sides)
+    ax.set_xlim(-0.75, len(sides) - 0.25)
     label_axes(ax, "Bound", f"Rate ({unit} per sample)", title)
     ax.set_ylim(top=1.25 * ax.get_ylim()[1])

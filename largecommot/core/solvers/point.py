@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largecommot.base.bounds import BEST_FOUND, CONVERGED, FAILED, ITERATION_LIMIT, STALLED
+from largecommot.base.bounds import ACHIEVABLE, BEST_FOUND, CONVERGED, FAILED, STATUSES
 from largecommot.base.documents import from_json, to_json
 from largecommot.base.stored import stored
 from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per, outcome_columns, snr_db
@@ -77,6 +77,11 @@ class Point:
     def rate(self) -> float:
         return math.nan if self.status == FAILED else self.upper
 
+    @property
+    def support(self) -> float:
+        """The height of a line with this slope that lies below the curve: R(D), or else the rates that are achieved."""
+        return self.upper if self.status == ACHIEVABLE else self.lower
+
     def to_record(self) -> dict[str, Any]:
         return to_json(
             {
@@ -115,7 +120,7 @@ class Point:
         return point
 
     def check(self) -> None:
-        if self.status not in (CONVERGED, ITERATION_LIMIT, STALLED, BEST_FOUND, FAILED):
+        if self.status not in STATUSES:
             raise ValueError(f"the point at distortion {self.distortion} has the unknown status {self.status[:40]!r}")
         sound = (
             math.isfinite(self.distortion + self.lower + self.upper) and self.lower <= self.upper and self.slope >= 0
@@ -144,8 +149,8 @@ def point_columns(
         columns |= coordinate_columns(len(points), dimensions, per_coordinate)
     if "value_bits" in problem:
         columns["ratio"] = compression_ratio(problem, column("rate") / NATS_PER_BIT)
-    if "scope" in problem:
-        columns["scope"] = np.full(len(points), problem["scope"])
+    if "achieved_by" in problem:
+        del columns[f"lower_{unit}"]
     columns |= media_columns(problem, column("distortion"), column("rate"))
     if any(point.atoms for point in points):
         columns["atoms"] = [point.atoms and point.atoms.number for point in points]
@@ -172,8 +177,8 @@ def media_columns(problem: Mapping[str, Any], distortion: np.ndarray, rate: np.n
 
 def caveat(achieved_by: str) -> str:
     return (
-        f"These rates are achievable by {achieved_by}. They are not the source's R(D), which may be less: the lower "
-        "bound holds only for the codes that were designed."
+        f"These rates are achievable by {achieved_by}. They are not the source's R(D), which may be less: nothing "
+        "but 0 is proved below them."
     )
 
 
@@ -181,7 +186,7 @@ def point_notes(
     points: Sequence[Point], problem: Mapping[str, Any], options: Mapping[str, Any], unit: str
 ) -> list[str]:
     """Say what achievable rates and open gaps do not prove, and where a default gap was widened."""
-    notes = [caveat(problem["achieved_by"])] if "scope" in problem else []
+    notes = [caveat(problem["achieved_by"])] if "achieved_by" in problem else []
     widest = max((point.tol for point in points if point.status == CONVERGED), default=0.0)
     if options.get("tol") is None and widest > problem.get("usual_tol_nats", math.inf):
         notes.append(

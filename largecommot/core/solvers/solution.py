@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from largecommot.base.bounds import BEST_FOUND, CONVERGED, ITERATION_LIMIT
+from largecommot.base.bounds import ANSWERS, ITERATION_LIMIT, only_achieved
 from largecommot.base.documents import from_json
 from largecommot.base.storage import PathLike
 from largecommot.base.tables import NATS_PER_BIT, nats_per
@@ -44,8 +44,9 @@ class Solution(Vectors, format="solution"):
     log_phi : ndarray, shape (M,)
         The dual vector, which proves `lower`. At an infinite slope, ``exp(-slope * d)`` stands for 1 on each row's
         minima and 0 elsewhere. Both vectors are NaN where no channel of single letters achieves `upper`.
-    status : {"converged", "iteration_limit", "stalled", "best_found"}
-        "converged" means that the gap is within `tol`. Bounds that cannot meet are "best_found".
+    status : {"converged", "iteration_limit", "stalled", "best_found", "achievable"}
+        "converged" means that the gap is within `tol`. Bounds that cannot meet are "best_found". A field's rate is
+        "achievable", and its `lower` is 0.
     iterations, method, device, seconds
         What ran. The device "cuda:0+cpu" means that the GPU certified what Newton's steps found on the host.
     problem : Problem
@@ -74,6 +75,12 @@ class Solution(Vectors, format="solution"):
     _remedy: str = ""
     _details: Details = field(default_factory=Details)
     _suffixes = (".npz", ".mat", ".json", ".csv")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.problem is not None and self.problem.question and "achieved_by" in self.problem.question.about():
+            # A mixture of parts, or a file, may bring a lower bound that holds only for the field's codes.
+            vars(self).update(only_achieved(self.upper, self.status)._asdict())
 
     @property
     def rate(self) -> float:
@@ -133,7 +140,7 @@ class Solution(Vectors, format="solution"):
         return self._explain("nats")
 
     def _explain(self, unit: str) -> str:
-        if self.status in (CONVERGED, BEST_FOUND):
+        if self.status in ANSWERS:
             return ""
         if self._remedy:
             remedy = self._remedy

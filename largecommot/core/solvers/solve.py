@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from largecommot.base.bounds import STALLED, audited_bounds
+from largecommot.base.bounds import ACHIEVABLE, STALLED, audited_bounds
 from largecommot.base.display import Display
 from largecommot.base.errors import ConvergenceError, InputError
 from largecommot.base.progress import listening
@@ -151,7 +151,7 @@ def solve_point(workspace: Workspace, kind: str, value: float, options: Options)
     began = time.perf_counter()
     value = checked_target(kind, value)
     solution = problem.question.solve(problem, kind, value, options)
-    if kind == "slope" and value > 0 and solution.distortion > problem.max_distortion:
+    if kind == "slope" and value > 0 and solution.distortion > problem.max_distortion and solution.status != ACHIEVABLE:
         # At a tiny slope the tolerance allows any distortion, and the curve ends sooner.
         end = problem.question.solve(problem, kind, 0.0, options)
         lower = solution.lower + value * (solution.distortion - end.distortion)

@@ -15,6 +15,8 @@ from largecommot.core.distortions.saved import Unsaved
 from largecommot.core.sources.discretise import Origin
 
 if TYPE_CHECKING:
+    from largecommot.base.results import Result
+    from largecommot.cluster.reading import Reading
     from largecommot.core.solvers.details import Details
     from largecommot.core.solvers.options import Options
     from largecommot.core.solvers.solution import Solution
@@ -84,6 +86,10 @@ class Question(ABC):
     def from_content(cls, content: Any, plain: Problem) -> Self:
         """`plain` has the letters and the outputs that the file holds."""
 
+    def within(self, problem: Problem, max_errors: Sequence[float], reading: Reading) -> Result | None:
+        """Return the rates at which no value errs by more than each maximum, if the question has its own way."""
+        return None
+
     def problem_data(self) -> ProblemData | None:
         """Return the whole problem, if the question alone makes it."""
         return None
@@ -97,8 +103,8 @@ class Question(ABC):
     def about(self) -> dict[str, Any]:
         """Return what a result's description of its problem adds.
 
-        "memory" says that the rates use the source's memory. "scope" says that they are only achievable, and
-        "achieved_by" by which codes. "usual_tol_nats" is a default gap that some targets widen.
+        "memory" says that the rates use the source's memory. "achieved_by" says that they are only achievable,
+        and by which codes. "usual_tol_nats" is a default gap that some targets widen.
         """
         return {}
 
