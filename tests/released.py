@@ -144,7 +144,25 @@ def one_of_each():
         lc.bottleneck_curve(TABLE, relevances=[0.1, 0.2]),
     ]
     results += results_of_many().values() if hasattr(lc, "sweep_many") else []
+    results += [results_within()["MaxErrorCurve"]] if hasattr(lc, "MaxErrorCurve") else []
     return {type(result).__name__: result for result in results}
+
+
+def results_within(**options):
+    field = lc.Problem.from_field(np.arange(600).reshape(20, 30) ** 2 % 53 + np.arange(30))
+    return {
+        "MaxErrorCurve": lc.sweep(field, max_errors=[0, 2], **options),
+        "Comparison": lc.compare(field, rate_bits=[7, 6], max_error=[0, 2]),
+    }
+
+
+def record_within(folder):
+    """A field under maximum errors, with the checkpoint of its pass."""
+    folder.mkdir()
+    results = results_within(checkpoint=folder / "kept")
+    (folder / "objects.pickle").write_bytes(pickle.dumps(results, protocol=4))
+    for name, result in results.items():
+        result.save(folder / f"{name}.json")
 
 
 def coins():

@@ -52,6 +52,7 @@ SUITES = {
     "pullback": questions.pullback,
     "wyner-ziv": questions.wyner_ziv,
     "fields": memory.codecs,
+    "max-errors": memory.max_errors,
     "gaussian-fields": memory.gaussian_fields,
     "field-speed": memory.field_speed,
     "reading": memory.reading,

@@ -18,6 +18,16 @@ from benchmarks.measure import isolated, peak_megabytes
 
 Rows = list[dict[str, object]]
 _PHOTOGRAPHS = ("camera", "coins", "astronaut", "coffee", "chelsea", "rocket")
+# The Met Office's models, from the package iris-sample-data.
+_SIMULATIONS = {
+    "potential temperature": ("hybrid_height.nc", "air_potential_temperature"),
+    "air temperature": ("A1B_north_america.nc", "air_temperature"),
+    "electron density": ("space_weather.nc", "Ne"),
+}
+_BOUNDING: dict[str, Callable[[np.ndarray, float], bytes]] = {
+    "SZ3": lambda data, error: imagecodecs.sz3_encode(data, mode="abs", abs=error),
+    "zfp": lambda data, error: imagecodecs.zfp_encode(data, mode="a", level=error),
+}
 
 
 def _smooth(side: int) -> np.ndarray:
@@ -64,6 +74,37 @@ def codecs(options: Namespace) -> Rows:
             figures = {"Its bits": theirs, "Achievable": ours, "Ratio": ours / theirs}
             rows.append({"Data": name, "Codec": codec} | {key: _listed(values, 2) for key, values in figures.items()})
     return rows
+
+
+def max_errors(options: Namespace) -> Rows:
+    """Each maximum is a share of the range of the values. A photograph's first is 0, against PNG."""
+    import skimage.data
+
+    sets = {"smooth 128^3": _smooth(128), "its exponential": np.exp(_smooth(128) / 5)}
+    sets |= {name: _simulated(*where) for name, where in _SIMULATIONS.items()}
+    rows: Rows = []
+    for name, data in (sets | {name: getattr(skimage.data, name)() for name in _PHOTOGRAPHS}).items():
+        is_picture = data.dtype == np.uint8
+        errors = [1.0, 3.0, 10.0] if is_picture else (float(np.ptp(data)) * np.array([1e-4, 1e-3, 1e-2])).tolist()
+        problem = lc.Problem.from_field(data)
+        ours = lc.sweep(problem, max_errors=errors).rate_bits
+        real = data.astype(np.float32)
+        row: dict[str, object] = {"Data": name, "Achievable bits": _listed(ours, 2)}
+        for codec, encode in _BOUNDING.items():
+            row[f"Over {codec}"] = _listed(ours * data.size / [8 * len(encode(real, error)) for error in errors], 2)
+        if is_picture:
+            png = 8 * len(imagecodecs.png_encode(data, level=9)) / data.size
+            row["No error, over PNG"] = f"{lc.solve(problem, distortion=0).rate_bits / png:.2f}"
+        rows.append(row | {"No error, over PNG": row.get("No error, over PNG", "")})
+    return rows
+
+
+def _simulated(file: str, variable: str) -> np.ndarray:
+    import iris_sample_data
+    import xarray
+
+    with xarray.open_dataset(Path(iris_sample_data.path, file), decode_times=False) as dataset:
+        return dataset[variable].to_numpy().astype(np.float32)
 
 
 def _listed(values: Any, digits: int) -> str:
@@ -120,7 +161,11 @@ def _field_times() -> dict[str, object]:
     transform = min(_seconds(lambda: fft.dctn(field, norm="ortho")) for _ in range(3))
     point = min(_seconds(lambda: lc.solve(lc.Problem.from_field(field), distortion=0.01)) for _ in range(2))
     curve = min(_seconds(lambda: lc.sweep(lc.Problem.from_field(field), points=25)) for _ in range(2))
+    small = _smooth(128)
+    means = min(_seconds(lambda: lc.sweep(lc.Problem.from_field(small))) for _ in range(3))
+    maximum = min(_seconds(lambda: lc.sweep(lc.Problem.from_field(small), max_errors=[0.1])) for _ in range(3))
     return {
+        "One maximum over a curve, 128^3, at most 3": f"{maximum / means:.2f}",
         "Cosine transform, s": f"{transform:.2f}",
         "First point, s": f"{point:.2f}",
         "Ratio, at most 25": f"{point / transform:.1f}",

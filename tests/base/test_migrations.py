@@ -20,7 +20,6 @@ from scipy.io import loadmat
 import largecommot as lc
 from largecommot.base.migrations import _FORMER_MODULES
 from largecommot.cluster.task import Task
-from largecommot.io.large import Stored
 
 RELEASES = pytest.mark.parametrize("release", sorted(released.DATA.glob("release-*")), ids=lambda path: path.name)
 PROBLEMS = released.problems()
@@ -118,7 +117,7 @@ def test_what_was_stored_with_a_question_is_the_same_problem(folder, tmp_path):
 
 
 @pytest.mark.parametrize("folder", sorted(released.DATA.glob("release-*/memory")), ids=lambda path: path.parent.name)
-def test_parts_chains_fields_and_counts_open_whole(folder, tmp_path, monkeypatch):
+def test_parts_chains_fields_and_counts_open_whole(folder, tmp_path):
     pickled = pickle.loads((folder / "solutions.pickle").read_bytes())
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     for name, problem in released.memory_problems().items():
@@ -127,10 +126,12 @@ def test_parts_chains_fields_and_counts_open_whole(folder, tmp_path, monkeypatch
         # Another processor may round a field's coefficients into other bins. Its own counts then stand for it.
         own = pickled[name].problem if name == "field" else problem
         assert released.sweep_question(own, None, checkpoint=tmp_path / name).points[0].seconds == pickled[name].seconds
-    monkeypatch.setattr(Stored, "__getitem__", None)
     before = {path: path.read_bytes() for path in tmp_path.glob("read/*/counts/points.jsonl")}
     assert len(released.read_stores(tmp_path, tmp_path / "read")) == len(before) == 8
-    assert all(path.read_bytes() == content for path, content in before.items())
+    for path, content in before.items():
+        # No pass is repeated. A field of whole numbers gains the one for its lossless code.
+        assert path.read_bytes().startswith(content)
+        assert all(b'["coding"' in line for line in path.read_bytes().removeprefix(content).splitlines())
 
 
 @pytest.mark.parametrize("folder", sorted(released.DATA.glob("*/defaults")), ids=lambda path: path.parent.name)
@@ -211,6 +212,18 @@ def assert_holds(now, then, where=""):
         assert now == then, where
 
 
+def without_stand_ins(document):
+    """A field's lower bound only repeated its rate, which its "scope" said."""
+    if "scope" not in document.get("problem", {}):
+        return document
+
+    def kept(entries):
+        gone = ("scope", "status", "lower_nats", "lower_bits")
+        return {name: value for name, value in entries.items() if name not in gone}
+
+    return kept(document) | {"problem": kept(document["problem"]), "points": list(map(kept, document["points"]))}
+
+
 def assert_same_columns(now, then, rtol):
     now, then = (pd.read_csv(io.StringIO(text)) for text in (now, then))
     pd.testing.assert_frame_equal(now.iloc[:, : then.shape[1]], then, rtol=rtol, atol=rtol / 100, check_dtype=False)
@@ -219,7 +232,7 @@ def assert_same_columns(now, then, rtol):
 @pytest.mark.parametrize("path", sorted(SAVED_RESULTS), ids=lambda path: str(path.relative_to(released.DATA)))
 def test_load_opens_every_json_whole(path):
     result = lc.load(path)
-    assert_holds(result.to_document(), json.loads(path.read_text()))
+    assert_holds(result.to_document(), without_stand_ins(json.loads(path.read_text())))
     assert result.plot(Figure().subplots()).has_data()
     if path.parent.name == "results":
         assert_same_columns(result.to_csv(), path.with_suffix(".csv").read_text(), rtol=1e-12)
@@ -286,3 +299,23 @@ def test_many_sources_atoms_and_transitions_open_and_resume(tmp_path, monkeypatc
     assert released.find_transitions(checkpoint=folder / "transitions-kept").distortion == pytest.approx(
         [0.25], rel=1e-4
     )
+
+
+def test_rates_under_a_maximum_open_and_resume(tmp_path):
+    folder = shutil.copytree(released.DATA / "since-0.9.0" / "within", tmp_path / "within")
+    fresh = released.results_within(checkpoint=folder / "kept")
+    for name, stored in pickle.loads((folder / "objects.pickle").read_bytes()).items():
+        for result in (stored, lc.load(folder / f"{name}.json")):
+            assert_same_columns(fresh[name].to_csv(), result.to_csv(), rtol=1e-2)
+    assert len((folder / "kept/counts/points.jsonl").read_text().splitlines()) == 1
+
+
+def test_stored_fields_keep_their_rates_and_claim_no_bound():
+    folder = released.DATA / "release-0.7.0" / "memory"
+    pickled = pickle.loads((folder / "solutions.pickle").read_bytes())
+    rates = [point["upper_nats"] for point in json.loads((folder / "field-curve.json").read_text())["points"]]
+    curve = lc.load(folder / "field-curve.json")
+    assert curve.rate.tolist() == rates and curve.bounds(curve.distortion[0]) == (0, rates[0])
+    for result in (curve, lc.load(folder / "field.json"), pickled["field"]):
+        assert np.all(result.lower == 0) and np.all(result.status == "achievable")
+        assert not {"scope", "lower_bits"} & result.table().keys()

@@ -90,6 +90,7 @@ class Allocation(Bounded, format="allocation"):
         rows += [("total", self.distortion, self.rate, "")] * self.has_total
         names, distortions, rates, reasons = zip(*rows, strict=True)
         columns = {"name": list(names), "distortion": np.array(distortions), **in_unit(unit, rate=rates)}
+        columns |= {"status": [self.status] * len(rows)} if self.status == ACHIEVABLE else {}
         return columns | ({"reason": list(reasons)} if self.left_out else {})
 
     def failures(self, unit: str = "bits") -> list[str]:

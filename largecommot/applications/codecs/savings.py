@@ -46,8 +46,8 @@ def saving_at_mean(curve: Curve, rate_bits: float, distortion: float, max_error:
 def saving_at_maximum(curve: MaxErrorCurve, rate_bits: float, max_error: float) -> Gaps:
     """A code that keeps a smaller maximum keeps the codec's too."""
     kept = curve.rate_bits[curve.max_error <= max_error]
-    if not len(kept):
-        return [math.nan] * 4, "maximum error outside the curve's range; give the data in place of the saved curve"
+    if not len(kept) or (kept[-1] > rate_bits and max_error not in curve.max_error):
+        return [math.nan] * 4, "the saved curve has no maximum near enough to its own; give the data in its place"
     return [rate_bits - kept[-1], *[math.nan] * 3], _verdict(rate_bits, kept[-1], "at its maximum error")
 
 
@@ -70,7 +70,7 @@ def draw_savings(
         if rate > 0 and end > 0:
             words = f"{round(rate / end, 1):g}\u00d7 to gain" if rate > end else f"wins {round(end / rate, 1):g}\u00d7"
             ax.annotate(words, (error, rate), xytext=(5, 1), textcoords="offset points", fontsize=8)
-    ax.margins(x=0.13, y=0.08)
+    ax.margins(x=0.2, y=0.08)
     # Matplotlib would skip a name that starts with an underscore.
     for text, label in zip(ax.legend(handles, ["x"] * len(handles), fontsize=9).get_texts(), labels, strict=True):
         text.set(text=label, **AS_TEXT)

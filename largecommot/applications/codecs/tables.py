@@ -12,6 +12,7 @@ from largecommot.base.tables import NATS_PER_BIT
 from largecommot.io.arrays import file_format
 from largecommot.io.decoding import json_document
 from largecommot.io.inputs import NO_COLUMNS, readable, report
+from largecommot.io.layout import MISSING
 from largecommot.io.options import FileOptions
 from largecommot.io.saved_tables import NamedTable, named_table, plain_name
 from largecommot.io.table import Table, cells_of
@@ -128,10 +129,11 @@ def read_codecs(
         if called_lossless or cell.lower() == "lossless" or (quality == psnr and _LOSSLESS.fullmatch(cell)):
             cells[row] = "inf" if quality == psnr else "0"
     used = [name for name in (rate, quality, maximum) if name]
-    if len(used) == 3:
+    if quality and maximum:
         # Of two criteria, each codec may give one.
-        table.options = replace(table.options, skip_missing=True)
-    columns = dict(zip(used, codecs.numbers(*used), strict=True))
+        columns = {rate: codecs.numbers(rate)[0]} | {name: _where_given(codecs, name) for name in (quality, maximum)}
+    else:
+        columns = dict(zip(used, codecs.numbers(*used), strict=True))
     rates = columns[rate]
     rates = rates / NATS_PER_BIT if rate == "rate_nats" else rates
     if rate in _RATIOS:
@@ -153,7 +155,19 @@ def read_codecs(
     others |= {"psnr": arguments["psnr"]} if "psnr" in arguments else {}
     others |= {"bpp": rates} if per_pixel and pixels != 1 else {}
     told = "used " + ", ".join(repr(table.names[codecs.names.index(name)]) for name in used)
-    return arguments, others, report(str(path), np.transpose(list(columns.values())), [told, *table.notes])
+    return (
+        arguments,
+        others,
+        report(str(path), np.nan_to_num([*columns.values()], posinf=np.inf).T, [told, *table.notes]),
+    )
+
+
+def _where_given(codecs: NamedTable, name: str) -> np.ndarray:
+    cells = codecs.texts(name)
+    rows = [row for row, cell in enumerate(cells) if not MISSING.fullmatch(cell)]
+    values = np.full(len(cells), np.nan)
+    values[rows] = codecs.with_rows(rows).numbers(name)[0] if rows else []
+    return values
 
 
 def _maximum(codecs: NamedTable, quality: str | None) -> str | None:

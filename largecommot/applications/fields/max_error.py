@@ -13,7 +13,7 @@ from largecommot.base.tables import NATS_PER_BIT, in_unit, nats_per
 from largecommot.core.solvers.point import caveat, compression_ratio
 from largecommot.core.sources.cautions import Caution, caution_lines
 
-MEMORYLESS = "the values one by one, as if independent"
+MEMORYLESS = "memoryless: the values one by one"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -81,6 +81,7 @@ class Field(Question, kind="field"):
             problem={
                 "description": problem.origin.name,
                 "hash": problem.fingerprint,
+                "dimensions": 1,
                 **problem.origin.media,
                 **self.about(),
             },

@@ -22,6 +22,8 @@ _WINDOW = 9
 _WIDEST = 65
 # Further out than so many windows, rounding is as good as the solver's outputs.
 _NEAR = 24
+# With this share of far values, the outputs of the near ones may cost more to describe than they save.
+_MOSTLY_FAR = 0.02
 _OPTIONS = Options(tol=1e-3, device="cpu")
 
 
@@ -57,8 +59,10 @@ def remainder_cost(places: np.ndarray, cells: int, contexts: np.ndarray | None =
     counts = np.bincount(keys)
     counts = np.pad(counts, (0, -len(counts) % length)).reshape(-1, length)
     cost = _cheapest_split(counts, cells)
-    if counts[:, [0, -1]].any():
-        cost += _far_cost(rounded[np.abs(rounded) > reach].astype(float), cells)
+    if far := counts[:, [0, -1]].sum():
+        cost += _far_cost(rounded[np.abs(rounded) > reach], cells)
+    if far > _MOSTLY_FAR * len(places):
+        cost = min(cost, _far_cost(rounded, cells), key=lambda own: own[0])
     return Cost(*cost.tolist())
 
 
@@ -107,7 +111,7 @@ def _best_outputs(counts: np.ndarray, cells: int) -> np.ndarray:
 
 def _far_cost(places: np.ndarray, cells: int) -> np.ndarray:
     """Code groups of windows by their frequencies, and the window within a group by plain bits."""
-    windows, counts = np.unique(np.floor(places / cells), return_counts=True)
+    windows, counts = np.unique(np.floor(places.astype(float) / cells), return_counts=True)
     ends = 2 * math.log(2) * (6 + math.log2(np.abs(windows).max() + 2))
     windows -= windows[0]
     total = len(places)

@@ -12,7 +12,7 @@ from PIL import Image
 from scipy import fft, ndimage, stats
 
 import largecommot as lc
-from largecommot.applications.fields import spectra, tiles, whole
+from largecommot.applications.fields import spectra, stages, tiles, whole
 from largecommot.applications.fields.codes import gaussian_cost, gaussian_error, regret
 
 
@@ -136,10 +136,12 @@ def test_it_is_below_the_codecs_and_compare_says_so(tmp_path):
     point = lc.solve(curve.source, rate=0.1)
     for result in (curve, exact, rough, point):
         legend = " ".join(result.plot(Figure().subplots()).get_legend_handles_labels()[1])
-        assert (
-            "transform" in legend and "transform" in result.to_csv() and "not the source's R(D)" in result.remarks()[-1]
-        )
-        assert ("memoryless" in legend) == (result is curve or result is exact)
+        assert "achievable" in legend and "bound" not in legend
+        assert "not the source's R(D)" in " ".join(result.remarks())
+        assert not {"scope", "lower_bits"} & result.table().keys()
+        assert ("one by one" in legend) == (result is curve or result is exact)
+    assert set(curve.status) == {point.status} == {"achievable"} and not curve.failures()
+    assert not curve.lower.any() and point.lower == 0 and curve.bounds(0.0123)[0] == 0
 
 
 def test_offsets_scales_and_the_order_of_axes_hardly_matter():
@@ -167,9 +169,12 @@ def test_channels_share_what_they_have_in_common():
 
 
 def test_the_ends_of_the_curve(rng):
-    assert lc.sweep(lc.Problem.from_field(np.full((5, 6), 2.5))).rate.tolist() == [0]
+    assert lc.sweep(lc.Problem.from_field(np.zeros((5, 6)))).rate.tolist() == [0]
+    assert lc.sweep(lc.Problem.from_field(np.full((5, 6), 2.5))).rate_bits > 64 / 30
     whole = rng.integers(0, 4, (100, 100))
-    assert rate(whole, 0) == pytest.approx(math.log(4), abs=0.02) and rate(whole, whole.var() + 1e-9) == 0
+    assert rate(whole, 0) == pytest.approx(math.log(4), abs=0.02) and rate(whole, np.mean(whole**2) + 1e-9) == 0
+    # The mean is charged.
+    assert 0 < rate(whole + 1000, whole.var() + 1e-9) < 0.01
     with pytest.raises(lc.InputError, match="min_distortion"):
         rate(smooth((20, 20)), 0)
     with pytest.raises(lc.InputError, match="Ask for less"):
@@ -235,4 +240,63 @@ def test_fields_may_share_a_budget_and_still_say_what_they_are():
     shared = lc.allocate(parts, distortion=0.01)
     assert shared.rate <= np.mean([lc.solve(part, distortion=0.01).rate for part in parts]) + 1e-6
     for result in (shared, lc.solve(lc.Problem.from_parts(parts), distortion=0.01)):
-        assert "transform" in result.to_csv() and "not the source's R(D)" in result.remarks()[-1]
+        assert result.lower == 0 and "achievable" in result.to_csv() and "not the source's R(D)" in result.remarks()[-1]
+
+
+@pytest.mark.parametrize("shape", [(64,), (9, 12), (8, 7), (4, 6, 5, 4)])
+def test_every_transform_has_its_inverse(shape, rng):
+    piece = rng.normal(size=(2, 3, *shape))
+    for name in (whole.COSINE, whole.FOURIER, whole.LEGENDRE):
+        np.testing.assert_allclose(whole.values_of(whole.coefficients_of(piece[0], name), name), piece[0], atol=1e-12)
+    for lapped in (True, False):
+        coefficients = tiles.transformed(piece, [4] * len(shape), lapped)
+        np.testing.assert_allclose(tiles.restored(coefficients, piece.shape, lapped), piece, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "code", ["cosine transform, axis by axis", "Fourier transform, by radius", *(own.name for own in tiles.TILINGS[2])]
+)
+def test_a_drawn_error_has_the_energy_and_the_correlation_of_its_test_channel(code):
+    piece = np.exp(smooth((2, 1, 256, 256), (0, 0, 1.5, 1.5))).astype(float)
+    stage = stages.first_stage(piece, code)
+    for noise in (1e-3, 0.1):
+        outcome, errors = stage.drawn(noise)
+        assert (errors**2).sum() == pytest.approx(outcome.error, rel=0.04)
+    # The best reproduction is about orthogonal to its error.
+    assert abs(np.vdot(piece - errors, errors)) < 0.25 * outcome.error
+
+
+@pytest.mark.parametrize("source", ["normal", "laplace", "masked"])
+def test_a_field_never_reads_above_its_values_one_by_one(source, rng):
+    values = getattr(rng, source, rng.normal)(size=(128, 128))
+    if source == "masked":
+        values[rng.random(values.shape) < 0.5] = np.nan
+    curve = lc.sweep(lc.Problem.from_field(values, skip_missing=True), distortion_range=(1e-7, 0.5), points=6)
+    assert (curve.rate <= 0.5 * np.log(np.nanvar(values) / curve.distortion) + 0.02).all()
+    own, memoryless = (
+        line.get_xydata() for line in curve.plot(Figure().subplots()).lines if line.get_label()[0] != "_"
+    )
+    assert (np.interp(memoryless[:, 0], *own.T) <= memoryless[:, 1] + 0.01).all()
+
+
+def test_a_coast_costs_a_very_smooth_field_little():
+    field = smooth((60, 90), 4)
+    land = smooth((60, 90), 6, seed=1) > 0.5
+    share = 1 - land.mean()
+    assert rate(np.ma.array(field, mask=land), 1e-5) <= 1.15 * rate(field, 1e-5 * share) / share
+
+
+@pytest.mark.parametrize(("fill", "is_noticed"), [(1e35, True), (-999, True), (280, False)])
+def test_an_undeclared_fill_value_is_noticed(fill, is_noticed):
+    field = 290 + 6 * smooth((40, 40))
+    field[:9, :20] = fill
+    remarks = lc.solve(lc.Problem.from_field(field), rate=0.1).remarks()
+    assert any("fill value" in remark for remark in remarks) == is_noticed
+    assert not lc.solve(lc.Problem.from_field(field > 290), rate=0.1).cautions
+
+
+def test_an_accuracy_is_that_of_the_achievable_curve():
+    problem = lc.Problem.from_field(smooth((40, 40)))
+    curve = lc.sweep(problem, accuracy=0.02, distortion_range=(0.001, 0.5))
+    at = np.geomspace(0.001, 0.5, 30)
+    assert len(curve) < 40 and (curve.bounds(at)[1] - lc.sweep(problem, distortions=at).rate).max() < 0.02
