@@ -59,10 +59,10 @@ from .core.sources.cautions import Caution as Caution
 from .core.sources.problem import Problem as Problem
 from .diagnostics.report import doctor as doctor
 from .io.loading import load as load
-from .io.many import read_problems as read_problems
-from .io.problems import is_field as is_field
-from .io.problems import read_problem as read_problem
-from .io.problems import read_source as read_source
+from .io.questions.many import read_problems as read_problems
+from .io.questions.problems import is_field as is_field
+from .io.questions.problems import read_problem as read_problem
+from .io.questions.problems import read_source as read_source
 from .io.reading import read as read
 from .io.reading import read_blocks as read_blocks
 from .io.reading import read_joint as read_joint

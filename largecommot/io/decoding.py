@@ -31,10 +31,9 @@ def encoding_of(content: bytes) -> str:
     import charset_normalizer
 
     # A table of numbers is no prose, so none is too garbled to be text.
-    found = charset_normalizer.from_bytes(
-        content, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False
-    ).best()
-    return "latin_1" if found is None else found.encoding
+    found = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False)
+    # Other text is all but never valid UTF-8.
+    return min((match.encoding for match in found), key=lambda name: name != "utf_8", default="latin_1")
 
 
 def file_text(path: Path) -> str:

@@ -10,27 +10,20 @@ from typing import Any, NamedTuple
 from scipy import sparse
 
 from largecommot.base.errors import InputError
-from largecommot.cluster.chunked_arrays import Lazy
+from largecommot.cluster.chunked_arrays import Chunked, Lazy, chunked
 from largecommot.cluster.reading import Reading
-from largecommot.io.arrays import file_format
-from largecommot.io.inputs import (
-    Selection,
-    media_pages,
-    read_columns,
-    readable,
-    short_name,
-    volume_of,
-    with_declared_missing,
-)
+from largecommot.io.formats.arrays import file_format
+from largecommot.io.formats.media import media_pages, volume_of
+from largecommot.io.inputs import array_entry, read_columns, short_name
 from largecommot.io.large import in_chunks
 from largecommot.io.options import FileOptions
+from largecommot.io.selection import Selection
 
 
 class FieldFile(NamedTuple):
     """`axes` are those with neighbours, where the format says so. `media` is as `Origin.media`."""
 
-    array: Any
-    name: str
+    array: Chunked
     notes: list[str]
     axes: tuple[int, ...] | None = None
     media: Mapping[str, float] = MappingProxyType({})
@@ -47,19 +40,19 @@ def parse_axes(given: Any) -> Any:
 
 
 def read_field(path: Path, selection: Selection, options: FileOptions, reading: Reading) -> FieldFile:
-    with readable(path):
-        kind = file_format(path, options)
-        if kind in ("picture", "sound"):
-            return _media(path, kind, selection)
+    if (kind := file_format(path, options)) in ("picture", "sound"):
+        return _media(path, kind, selection)
     if isinstance(array := in_chunks(path, selection, options, reading), Lazy):
-        return FieldFile(array, array.name, [])
-    declared = with_declared_missing(path, selection, options).skip_missing
+        return FieldFile(array, [])
     expect = "columns" if selection.columns not in (None, "0") else ""
     found = read_columns(path, selection, replace(options, expect=expect, flags=(*options.flags, "--skip-missing")))
     if sparse.issparse(found.values):
         raise InputError(f"{path}{found.name} is a sparse matrix, and no field. Save it as a dense array.")
     values = found.values.astype(float) if found.values.dtype == object else found.values
-    return FieldFile(values, short_name(path) + found.name, found.notes, declares_missing=declared)
+    entry = array_entry(path, selection, options)
+    parts = entry and entry.in_parts
+    held = chunked(short_name(path) + found.name, values, None, parts.stored_type if parts else None)
+    return FieldFile(held, found.notes, declares_missing=bool(parts and parts.declares_missing))
 
 
 def _media(path: Path, kind: str, selection: Selection) -> FieldFile:
@@ -71,6 +64,15 @@ def _media(path: Path, kind: str, selection: Selection) -> FieldFile:
         array, axes = pictures[0][0], (0,)
     elif len(pictures) == 1:
         array, axes = pictures[0], (0, 1)
+    elif path.is_dir():
+        array, axes = volume_of(path, pictures), (1, 2)
     else:
-        array, axes = volume_of(path, pictures), (1, 2) if path.is_dir() else (0, 1, 2)
-    return FieldFile(array, short_name(path), pages.notes, axes, pages.media(1), pages.declares_missing)
+        array = volume_of(path, pictures).reshape(*pages.stack, *pictures[0].shape)
+        axes = tuple(range(array.ndim - 1))[-4:]
+    return FieldFile(
+        chunked(short_name(path), array, None, pages.stored_type),
+        pages.notes,
+        axes,
+        pages.media(1),
+        pages.declares_missing,
+    )

@@ -1,10 +1,8 @@
 """Samples, weights and matrices, from whichever format they were saved in."""
 
-import contextlib
 import itertools
 import math
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
@@ -19,16 +17,16 @@ from largecommot.base.labels import Labelled
 from largecommot.base.resources import require_memory
 from largecommot.core.distortions.pairs import row_blocks
 from largecommot.core.sources.blocks import Block, boxes, cut_blocks, joined
-from largecommot.io.arrays import chosen_array, file_format, lists_arrays, load_entry
 from largecommot.io.entries import SAVE_AGAIN, Entry
-from largecommot.io.layout import Rows, margins
+from largecommot.io.formats.arrays import chosen_array, file_format, lists_arrays, load_entry
+from largecommot.io.formats.media import media_pages, volume_of
+from largecommot.io.formats.raw import read_raw
 from largecommot.io.options import FileOptions
-from largecommot.io.pictures import read_pictures
-from largecommot.io.raw import read_raw
-from largecommot.io.sheets import arrow_table, sheet_rows
-from largecommot.io.sound import read_sound
-from largecommot.io.table import Table, cells_of, side_by_side, table_of_rows
-from largecommot.io.text import read_text, text_rows
+from largecommot.io.selection import Selection, choose_columns
+from largecommot.io.tables.layout import Rows, margins
+from largecommot.io.tables.sheets import ARROW_KINDS, arrow_table, sheet_rows
+from largecommot.io.tables.table import Table, cells_of, side_by_side, table_of_rows
+from largecommot.io.tables.text import read_text, text_rows
 
 NO_COLUMNS = ("--decimal", "--skip-rows")
 # Above this many entries, copying a mapped array into C order would take noticeable memory.
@@ -61,42 +59,6 @@ class Loaded(NamedTuple):
         return Labelled(self.values, self.labels)
 
 
-class Selection(NamedTuple):
-    """Which part of a file to use. Columns are names in any letter case, or numbers from 0.
-
-    `opened` is what `open_file` gave, where many sources share a file.
-    """
-
-    key: str | None = None
-    columns: str | tuple[int, ...] | None = None
-    weights_column: str | None = None
-    flatten: bool = False
-    key_flag: str = "--key"
-    block: Block | None = None
-    opened: tuple[Any, str] | None = None
-
-
-def parse_block(given: Any) -> Block | None:
-    """Take a length, several, or text such as 8x8."""
-    if given is None:
-        return None
-    text = "x".join(map(str, np.ravel(given)))
-    sides = [side.strip() for side in re.split("[xX\xd7]", text)]
-    if not all(re.fullmatch("[1-9][0-9]{0,8}", side) for side in sides):
-        raise InputError(f"--block is {text!r}. Give a length such as 16, or a patch such as 8x8 or 4x4x4.")
-    return tuple(map(int, sides)) if len(sides) > 1 else int(sides[0])
-
-
-@contextlib.contextmanager
-def readable(path: Path) -> Iterator[None]:
-    try:
-        if path.exists() and not (path.is_file() or path.is_dir()):
-            raise InputError(f"{path} is a stream. Give the path of a regular file.")
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-
-
 def open_file(path: Path, selection: Selection, options: FileOptions) -> tuple[Any, str]:
     """Return a table or an array, and its name within the file, in brackets, if it has one."""
 
@@ -104,26 +66,24 @@ def open_file(path: Path, selection: Selection, options: FileOptions) -> tuple[A
         return [column for part in choose_columns(str(path), names, len(names), selection) for column in part]
 
     name = ""
-    with readable(path):
-        kind = file_format(path, options)
-        if kind == "json":
-            raise InputError(f"{path} is JSON, from which no samples, weights or matrices are read. {SAVE_AGAIN}")
-        if options.shape and kind != "raw" and options.dtype is None:
-            raise InputError("--shape is for raw numbers. Give their type with --dtype too, or leave it out.")
-        if kind == "text":
-            found: Any = read_text(path, options)
-        elif kind == "workbook":
-            rows, name = sheet_rows(path, selection.key, selection.key_flag, options)
-            found = table_of_rows(rows)
-        elif kind in ("parquet", "arrow"):
-            found = arrow_table(
-                path, kind, options, None if selection.columns is None or options.expect == "vector" else wanted
-            )
-        elif kind == "raw":
-            found = read_raw(path, options)
-        else:
-            entry, name = chosen_array(path, kind, selection.key, selection.key_flag)
-            found = load_entry(path, entry)
+    kind = file_format(path, options)
+    if kind == "json":
+        raise InputError(f"{path} is JSON, from which no samples, weights or matrices are read. {SAVE_AGAIN}")
+    if options.shape and kind != "raw" and options.dtype is None:
+        raise InputError("--shape is for raw numbers. Give their type with --dtype too, or leave it out.")
+    if kind == "text":
+        found: Any = read_text(path, options)
+    elif kind == "workbook":
+        rows, name = sheet_rows(path, selection.key, selection.key_flag, options)
+        found = table_of_rows(rows)
+    elif kind in ARROW_KINDS:
+        reads_all = selection.columns is None or options.expect == "vector"
+        found = arrow_table(path, kind, options, None if reads_all else wanted)
+    elif kind == "raw":
+        found = read_raw(path, options)
+    else:
+        entry, name = chosen_array(path, kind, selection.key, selection.key_flag)
+        found = load_entry(path, entry)
     if not isinstance(found, Table) and not found.dtype.names and not holds_reals(found.dtype):
         remedy = {"c": "Split complex numbers into two columns.", "M": "Save times with .astype('int64')."}
         raise InputError(f"{path} holds {found.dtype} values. {remedy.get(found.dtype.kind, 'Save real numbers.')}")
@@ -132,54 +92,22 @@ def open_file(path: Path, selection: Selection, options: FileOptions) -> tuple[A
 
 def array_entry(path: Path, selection: Selection, options: FileOptions) -> Entry | None:
     """Return what the file says of the chosen array before it is read, or None if its format lists no arrays."""
-    with readable(path):
-        kind = file_format(path, options)
-        return chosen_array(path, kind, selection.key, selection.key_flag)[0] if lists_arrays(kind) else None
-
-
-def with_declared_missing(path: Path, selection: Selection, options: FileOptions) -> FileOptions:
-    """What a file itself marks as missing is left out unasked."""
-    entry = None if options.skip_missing else array_entry(path, selection, options)
-    return replace(options, skip_missing=True) if entry is not None and entry.declares_missing else options
+    kind = file_format(path, options)
+    return chosen_array(path, kind, selection.key, selection.key_flag)[0] if lists_arrays(kind) else None
 
 
 def read_rows(path: Path, selection: Selection, options: FileOptions) -> Rows | None:
     """Return the cells of a table whose fields may all be words, or None if the file holds an array."""
-    with readable(path):
-        kind = file_format(path, options)
-        if kind == "text":
-            return text_rows(path, options)
-        if kind == "workbook":
-            return sheet_rows(path, selection.key, selection.key_flag, options)[0]
-        if kind not in ("parquet", "arrow"):
-            return None
-        table = arrow_table(path, kind, options)
+    kind = file_format(path, options)
+    if kind == "text":
+        return text_rows(path, options)
+    if kind == "workbook":
+        return sheet_rows(path, selection.key, selection.key_flag, options)[0]
+    if kind not in ARROW_KINDS:
+        return None
+    table = arrow_table(path, kind, options)
     fields = [table.names, *map(list, zip(*map(cells_of, table.columns), strict=True))]
     return Rows(path, replace(options, header=True, decimal="."), fields, list(range(len(fields))))
-
-
-def _column_number(origin: str, names: list[str], count: int, wanted: str) -> int:
-    matches = [index for index, name in enumerate(names) if name == wanted]
-    matches = matches or [index for index, name in enumerate(names) if name.casefold() == wanted.casefold()]
-    if len(matches) == 1:
-        return matches[0]
-    if not matches and re.fullmatch(r"[0-9]{1,9}", wanted) and int(wanted) < count:
-        return int(wanted)
-    cause = f"has {len(matches)} columns named {wanted!r}" if matches else f"has no column {wanted!r}"
-    listing = f"a name ({', '.join(map(repr, names[:30]))}) or " if names else ""
-    raise InputError(f"{origin} {cause}. Give {listing}a number from 0 to {count - 1}.")
-
-
-def choose_columns(origin: str, names: list[str], count: int, selection: Selection) -> tuple[list[int], list[int]]:
-    """Return the columns of values, and the column of weights if there is one."""
-    weights = (
-        [_column_number(origin, names, count, selection.weights_column.strip())] if selection.weights_column else []
-    )
-    if selection.columns is None:
-        return [column for column in range(count) if column not in weights], weights
-    if isinstance(selection.columns, tuple):
-        return list(selection.columns), weights
-    return [_column_number(origin, names, count, name.strip()) for name in selection.columns.split(",")], weights
 
 
 def short_name(path: Path) -> str:
@@ -307,11 +235,11 @@ def read_samples(path: Path, selection: Selection, options: FileOptions) -> Load
         raise InputError("--block makes vectors of neighbouring entries. Leave out --flatten and --weights-column.")
     several = selection.weights_column is not None or selection.columns not in (None, "0")
     options = replace(options, expect="columns" if several else "", flags=(*options.flags, "--skip-missing"))
-    with readable(path):
-        kind = file_format(path, options)
-        if kind in ("picture", "sound"):
-            return _read_media(path, kind, selection, options)
-    options = with_declared_missing(path, selection, options)
+    if (kind := file_format(path, options)) in ("picture", "sound"):
+        return _read_media(path, kind, selection, options)
+    entry = array_entry(path, selection, options)
+    if entry and entry.in_parts and entry.in_parts.declares_missing:
+        options = replace(options, skip_missing=True)
     values, name, notes, weights, _ = read_columns(path, selection, options)
     origin = f"{path}{name}"
     if sparse.issparse(values):
@@ -352,46 +280,6 @@ def _block_notes(entries: int, samples: np.ndarray, block: Block) -> list[str]:
     left = entries - samples.size
     size = " x ".join(map(str, np.ravel(block)))
     return [f"cut into blocks of {size}", *([f"left out {left} entries at the edges"] if left else [])]
-
-
-class Pages(NamedTuple):
-    """Pictures (H, W, channels), or a sound as one of height 1. `scale` is the peak value, or the frame rate."""
-
-    pictures: list[np.ndarray]
-    notes: list[str]
-    kind: str
-    scale: float
-    declares_missing: bool = False
-
-    def media(self, values: int) -> dict[str, float]:
-        """Return `Origin.media` for samples of so many values."""
-        positions = values / self.pictures[0].shape[2]
-        if self.kind == "sound":
-            return {"per_second": self.scale / positions}
-        return {"pixels": positions} | ({"peak": self.scale} if self.scale > 0 else {})
-
-
-def media_pages(path: Path, kind: str, selection: Selection) -> Pages:
-    if selection.key is not None or selection.weights_column is not None:
-        raise InputError(f"{path} is a {kind}, for which --key and --weights-column have no meaning. Leave them out.")
-    if kind == "sound" and isinstance(selection.block, tuple):
-        raise InputError(f"{path} is a sound, which has no patches. Give --block one length, such as 16.")
-    if kind == "sound":
-        frames, rate, notes = read_sound(path)
-        pages = Pages([frames[None]], [f"sound at {rate} Hz", *notes], kind, rate)
-    else:
-        found = read_pictures(path)
-        pages = Pages(found.pictures, found.notes, kind, found.peak, found.declares_missing)
-    if selection.columns is None:
-        return pages
-    channels = choose_columns(str(path), [], pages.pictures[0].shape[2], selection)[0]
-    return pages._replace(pictures=[picture[..., channels] for picture in pages.pictures])
-
-
-def volume_of(path: Path, pictures: list[np.ndarray]) -> np.ndarray:
-    if len({picture.shape for picture in pictures}) > 1:
-        raise InputError(f"The pictures of {path} differ in size, and make no volume. Give one, or add --independent.")
-    return np.stack(pictures)
 
 
 def _read_media(path: Path, kind: str, selection: Selection, options: FileOptions) -> Loaded:

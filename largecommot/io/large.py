@@ -12,11 +12,12 @@ import numpy as np
 from largecommot.base.errors import InputError
 from largecommot.cluster.chunked_arrays import Lazy
 from largecommot.cluster.reading import Reading
-from largecommot.io.arrays import file_format, list_arrays
-from largecommot.io.entries import chosen_name, damage_named
-from largecommot.io.inputs import Selection, choose_columns, readable, short_name
+from largecommot.io.entries import damage_named, readable
+from largecommot.io.formats.arrays import chosen_array, file_format, list_arrays
+from largecommot.io.formats.stores import is_zarr
+from largecommot.io.inputs import short_name
 from largecommot.io.options import FileOptions
-from largecommot.io.stores import is_zarr
+from largecommot.io.selection import Selection, choose_columns
 
 _KINDS = ("zarr", "netcdf", "hdf5")
 # Up to this many entries, loading an array takes less time than importing Dask.
@@ -41,10 +42,10 @@ class Stored:
     def __getitem__(self, box: Any) -> np.ndarray:
         if not self.path.exists():
             raise InputError(f"A worker cannot see {self.path}. Put the data on a disk that all workers share.")
-        with readable(self.path), damage_named(self.path):
-            opener = list_arrays(self.path, self.kind)[self.name].open
-            assert opener is not None
-            return opener()[box]
+        with damage_named(self.path):
+            in_parts = list_arrays(self.path, self.kind)[self.name].in_parts
+            assert in_parts is not None
+            return in_parts.read(box)
 
     def identity(self) -> str:
         """Return a hash of the sizes and times of the array's files, as `make` and `rsync` judge a change."""
@@ -71,29 +72,21 @@ def _files_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator
 
 def in_chunks(path: Path, selection: Selection, options: FileOptions, reading: Reading) -> Lazy | None:
     """Return the chosen array, or None if it is better loaded. `reading` gets its name."""
+    kind = file_format(path, options)
+    needs_whole = selection.opened or selection.block is not None or selection.weights_column is not None
+    if kind not in _KINDS or needs_whole or options.shape:
+        return None
+    entry, name = chosen_array(path, kind, selection.key, selection.key_flag)
+    shape = entry.shape
+    parts = entry.in_parts
+    placed = reading.client is not None or reading.checkpoint is not None
+    if parts is None or not shape or not (placed or math.prod(shape) > _MOST_LOADED):
+        return None
+    stored = Stored(path.absolute(), kind, name, tuple(shape), parts.stored_type, parts.chunks)
     with readable(path):
-        kind = file_format(path, options)
-        if (
-            kind not in _KINDS
-            or selection.opened
-            or selection.block is not None
-            or selection.weights_column is not None
-            or options.shape
-        ):
-            return None
-        entries = list_arrays(path, kind)
-        name = chosen_name(path, entries, selection.key, selection.key_flag)
-        shape = entries[name].shape
-        opener = entries[name].open
-        placed = reading.client is not None or reading.checkpoint is not None
-        if opener is None or not shape or not (placed or math.prod(shape) > _MOST_LOADED):
-            return None
-        packed = opener()
-        dtype = np.dtype(packed.stored.dtype)
-        stored = Stored(path.absolute(), kind, name, tuple(shape), dtype.newbyteorder("="), packed.chunks)
         identity = "" if reading.checkpoint is None else stored.identity()
     label = short_name(path) + (f" [{name}]" if name else "")
-    array = Lazy(stored, replace(reading, name=label, identity=identity, declares_missing=packed.declares_missing))
+    array = Lazy(stored, replace(reading, name=label, identity=identity, declares_missing=parts.declares_missing))
     if selection.columns is None:
         return array
     if len(shape) > 2:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,6 @@ from largecommot.base.errors import InputError
 from largecommot.base.extras import optional
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
-_KEYWORDS = (
-    "delimiter",
-    "decimal",
-    "header",
-    "skip_rows",
-    "row_labels",
-    "hash_labels",
-    "skip_missing",
-    "dtype",
-    "shape",
-)
-
 _SMALL_TYPES = ("bfloat16", "float8_", "float6_", "float4_", "int2", "int4", "uint2", "uint4")
 
 
@@ -75,6 +63,9 @@ class FileOptions:
         return self.skip_missing and self.of_samples
 
 
+KEYWORDS = [field.name for field in fields(FileOptions) if field.name not in ("expect", "flags", "found_delimiter")]
+
+
 def _checked_dtype(given: Any) -> np.dtype:
     if isinstance(given, str) and given.startswith(_SMALL_TYPES):
         # The import teaches NumPy their names.
@@ -86,7 +77,8 @@ def _checked_dtype(given: Any) -> np.dtype:
         dtype = None
     if dtype is None or not holds_reals(dtype):
         raise InputError(f"--dtype is {given!r}. Give a type such as float32, int16 or, if it is big-endian, '>f4'.")
-    return dtype
+    # NumPy would forget that the byte order was stated.
+    return dtype.newbyteorder("<") if str(given).startswith("<") else dtype
 
 
 def _checked_shape(given: Any) -> tuple[int, ...]:
@@ -99,6 +91,6 @@ def _checked_shape(given: Any) -> tuple[int, ...]:
 
 def file_options(given: Mapping[str, Any]) -> FileOptions:
     """Take the keywords that the public readers pass on."""
-    for name in given.keys() - set(_KEYWORDS):
-        raise InputError(f"There is no option {name!r}. Those for files are: {', '.join(_KEYWORDS)}.")
+    for name in given.keys() - set(KEYWORDS):
+        raise InputError(f"There is no option {name!r}. Those for files are: {', '.join(KEYWORDS)}.")
     return FileOptions(**given)

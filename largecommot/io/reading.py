@@ -10,8 +10,9 @@ from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.core.sources.blocks import Block, Blocks
 from largecommot.io import joint
-from largecommot.io.inputs import Loaded, Selection, parse_block, read_matrix, read_samples, read_weights
-from largecommot.io.options import FileOptions, file_options
+from largecommot.io.inputs import Loaded, read_matrix, read_samples, read_weights
+from largecommot.io.options import KEYWORDS, FileOptions, file_options
+from largecommot.io.selection import Selection, parse_block
 
 Columns = str | int | Iterable[str | int] | None
 
@@ -86,17 +87,8 @@ def read(
     ...     lc.read(f"{folder}/volts.csv", columns="volts")
     array([1.5 , 2.25])
     """
-    text = FileOptions(
-        delimiter=delimiter,
-        decimal=decimal,
-        header=header,
-        skip_rows=skip_rows,
-        row_labels=row_labels,
-        hash_labels=hash_labels,
-        skip_missing=skip_missing,
-        dtype=dtype,
-        shape=shape,
-    )
+    given = dict(locals())
+    text = FileOptions(**{name: given[name] for name in KEYWORDS})
     selection = Selection(key=key, columns=column_text(columns), flatten=flatten, block=parse_block(block))
     if role == "samples":
         loaded = read_samples(Path(path), selection, text)

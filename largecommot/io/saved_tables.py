@@ -16,10 +16,12 @@ from largecommot.base.tables import NATS_PER_BIT, nats_per
 from largecommot.core.curve.curve import Curve
 from largecommot.core.curve.curves import Curves
 from largecommot.core.solvers.point import Point, Request
-from largecommot.io.arrays import file_format
-from largecommot.io.inputs import Selection, open_file, readable
+from largecommot.io.formats.arrays import file_format
+from largecommot.io.inputs import open_file
 from largecommot.io.options import FileOptions
-from largecommot.io.table import Table, cells_of
+from largecommot.io.selection import Selection
+from largecommot.io.tables.sheets import ARROW_KINDS
+from largecommot.io.tables.table import Table, cells_of
 
 
 def plain_name(name: str) -> str:
@@ -59,9 +61,7 @@ class NamedTable:
 
 
 def named_table(path: Path, options: FileOptions) -> NamedTable:
-    with readable(path):
-        kind = "folder" if path.is_dir() else file_format(path)
-    if kind not in ("text", "workbook", "parquet", "arrow"):
+    if file_format(path) not in ("text", "workbook", *ARROW_KINDS):
         raise InputError(f"{path} is not a table. Save it as CSV, with a header.")
     table, _ = open_file(
         path, Selection(key_flag="a workbook of its own"), replace(options, expect="columns", dtype=None, shape=None)

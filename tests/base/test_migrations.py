@@ -215,7 +215,7 @@ def assert_holds(now, then, where=""):
 def without_stand_ins(document):
     """A field's lower bound only repeated its rate, which its "scope" said."""
     if "scope" not in document.get("problem", {}):
-        return document
+        return {name: value for name, value in document.items() if (name, value) != ("scope", "")}
 
     def kept(entries):
         gone = ("scope", "status", "lower_nats", "lower_bits")

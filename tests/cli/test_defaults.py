@@ -16,6 +16,7 @@ from PIL import Image
 from scipy import ndimage, stats
 
 import largecommot as lc
+from largecommot.cluster.chunked_arrays import Lazy
 from largecommot.cluster.task import Task
 from largecommot.io.large import Stored
 
@@ -287,7 +288,7 @@ def test_a_pictures_declared_no_data_value_is_left_out(cli):
 def test_counts_that_a_declared_fill_value_did_not_touch_are_not_made_again(cli, monkeypatch):
     xr.Dataset({"air": (("y", "x"), smooth((40, 50)))}).to_netcdf("air.nc")
     with monkeypatch.context() as patch:
-        patch.setattr("largecommot.io.packing.Packed.declares_missing", False)
+        patch.setattr(Lazy, "declares_missing", False)
         first = cli("curve air.nc --field --rates 1 --checkpoint kept")
     monkeypatch.setattr(Stored, "__getitem__", None)
     assert cli("curve air.nc --rates 1 --checkpoint kept").out == first.out

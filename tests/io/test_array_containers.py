@@ -14,8 +14,9 @@ from safetensors.numpy import save_file
 from scipy import io as matlab
 
 import largecommot as lc
-from largecommot.io.inputs import Selection, read_samples
+from largecommot.io.inputs import read_samples
 from largecommot.io.options import FileOptions
+from largecommot.io.selection import Selection
 
 VALUES = np.array([[1.5, -2.0], [0.25, 3.0], [4.0, 0.5]])
 

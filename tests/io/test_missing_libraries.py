@@ -21,9 +21,10 @@ VALUES = np.arange(16.0).reshape(4, 4)
         ("openpyxl", "formats", "curve a.xlsx"),
         ("zarr", "formats", "curve a.zarr"),
         ("h5py", "formats", "curve new.nc"),
-        ("xarray", "formats", "curve new.nc"),
+        ("netCDF4", "formats", "curve new.nc"),
         ("xarray", "formats", "curve classic.nc"),
         ("tifffile", "formats", "curve a.tif"),
+        ("rasterio", "formats", "curve map.tif"),
         ("safetensors", "models", "curve a.safetensors"),
         ("safetensors", "models", "model a.safetensors"),
         ("gguf", "models", "model a.gguf"),
@@ -38,6 +39,7 @@ def test_a_missing_library_names_its_extra(library, extra, command, cli, monkeyp
     xarray.DataArray(VALUES, name="v").to_netcdf("new.nc", format="NETCDF4")
     xarray.DataArray(VALUES, name="v").to_netcdf("classic.nc", format="NETCDF3_CLASSIC")
     tifffile.imwrite("a.tif", VALUES, photometric="minisblack")
+    tifffile.imwrite("map.tif", VALUES, photometric="minisblack", extratags=[(42113, "s", 0, "0")])
     safetensors.numpy.save_file({"w": VALUES}, "a.safetensors")
     np.savez("a.npz", w=VALUES)
     Path("a.gguf").write_bytes(b"GGUF\3" + bytes(19))

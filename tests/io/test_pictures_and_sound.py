@@ -11,9 +11,10 @@ from PIL import Image, ImageOps
 from scipy.io import wavfile
 
 import largecommot as lc
-from largecommot.io.inputs import Selection, read_samples
+from largecommot.io.formats.sound import read_sound
+from largecommot.io.inputs import read_samples
 from largecommot.io.options import FileOptions
-from largecommot.io.sound import read_sound
+from largecommot.io.selection import Selection
 
 
 def read(path, block=None, **selection):
@@ -112,7 +113,12 @@ def test_tiffs_of_every_type_with_bands_and_overviews(rng, tmp_path, dtype, orde
 
 def test_tiff_stacks_palettes_and_no_data(rng, tmp_path):
     stack = rng.integers(1, 200, (5, 6, 7), dtype=np.uint8)
-    for settings in ({}, {"imagej": True, "truncate": True}, {"volumetric": True, "tile": (16, 16)}):
+    for settings in (
+        {},
+        {"truncate": True},
+        {"imagej": True, "truncate": True, "metadata": {"axes": "ZYX"}},
+        {"volumetric": True, "tile": (16, 16)},
+    ):
         tifffile.imwrite(tmp_path / "a.tif", stack, photometric="minisblack", **settings)
         np.testing.assert_array_equal(read(tmp_path / "a.tif").values.ravel(), stack.ravel())
     for mode in ("P", "CMYK", "RGBA", "YCbCr", "LAB"):

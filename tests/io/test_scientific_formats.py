@@ -17,7 +17,6 @@ import zarr
 from pyarrow import feather, parquet
 
 import largecommot as lc
-from largecommot.io import packing
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 FIELD = np.arange(120).reshape(12, 10) / 4 + 270
@@ -38,8 +37,7 @@ WRITERS = {
     [{}, {"_FillValue": -9999.0}, {"dtype": "int16", "scale_factor": 0.25, "add_offset": 280, "_FillValue": -1}],
     ids=["plain", "fill", "packed"],
 )
-def test_packing_and_fill_values(name, encoding, tmp_path, monkeypatch, log):
-    monkeypatch.setattr(packing, "_BLOCK_ENTRIES", 30)
+def test_packing_and_fill_values(name, encoding, tmp_path, log):
     if "add_offset" in encoding:
         encoding = encoding | {"_FillValue": -32000}
     data = xarray.Dataset({"heat": (("lat", "lon"), GAPPY)}, {"lat": np.arange(12.0)})

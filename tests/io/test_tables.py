@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import largecommot as lc
-from largecommot.io import text
+from largecommot.io.tables import text
 
 COUNTS = [[19, 2, 5], [8, 11, 1], [3, 14, 7]]
 

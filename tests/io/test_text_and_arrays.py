@@ -15,9 +15,10 @@ from scipy import io as matlab
 from scipy import sparse, stats
 
 import largecommot as lc
-from largecommot.io.inputs import Selection, read_matrix, read_samples, read_weights
+from largecommot.io.inputs import read_matrix, read_samples, read_weights
 from largecommot.io.options import FileOptions
-from largecommot.io.sources import parse_distribution
+from largecommot.io.questions.sources import parse_distribution
+from largecommot.io.selection import Selection
 
 PAIRS = [[1.5, -2.0], [0.25, 3.0], [1000.0, 0.5]]
 COLUMN = [[1.5], [-0.25], [3.0]]

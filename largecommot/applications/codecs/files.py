@@ -20,13 +20,13 @@ from largecommot.core.curve.curves import Curves
 from largecommot.core.distortions.naming import METRIC_STRINGS, STORED_METRICS
 from largecommot.core.sources.problem import Problem, describe_problem
 from largecommot.io.decoding import json_document
-from largecommot.io.flags import SourceFlags
-from largecommot.io.inputs import readable
+from largecommot.io.entries import readable
 from largecommot.io.options import file_options
-from largecommot.io.problems import SourceReader
+from largecommot.io.questions.flags import SourceFlags
+from largecommot.io.questions.problems import SourceReader
+from largecommot.io.questions.sources import holds_text
 from largecommot.io.reading import Columns
 from largecommot.io.saved_tables import read_curve
-from largecommot.io.sources import holds_text
 
 
 def compare_files(

@@ -9,13 +9,14 @@ import numpy as np
 
 from largecommot.base.errors import InputError
 from largecommot.base.tables import NATS_PER_BIT
-from largecommot.io.arrays import file_format
 from largecommot.io.decoding import json_document
-from largecommot.io.inputs import NO_COLUMNS, readable, report
-from largecommot.io.layout import MISSING
+from largecommot.io.entries import readable
+from largecommot.io.formats.arrays import file_format
+from largecommot.io.inputs import NO_COLUMNS, report
 from largecommot.io.options import FileOptions
 from largecommot.io.saved_tables import NamedTable, named_table, plain_name
-from largecommot.io.table import Table, cells_of
+from largecommot.io.tables.layout import MISSING
+from largecommot.io.tables.table import Table, cells_of
 
 # Each role's column names, best first, after `plain_name` has been through them.
 _RATES = (

@@ -100,10 +100,24 @@ def _probabilities(values: Any) -> np.ndarray:
     totals = matrix.sum(axis=1)
     if not totals.all():
         raise InputError(f"Row {first_index(totals == 0)} of transitions is all zero. Say what follows that state.")
-    if (matrix != np.rint(matrix)).any() and (off := np.abs(totals - 1) > ROW_ROUNDING).any():
-        transposed = np.abs(matrix.sum(axis=0) - 1).max() <= ROW_ROUNDING
-        remedy = "Its columns do, so transpose it." if transposed else "Give probabilities, or whole counts."
-        raise InputError(f"Row {first_index(off)} of transitions sums to {totals[off][0]:g}, and not to 1. {remedy}")
+    is_whole = (matrix == np.rint(matrix)).all()
+    for total in (1, 100):
+        # Whole per cent are each rounded by up to a half.
+        slack = len(matrix) / 2 if is_whole and total == 100 else total * ROW_ROUNDING
+        if np.abs(totals - total).max() <= slack:
+            break
+        if np.abs(matrix.sum(axis=0) - total).max() <= slack:
+            raise InputError(
+                f"The rows of transitions do not sum to {total}. Its columns do, so transpose it. If it holds counts "
+                "by rows all the same, divide each row by its sum."
+            )
+    else:
+        if not is_whole:
+            row = int(np.abs(totals - (1 if np.median(totals) < 10 else 100)).argmax())
+            raise InputError(
+                f"Row {row} of transitions sums to {totals[row]:g}, and not to 1. Give probabilities, per cent, or "
+                "whole counts."
+            )
     return matrix / totals[:, None]
 
 

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.io.arrays import file_format, list_arrays, load_entry
 from largecommot.io.decoding import json_document
-from largecommot.io.dialect import find_decimal, parse_numbers
-from largecommot.io.entries import Entry, damage_named
-from largecommot.io.inputs import readable
-from largecommot.io.layout import has_header_of_names
+from largecommot.io.entries import Entry, damage_named, readable
+from largecommot.io.formats.arrays import file_format, list_arrays, load_entry
 from largecommot.io.options import FileOptions
-from largecommot.io.text import text_rows
+from largecommot.io.tables.dialect import find_decimal, parse_numbers
+from largecommot.io.tables.layout import has_header_of_names
+from largecommot.io.tables.text import text_rows
 
 
 class NamedNumbers(NamedTuple):

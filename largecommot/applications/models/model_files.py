@@ -12,12 +12,11 @@ import numpy as np
 from largecommot.base.checks import as_array
 from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike
-from largecommot.io.arrays import file_format, list_arrays, load_entry
 from largecommot.io.decoding import json_document
-from largecommot.io.entries import Entry, damage_named
-from largecommot.io.gguf_files import open_gguf
-from largecommot.io.inputs import readable
-from largecommot.io.tensors import files_of_model
+from largecommot.io.entries import Entry, damage_named, readable
+from largecommot.io.formats.arrays import file_format, list_arrays, load_entry
+from largecommot.io.formats.gguf_files import open_gguf
+from largecommot.io.formats.tensors import files_of_model
 
 
 class Tensors:

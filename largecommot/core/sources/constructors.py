@@ -495,8 +495,8 @@ class Constructors:
         """Take a signal, picture or volume under squared error. Rates and distortions are per value.
 
         `upper` is achievable by transform coding, with everything that such a code must describe. It is not the
-        field's R(D), which may be less. So the status is "achievable", and `lower` is 0. `sweep` also takes `max_errors`,
-        for which the problem keeps a reference to the array.
+        field's R(D), which may be less. So the status is "achievable", and `lower` is 0. `sweep` also takes
+        `max_errors`, for which the problem keeps a reference to the array.
 
         Parameters
         ----------

@@ -1,6 +1,7 @@
 """Arrays in binary files. Sizes are checked before anything is allocated, and nothing is ever unpickled."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,16 +12,16 @@ from scipy import sparse
 
 from largecommot.base.errors import InputError
 from largecommot.io.decoding import json_document
-from largecommot.io.entries import SAVE_AGAIN, Entry, chosen_name, damage_named, empty, require_room, unusable
-from largecommot.io.gguf_files import open_gguf
-from largecommot.io.hdf5 import is_hdf5, list_hdf5
-from largecommot.io.matlab import list_mat
+from largecommot.io.entries import SAVE_AGAIN, Entry, chosen_name, damage_named, empty, readable, require_room, unusable
+from largecommot.io.formats.gguf_files import open_gguf
+from largecommot.io.formats.hdf5 import is_hdf5, list_hdf5
+from largecommot.io.formats.matlab import list_mat
+from largecommot.io.formats.pictures import is_picture, pictures_in
+from largecommot.io.formats.raw import RAW_SUFFIXES
+from largecommot.io.formats.sound import is_sound
+from largecommot.io.formats.stores import is_zarr, list_netcdf, list_zarr
+from largecommot.io.formats.tensors import list_safetensors
 from largecommot.io.options import FileOptions
-from largecommot.io.pictures import is_picture, pictures_in
-from largecommot.io.raw import RAW_SUFFIXES
-from largecommot.io.sound import is_sound
-from largecommot.io.stores import is_zarr, list_netcdf, list_zarr
-from largecommot.io.tensors import holds_tensors, list_safetensors
 
 # Deflate cannot compress by more than about 1,030 to 1.
 _MOST_COMPRESSION = 1100
@@ -44,21 +45,7 @@ _BY_MAGIC = {
     b"CDF\x02": "netcdf",
 }
 # With these endings a file is never raw, so that --dtype can serve one of a command's two files.
-_NEVER_RAW = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".json",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".h5",
-    ".nc",
-    ".safetensors",
-    ".gguf",
-    ".parquet",
-    ".xlsx",
-)
+_NEVER_RAW = re.compile(r"\.(csv|tsv|txt|json|npy|npz|mat|h5|nc|safetensors|gguf|parquet|xlsx)")
 
 
 def file_format(path: Path, options: FileOptions | None = None) -> str:
@@ -66,16 +53,17 @@ def file_format(path: Path, options: FileOptions | None = None) -> str:
 
     The content tells it, whatever the name, unless the format has no mark of its own.
     """
-    if is_zarr(path):
-        return "zarr"
-    if path.is_dir():
-        return "picture" if pictures_in(path) and not holds_tensors(path) else "safetensors"
-    with path.open("rb") as stream:
-        head = stream.read(16)
+    with readable(path):
+        if path.is_dir():
+            return folder_format(path) or "safetensors"
+        with path.open("rb") as stream:
+            head = stream.read(16)
     suffix = path.suffix.lower()
     if not head:
         raise InputError(f"{path} is empty. Check that it was written in full.")
-    if suffix in RAW_SUFFIXES or (options is not None and options.dtype is not None and suffix not in _NEVER_RAW):
+    if suffix in RAW_SUFFIXES or (
+        options is not None and options.dtype is not None and not _NEVER_RAW.fullmatch(suffix)
+    ):
         return "raw"
     if is_sound(head):
         return "sound"
@@ -85,7 +73,7 @@ def file_format(path: Path, options: FileOptions | None = None) -> str:
         if head.startswith(magic):
             return kind
     if suffix in (".arrow", ".arrows") and head.startswith(b"\xff\xff\xff\xff"):
-        return "arrow"
+        return "arrow stream"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with damage_named(path), zipfile.ZipFile(path) as archive:
             return "workbook" if "xl/workbook.xml" in archive.namelist() else "npz"
@@ -106,6 +94,17 @@ def file_format(path: Path, options: FileOptions | None = None) -> str:
     if isinstance(document, dict) and "weight_map" in document:
         return "safetensors"
     return "text" if document is None else "json"
+
+
+def folder_format(path: Path) -> str:
+    """Return the empty string for a folder that holds no data."""
+    if is_zarr(path):
+        return "zarr"
+    if any(path.glob("*.safetensors")):
+        return "safetensors"
+    if any(path.glob("*.parquet")) or any(path.glob("*=*/**/*.parquet")):
+        return "parquet"
+    return "picture" if pictures_in(path) else ""
 
 
 def chosen_array(path: Path, kind: str, key: str | None, flag: str) -> tuple[Entry, str]:

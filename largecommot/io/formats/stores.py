@@ -2,41 +2,33 @@
 
 import base64
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from largecommot.base.extras import optional
-from largecommot.io.entries import Entry, empty, unusable, with_coordinates
-from largecommot.io.packing import Packed
+from largecommot.io.entries import Entry, Sliceable, empty, not_real, sliceable_entry, unusable, with_coordinates
+from largecommot.io.formats.packing import unpacked
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
-def _entry(path: Path, name: str, packed: Packed, dimensions: Any) -> Entry:
-    stored = packed.stored
-    if np.dtype(stored.dtype).kind not in "biuf":
-        return unusable(path, name, "no array of real numbers", "Save real numbers; split complex ones in two columns.")
-    if 0 in stored.shape:
+def _entry(path: Path, name: str, shape: tuple[int, ...], in_parts: Sliceable, dimensions: Any) -> Entry:
+    if in_parts.stored_type.kind not in "biuf":
+        return not_real(path, name)
+    if 0 in shape:
         return empty(path, name)
-    return Entry(
-        stored.shape,
-        partial(packed.whole, path),
-        is_coordinate=list(dimensions or ()) == [name.rpartition(".")[2]],
-        open=lambda: packed,
-        has_dimensions=bool(dimensions) and all(dimensions),
-        declares_missing=packed.declares_missing,
-    )
+    is_coordinate = list(dimensions or ()) == [name.rpartition(".")[2]]
+    is_named = bool(dimensions) and all(dimensions)
+    return sliceable_entry(path, shape, in_parts, is_secondary=is_coordinate, has_dimensions=is_named)
 
 
 def list_netcdf(path: Path) -> dict[str, Entry]:
-    xarray = optional("xarray", path)
-
-    dataset = xarray.open_dataset(path.absolute(), engine="scipy", decode_cf=False, cache=False)
+    # netCDF's own library would read zeros beyond the end of a file that was cut. SciPy's notices.
+    dataset = optional("xarray", path).open_dataset(path.absolute(), engine="scipy", decode_cf=False, cache=False)
     entries = {
-        str(name): _entry(path, str(name), Packed(each, each.attrs, None, is_netcdf=True), each.dims)
+        str(name): _entry(path, str(name), each.shape, unpacked(path, each, each.attrs, str(name)), each.dims)
         for name, each in dataset.variables.items()
     }
     return with_coordinates(entries, [dataset.attrs, *(each.attrs for each in dataset.variables.values())])
@@ -67,10 +59,14 @@ def _zarr_entry(path: Path, name: str, array: Any) -> Entry:
         return unusable(path, name, "a pickle, which could run code and is never opened", "Save it as plain numbers.")
     attributes = dict(array.attrs)
     dimensions = attributes.get("_ARRAY_DIMENSIONS", described.get("dimension_names"))
-    # Zarr's own fill value is data, such as the zeros of counts, unless xarray wrote the store.
-    if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:
+    # Zarr's own fill value is data, such as the zeros of counts, unless xarray wrote the store in version 2.
+    if "_ARRAY_DIMENSIONS" in attributes and array.metadata.zarr_format == 2 and array.fill_value is not None:
         attributes["_FillValue"] = array.fill_value
-    elif isinstance(fill := attributes.get("_FillValue"), str):
-        # JSON has no NaN, so in version 3 xarray writes the bytes of a float64.
-        attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
-    return _entry(path, name, Packed(array, attributes, array.chunks, is_netcdf=False), dimensions)
+    # JSON has no NaN. Zarr writes it as a word, and xarray writes the bytes of a float64.
+    for mark in ("_FillValue", "missing_value"):
+        if attributes.get(mark) in ("NaN", "Infinity", "-Infinity"):
+            attributes[mark] = float(attributes[mark])
+        elif str(attributes.get(mark)).endswith("="):
+            attributes[mark] = np.frombuffer(base64.b64decode(attributes[mark]), "<f8")
+    given = {name: value for name, value in attributes.items() if value is not None}
+    return _entry(path, name, array.shape, unpacked(path, array, given), dimensions)

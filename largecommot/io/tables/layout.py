@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.io.dialect import looks_numeric, vector_entries
 from largecommot.io.options import FileOptions
+from largecommot.io.tables.dialect import looks_numeric, vector_entries
 
 MARGIN = re.compile(r"(grand )?(totals?|sum|all|margins?):?", re.IGNORECASE)
 # A colour, a number, or anything that its writer quoted.

@@ -16,12 +16,15 @@ from largecommot.base.log import NOTES
 from largecommot.base.storage import PathLike
 from largecommot.cluster.reading import Reading
 from largecommot.core.sources.problem import Problem, named
-from largecommot.io.arrays import file_format, list_arrays
-from largecommot.io.inputs import choose_columns, media_pages, open_file, readable, short_name
-from largecommot.io.problems import SourceReader, reader_of
-from largecommot.io.sheets import sheet_names
-from largecommot.io.sources import names_a_file, parse_distribution
-from largecommot.io.table import Table
+from largecommot.io.entries import readable
+from largecommot.io.formats.arrays import file_format, list_arrays
+from largecommot.io.formats.media import media_pages
+from largecommot.io.inputs import open_file, short_name
+from largecommot.io.questions.problems import SourceReader, reader_of
+from largecommot.io.questions.sources import names_a_file, parse_distribution
+from largecommot.io.selection import choose_columns
+from largecommot.io.tables.sheets import sheet_names
+from largecommot.io.tables.table import Table
 
 # A stated limit.
 MOST_SOURCES = 100_000
@@ -156,14 +159,10 @@ def _own_reading(reading: Reading, name: str) -> Reading:
 def _keys(reader: SourceReader) -> Iterator[tuple[str, SourceReader]]:
     reader.flags.refuse("with --each key, which takes every array", "key")
     path = reader.path
-    with readable(path):
-        kind = file_format(path, reader.text)
-        if kind == "workbook":
-            keys = sheet_names(path)
-        else:
-            keys = [
-                name for name, entry in list_arrays(path, kind).items() if not (entry.refusal or entry.is_coordinate)
-            ]
+    if (kind := file_format(path, reader.text)) == "workbook":
+        keys = sheet_names(path)
+    else:
+        keys = [name for name, entry in list_arrays(path, kind).items() if not (entry.refusal or entry.is_secondary)]
     if not any(keys):
         raise InputError(f"{path} has no named arrays of numbers. For the columns of one array, use --each column.")
     for key in keys:
@@ -174,10 +173,8 @@ def _columns(reader: SourceReader) -> Iterator[tuple[str, SourceReader]]:
     reader.flags.refuse("with --each column", "flatten", "matrix", "markov", "observation", "side_information")
     path = reader.path
     selection = reader.selection
-    with readable(path):
-        kind = file_format(path, reader.text)
-        pages = media_pages(path, kind, selection._replace(columns=None)) if kind in ("picture", "sound") else None
-    if pages is not None:
+    if (kind := file_format(path, reader.text)) in ("picture", "sound"):
+        pages = media_pages(path, kind, selection._replace(columns=None))
         for channel in choose_columns(str(path), [], pages.pictures[0].shape[2], selection)[0]:
             yield str(channel), reader.with_selection(columns=(channel,))
         return

@@ -7,10 +7,11 @@ import numpy as np
 from largecommot.base.checks import ROW_ROUNDING
 from largecommot.base.errors import InputError
 from largecommot.base.storage import PathLike
-from largecommot.io.arrays import file_format
-from largecommot.io.flags import GRID, NOT_OF_A_FIELD, SourceFlags
-from largecommot.io.inputs import Selection, array_entry, readable
+from largecommot.io.formats.arrays import file_format
+from largecommot.io.inputs import array_entry
 from largecommot.io.options import FileOptions
+from largecommot.io.questions.flags import GRID, NOT_OF_A_FIELD, SourceFlags
+from largecommot.io.selection import Selection
 
 # Above so many columns no grid holds the samples.
 MOST_COLUMNS = 3
@@ -18,9 +19,7 @@ MOST_COLUMNS = 3
 
 def field_kind(path: Path, selection: Selection, options: FileOptions) -> str:
     """Return what the input is, if its values have neighbours, and else the empty string."""
-    with readable(path):
-        kind = file_format(path, options)
-    if kind in ("picture", "sound"):
+    if (kind := file_format(path, options)) in ("picture", "sound"):
         return f"a {kind}"
     entry = array_entry(path, selection, options)
     shape = entry.shape if entry is not None else options.shape or ()

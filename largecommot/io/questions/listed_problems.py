@@ -10,9 +10,10 @@ from largecommot.base.labels import Labelled
 from largecommot.base.log import NOTES
 from largecommot.base.resources import require_memory
 from largecommot.core.sources.problem import Problem, named
-from largecommot.io.inputs import Loaded, Selection, read_matrix, read_weights
+from largecommot.io.inputs import Loaded, read_matrix, read_weights
 from largecommot.io.joint import joint_table
 from largecommot.io.options import FileOptions
+from largecommot.io.selection import Selection
 
 
 class MatrixFile(NamedTuple):
@@ -32,9 +33,13 @@ def from_chain(source: Path, listed: MatrixFile, key: str | None, text: FileOpti
     costs = None if listed.path is None else listed.read(None, text)
     if costs is not None:
         NOTES.info("%s", costs.report)
-    # Only where a file names its rows and its columns alike are they matched by name.
     rows, columns = transitions.labels or (None, None)
-    table = Labelled(transitions.values, (rows or columns, columns if set(rows or ()) == set(columns or ()) else None))
+    states = {name.casefold(): name for name in rows or ()}
+    columns = columns and tuple(
+        states.get(name.casefold(), name) if name not in (rows or ()) else name for name in columns
+    )
+    # Headings with no name in common, such as "from a" and "to a", are matched by position.
+    table = Labelled(transitions.values, (rows or columns, columns if set(rows or ()) & set(columns or ()) else None))
     problem = Problem.from_markov(table, None if costs is None else costs.labelled)
     return named(problem, f"{transitions.name}, {problem.origin.name}")
 

@@ -18,7 +18,12 @@ from largecommot.core.distortions.differences import Quadratic
 from largecommot.core.distortions.naming import STORED_METRICS, MetricLike
 from largecommot.core.sources.blocks import Block, Blocks
 from largecommot.core.sources.problem import Problem
-from largecommot.io.defaults import (
+from largecommot.io.fields import parse_axes
+from largecommot.io.inputs import Loaded, read_matrix, read_samples
+from largecommot.io.joint import read_categories
+from largecommot.io.large import in_chunks
+from largecommot.io.options import FileOptions, file_options
+from largecommot.io.questions.defaults import (
     MOST_COLUMNS,
     field_kind,
     flattens,
@@ -26,15 +31,12 @@ from largecommot.io.defaults import (
     refuse_former_default,
     require_unambiguous,
 )
-from largecommot.io.fields import parse_axes
-from largecommot.io.flags import GRID, MEASURES, NOT_OF_A_FIELD, SourceFlags
-from largecommot.io.inputs import Loaded, Selection, parse_block, read_matrix, read_samples
-from largecommot.io.large import in_chunks
-from largecommot.io.listed_problems import MatrixFile, from_chain, from_joint, from_matrix
-from largecommot.io.options import FileOptions, file_options
+from largecommot.io.questions.flags import GRID, MEASURES, NOT_OF_A_FIELD, SourceFlags
+from largecommot.io.questions.listed_problems import MatrixFile, from_chain, from_joint, from_matrix
+from largecommot.io.questions.sample_problems import from_chunks, from_field, from_loaded
+from largecommot.io.questions.sources import names_a_file, parse_distribution
 from largecommot.io.reading import Columns, blocks_of, column_text
-from largecommot.io.sample_problems import from_chunks, from_field, from_loaded
-from largecommot.io.sources import names_a_file, parse_distribution
+from largecommot.io.selection import Selection, parse_block
 
 
 def read_problem(
@@ -122,34 +124,9 @@ def read_problem(
     >>> lc.read_problem("laplace:scale=2", cells=1000, metric="absolute")
     Problem(laplace(scale=2.0), 1,000 points on a line, absolute error)
     """
-    flags = SourceFlags(
-        cells=cells,
-        bounds=bounds,
-        metric=metric,
-        metric_matrix=metric_matrix,
-        max_error=max_error,
-        outputs=outputs,
-        matrix=matrix,
-        rewards=rewards,
-        key=key,
-        matrix_key=matrix_key,
-        columns=columns,
-        weights_column=weights_column,
-        flatten=flatten,
-        block=block,
-        continuous=continuous,
-        grid=grid,
-        independent=independent,
-        limits=limits,
-        observation=observation,
-        side_information=side_information,
-        pairs=pairs,
-        field=field,
-        axes=axes,
-        markov=markov,
-    )
-    reading = Reading("", client=client, checkpoint=checkpoint, progress=progress, device=device)
-    problem = SourceReader(source, flags, file_options(text), reading).read()
+    # The signature names each flag for the reader's sake, and `SourceFlags` holds them.
+    named = {name: value for name, value in locals().items() if name != "text"}
+    problem = reader_of(**named, **text).read()
     assert isinstance(problem, Problem)
     return problem
 
@@ -229,6 +206,7 @@ class SourceReader:
             weights_column=flags.weights_column,
             flatten=flags.flatten,
             block=parse_block(flags.block),
+            labels=str(flags.metric).lower() == "hamming",
         )
         self.matrix = MatrixFile(None if flags.matrix is None else Path(flags.matrix), flags.matrix_key, flags.rewards)
 
@@ -347,7 +325,13 @@ class SourceReader:
         is_wide = array is not None and len(array.shape) == 2 and min(array.shape) > 1 and array.shape[1] > MOST_COLUMNS
         if array is not None and not (may_estimate and is_wide):
             return from_chunks(array, selection, self.text, settings)
-        samples = read_samples(self.path, selection, self.text)
+        try:
+            samples = read_samples(self.path, selection, self.text)
+        except InputError:
+            words = read_categories(self.path, selection, self.text) if selection.labels else None
+            if words is None:
+                raise
+            return from_loaded(words, settings, flags.continuous)
         require_unambiguous(samples.name, samples.values, flags)
         if may_estimate and _needs_estimate(samples):
             refuse_former_default(self.reading.checkpoint, self.path, selection, self.text)

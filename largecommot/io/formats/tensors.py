@@ -29,10 +29,6 @@ _ML_TYPES = {
 }
 
 
-def holds_tensors(folder: Path) -> bool:
-    return folder.is_dir() and any(folder.glob("*.safetensors"))
-
-
 def list_safetensors(path: Path) -> dict[str, Entry]:
     if path.is_dir():
         return _list_folder(path)
@@ -73,7 +69,7 @@ def _list_folder(folder: Path) -> dict[str, Entry]:
     files, others = files_of_model(folder)
     if not files:
         raise InputError(
-            f"{folder} is a folder with no .safetensors file and no picture. Give the path of a file in it."
+            f"{folder} is a folder with no .safetensors or Parquet file and no picture. Give the path of a file in it."
         )
     if others:
         NOTES.info("Note: The model in %s is %s. Left out: %s.", folder.name, files[0].name, ", ".join(others))

@@ -7,11 +7,7 @@ from typing import Any
 
 from largecommot.base.checks import named_numbers
 from largecommot.base.errors import InputError
-from largecommot.io.arrays import file_format
-from largecommot.io.inputs import readable
-from largecommot.io.pictures import pictures_in
-from largecommot.io.stores import is_zarr
-from largecommot.io.tensors import holds_tensors
+from largecommot.io.formats.arrays import file_format, folder_format
 
 _ALIASES = {"gaussian": "norm", "normal": "norm", "laplacian": "laplace", "exponential": "expon", "binomial": "binom"}
 
@@ -20,21 +16,13 @@ def names_a_file(source: str) -> bool:
     """A folder that happens to be called `uniform` must not hide the distribution."""
     is_name = re.fullmatch(r"\s*[A-Za-z]\w*\s*(:[^/\\]*)?", source) is not None
     try:
-        return (
-            not is_name
-            or Path(source).is_file()
-            or holds_tensors(Path(source))
-            or is_zarr(Path(source))
-            or _is_gallery(source)
-        )
+        if not is_name or Path(source).is_file():
+            return True
+        kind = folder_format(Path(source)) if Path(source).is_dir() else ""
     except OSError:
         return False
-
-
-def _is_gallery(source: str) -> bool:
-    """A folder that is named after a distribution may well hold its plots."""
-    from_pictures = bool(pictures_in(Path(source)))
-    return from_pictures and _ALIASES.get(source.lower(), source.lower()) not in _distributions()
+    # A folder that is named after a distribution may well hold its plots.
+    return _ALIASES.get(source.lower(), source.lower()) not in _distributions() if kind == "picture" else bool(kind)
 
 
 def _distributions() -> dict[str, Any]:
@@ -44,10 +32,7 @@ def _distributions() -> dict[str, Any]:
 
 
 def holds_text(source: str) -> bool:
-    if not names_a_file(source):
-        return False
-    with readable(Path(source)):
-        return file_format(Path(source)) in ("text", "json")
+    return names_a_file(source) and file_format(Path(source)) in ("text", "json")
 
 
 def parse_distribution(source: str) -> Any:

@@ -6,13 +6,14 @@ from typing import Any
 
 from largecommot.base.log import NOTES
 from largecommot.base.tables import NATS_PER_BIT
-from largecommot.cluster.chunked_arrays import Lazy, chunked
+from largecommot.cluster.chunked_arrays import Lazy
 from largecommot.cluster.reading import Reading
 from largecommot.core.sources.dependence import Dependence, dependence_in_chunks, dependence_of_neighbours
 from largecommot.core.sources.problem import Problem, named
 from largecommot.io.fields import read_field
-from largecommot.io.inputs import Loaded, Selection
+from largecommot.io.inputs import Loaded
 from largecommot.io.options import FileOptions
+from largecommot.io.selection import Selection
 
 # The rate at which the note on dependence gives its figure. Weights and pictures are often coded near it.
 _USUAL_RATE = 3 * NATS_PER_BIT
@@ -44,9 +45,9 @@ def _tell_of(dependence: Dependence) -> None:
 def from_field(path: Path, selection: Selection, text: FileOptions, axes: Any, reading: Reading) -> Problem:
     found = read_field(path, selection, text, reading)
     problem = Problem.from_field(
-        chunked(found.name, found.array, None),
+        found.array,
         axes=found.axes if axes is None else axes,
         skip_missing=text.skip_missing or found.declares_missing,
     )
-    NOTES.info("Read %s: %s.", found.name, "; ".join([problem.origin.name, *found.notes]))
-    return named(problem, f"{found.name}, {problem.origin.name}", found.media)
+    NOTES.info("Read %s: %s.", found.array.name, "; ".join([problem.origin.name, *found.notes]))
+    return named(problem, f"{found.array.name}, {problem.origin.name}", found.media)

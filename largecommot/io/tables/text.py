@@ -19,10 +19,10 @@ import numpy as np
 from largecommot.base.errors import InputError
 from largecommot.base.resources import require_memory
 from largecommot.io.decoding import TextLine, encoding_of, file_text, plain_text, split_lines
-from largecommot.io.dialect import find_delimiter, looks_numeric, mark_proved, parse_numbers, split_fields
-from largecommot.io.layout import MARGIN, MISSING, Rows, find_layout, hashed_rows
 from largecommot.io.options import FileOptions
-from largecommot.io.table import Table, table_of_rows, trimmed
+from largecommot.io.tables.dialect import find_delimiter, looks_numeric, mark_proved, parse_numbers, split_fields
+from largecommot.io.tables.layout import MARGIN, MISSING, Rows, find_layout, hashed_rows
+from largecommot.io.tables.table import Table, table_of_rows, trimmed
 
 # So many bytes are enough to settle a layout, and take a few milliseconds.
 _HEAD_BYTES = 1 << 15

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from largecommot.base.errors import InputError
-from largecommot.io.dialect import find_decimal, looks_numeric, parse_numbers, vector_entries
-from largecommot.io.layout import (
+from largecommot.io.options import FileOptions
+from largecommot.io.tables.dialect import find_decimal, looks_numeric, parse_numbers, vector_entries
+from largecommot.io.tables.layout import (
     INDEX_NAME,
     LIKE_A_VALUE,
     MARGIN,
@@ -17,7 +18,6 @@ from largecommot.io.layout import (
     find_layout,
     has_row_labels,
 )
-from largecommot.io.options import FileOptions
 
 # The cells as they were written, or numbers (n,), or vectors (n, k). Of the labels beside very many samples,
 # only the first and the last may be kept.

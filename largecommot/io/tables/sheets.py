@@ -3,7 +3,7 @@
 import contextlib
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,11 @@ from largecommot.base.errors import InputError
 from largecommot.base.extras import optional
 from largecommot.base.resources import require_memory
 from largecommot.io.entries import Entry, chosen_name, damage_named
-from largecommot.io.layout import Rows
 from largecommot.io.options import FileOptions
-from largecommot.io.table import Column, Table, cells_of, trimmed
+from largecommot.io.tables.layout import Rows
+from largecommot.io.tables.table import Column, Table, cells_of, trimmed
 
+ARROW_KINDS = ("parquet", "arrow", "arrow stream")
 # What a byte of a workbook's XML takes, once its cells are Python's objects.
 _BYTES_PER_XML_BYTE = 10
 # A value as Arrow holds it, as a column of NumPy's, and in the table of samples.
@@ -68,15 +69,22 @@ def arrow_table(
 ) -> Table:
     """`wanted` picks the columns to read from all the names. The others are left blank."""
     arrow = optional("pyarrow", path)
-    with damage_named(path), arrow.memory_map(str(path)) as stream:
-        schema, read = (_parquet if kind == "parquet" else _feather)(path, stream)
+    with damage_named(path):
+        schema, batches = _opened(path, kind)
         index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
         # An index with a name is a column like any other, which pandas writes last.
         names = [*index, *(name for name in schema.names if name not in index)]
-        unnamed = [name for name in index if name.startswith("__index_level_")]
+        unnamed = [name for name in index if name.startswith(("__index_level_", "__null_dask_index__"))]
         names = [name for name in names if name not in unnamed]
         needed = names if wanted is None else [names[at] for at in dict.fromkeys(wanted(names))]
-        found = read([*needed, *unnamed[:1]])
+        kept = []
+        size = 0
+        for batch in batches([*needed, *unnamed[:1]]):
+            # Compressed data do not say how large they are, so they are inflated batch by batch.
+            kept.append(batch)
+            size += batch.nbytes
+            require_memory(3 * size, f"The table in {path}", "Choose fewer columns with --columns.")
+        found = arrow.Table.from_batches(kept) if kept else schema.empty_table()
         if not found.num_rows:
             raise InputError(f"{path} is empty: it has no rows of data. Check how it was saved.")
         columns = [_column(path, name, found[name]) if name in needed else [] for name in names]
@@ -85,36 +93,14 @@ def arrow_table(
     return trimmed(table) if wanted is None else table
 
 
-def _parquet(path: Path, stream: Any) -> tuple[Any, Callable[[list[str]], Any]]:
-    file = optional("pyarrow.parquet", path).ParquetFile(stream)
-
-    def read(names: list[str]) -> Any:
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-        chunks = [chunk for chunk in chunks if any(f"{chunk.path_in_schema}.".startswith(f"{name}.") for name in names)]
-        size = sum(_BYTES_PER_VALUE * chunk.num_values + 2 * chunk.total_uncompressed_size for chunk in chunks)
-        require_memory(size, f"The table in {path}", "Choose fewer columns with --columns.")
-        return file.read(names)
-
-    return file.schema_arrow, read
-
-
-def _feather(path: Path, stream: Any) -> tuple[Any, Callable[[list[str]], Any]]:
-    arrow = optional("pyarrow", path)
-    is_file = stream.read_at(6, 0) == b"ARROW1"
-    reader = arrow.ipc.open_file(stream) if is_file else arrow.ipc.open_stream(stream)
-
-    def read(names: list[str]) -> Any:
-        # The format does not say how large it is, so it is inflated batch by batch.
-        batches = []
-        size = 0
-        for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
-            batches.append(batch.select(names))
-            size += batches[-1].nbytes
-            require_memory(3 * size, f"The table in {path}", "Choose fewer columns with --columns.")
-        return arrow.Table.from_batches(batches) if batches else reader.schema.empty_table()
-
-    return reader.schema, read
+def _opened(path: Path, kind: str) -> tuple[Any, Callable[[list[str]], Iterable[Any]]]:
+    """Return the schema, and a function that reads these columns."""
+    if kind == "arrow stream":
+        stream = optional("pyarrow", path).ipc.open_stream(path.absolute())
+        return stream.schema, lambda names: (batch.select(names) for batch in stream)
+    dataset = optional("pyarrow.dataset", path).dataset(path.absolute(), format=kind, partitioning="hive")
+    require_memory(_BYTES_PER_VALUE * dataset.count_rows(), f"The table in {path}", "Use fewer of its rows.")
+    return dataset.schema, lambda names: dataset.to_batches(columns=list(dict.fromkeys(names)))
 
 
 def _column(path: Path, name: str, values: Any) -> Column:

@@ -13,6 +13,8 @@ _DEPTHS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 _FLOATS = {"FLOAT": "float32", "DOUBLE": "float64"}
 # A writer that cannot seek back leaves about this as the length of the data.
 _UNKNOWN_LENGTH = 0x7FFFF000
+_UNKNOWN_FRAMES = 1 << 62
+_BLOCK_FRAMES = 1 << 18
 
 
 def is_sound(head: bytes) -> bool:
@@ -32,22 +34,34 @@ def read_sound(path: Path) -> tuple[np.ndarray, int, list[str]]:
 def _decoded(path: Path) -> tuple[np.ndarray, int, list[str]]:
     import soundfile
 
+    class Stream(soundfile.SoundFile):
+        """A file that does not state its length, as one written to a pipe, can only be read straight through."""
+
+        def seekable(self) -> bool:
+            return False
+
     try:
-        file = soundfile.SoundFile(path.absolute())
+        file = Stream(path.absolute())
     except soundfile.LibsndfileError as error:
         raise InputError(
             f"{path} is damaged or cut short, or its samples are of a kind that libsndfile does not read, such as "
             f"64-bit integers ({error.error_string}). Copy it again, or save it with up to 32 bits a sample."
         ) from None
     with file:
-        require_memory(8.0 * file.frames * file.channels, f"The sound {path}", "Use a part of it.")
+        promised = file.frames if file.frames < _UNKNOWN_FRAMES else 0
+        blocks: list[np.ndarray] = []
+        while not blocks or len(blocks[-1]):
+            count = max(promised, len(blocks) * _BLOCK_FRAMES)
+            require_memory(8.0 * count * file.channels, f"The sound {path}", "Use a part of it.")
+            blocks.append(file.read(_BLOCK_FRAMES, _FLOATS.get(file.subtype, "int32"), always_2d=True))
+        frames = np.concatenate(blocks)
         # libsndfile reads what there is of a file that was cut, and only logs the length that its header claims.
         lengths = re.search(r"(?:data|SSND) +: (\d+) \(should be (\d+)\)", file.extra_info)
-        frames = file.read(dtype=_FLOATS.get(file.subtype, "int32"), always_2d=True)
-        if len(frames) < file.frames or (lengths and int(lengths[2]) + 1 < int(lengths[1]) < _UNKNOWN_LENGTH):
+        if len(frames) < promised or (lengths and int(lengths[2]) + 1 < int(lengths[1]) < _UNKNOWN_LENGTH):
             raise EOFError("its header promises more")
-        valid = re.search(r"Valid Bits +: ([1-9]\d?)\b", file.extra_info)
-        depth = min(_DEPTHS.get(file.subtype, 16), int(valid[1]) if valid else 32)
+        # Its subtype is only the container, and its log has the true depth.
+        stated = re.findall(r"(?:Valid Bits|Bit [wW]idth|Sample Size) +: ([1-9]\d?)\b", file.extra_info)
+        depth = min([_DEPTHS[file.subtype], *map(int, stated)]) if file.subtype in _DEPTHS else 16
         rate = file.samplerate
         notes = []
         if file.subtype not in _FLOATS:
