@@ -72,6 +72,8 @@ def test_what_netcdf_itself_masks(form, tmp_path):
     "compressor", [hdf5plugin.Zstd(), hdf5plugin.Blosc(), hdf5plugin.LZ4()], ids=["zstd", "blosc", "lz4"]
 )
 def test_filters_are_found_and_nothing_is_imported_before(compressor, tmp_path):
+    # netCDF4 offers filters of its own, with which h5py can read but not write.
+    hdf5plugin.register()
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("x", data=FIELD, **compressor)
     np.save(tmp_path / "a.npy", FIELD)

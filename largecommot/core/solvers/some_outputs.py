@@ -12,7 +12,7 @@ from largecommot.core.solvers.run import Run
 from largecommot.core.strategies.search import NO_MASS
 from largecommot.core.strategies.strategy import FEW_COLUMNS, Attempt, CoarseProblem
 
-# After this many sets no output is dropped, so they cannot cycle.
+# After this many sets, or one that has not lowered the gap, no output is dropped. So they cannot cycle.
 _DROPPING_SETS = 10
 # After this many sets in a row that have not lowered the gap, there is no further one.
 _PATIENCE = 5
@@ -28,6 +28,7 @@ class SomeOutputs:
         first = run.scaled.strategy.first_columns(run.slope, run.tol)
         self.base = np.arange(0) if first is None else first
         self.are_all = len(self.base) == run.scaled.shape[1]
+        self.may_drop = True
 
     def __call__(self, attempt: Attempt) -> CoarseProblem | None:
         scaled = self.scaled
@@ -41,6 +42,8 @@ class SomeOutputs:
         if fewer is None and self.are_all:
             return None
         weights, strategy = fewer or (scaled.host_weights, scaled.strategy.on_columns(kept, scaled.strategy.budget))
+        # Where the curve is straight, a rate that is only roughly met leaves the slope far off, and with it the prices.
+        is_rough = is_sample and self.may_drop and self.run.target.rate is None
         places = scaled.device.upload(kept)
         return CoarseProblem(
             name="some outputs",
@@ -48,7 +51,7 @@ class SomeOutputs:
             strategy=strategy,
             restrict=lambda marginal: marginal[places],
             lift=lambda marginal: scatter(places, marginal, scaled.shape[1]),
-            tol=min(attempt.gap / 100, 1e-3) if is_sample else 0.0,
+            tol=min(attempt.gap / 100, 1e-3) if is_rough else 0.0,
         )
 
     def _first(self) -> np.ndarray:
@@ -74,7 +77,8 @@ class SomeOutputs:
         used = np.flatnonzero(marginal > NO_MASS)
         threshold = max(column_sums[used].max(), 1 + attempt.tol / 3)
         wanted = self.scaled.strategy.new_columns(column_sums, threshold, used)
-        if attempt.level < _DROPPING_SETS:
+        self.may_drop &= attempt.level < _DROPPING_SETS and not attempt.idle
+        if self.may_drop:
             used = used[(column_sums[used] > 1 - 2 * attempt.gap) | (marginal[used] > 1e-3 * marginal.max())]
         return merged(merged(self.base, used), wanted)
 

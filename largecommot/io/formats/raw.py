@@ -51,8 +51,8 @@ def _looks_swapped(values: np.ndarray) -> bool:
         return False
     if values.dtype.kind != "f":
         own, swapped = (np.abs(np.diff(each.astype(float))).mean() for each in (values, values.byteswap()))
-        # Bytes that were only shifted up have a constant low byte.
-        return bool(own > _LEAP * swapped and np.ptp(values % 256) > 0)
+        # Single bytes that were shifted up make as much sense either way.
+        return bool(own > _LEAP * swapped and np.ptp(values.byteswap().astype(float)) > 255)
     with np.errstate(invalid="ignore"):
         sizes = np.abs([distinct, distinct.byteswap()], dtype=float)
     own, swapped = 1 - ((sizes > 1 / _ABSURD) & (sizes < _ABSURD) | (sizes == 0)).mean(axis=1)

@@ -103,3 +103,15 @@ except lc.TooLargeError as error:
 def test_what_passes_the_memory_check_fits(given, call):
     code = WITH_LITTLE_ROOM.format(given, call)
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() in ("answered", "refused")
+
+
+@pytest.mark.parametrize("seed", [219, 464, 598, 848])
+def test_a_wide_matrix_near_an_end_of_its_curve_gives_one_point_by_either_target(seed):
+    rng = np.random.default_rng(seed)
+    letters, outputs, dimensions = rng.integers(2, 40), rng.integers(700, 4000), rng.integers(1, 4)
+    errors = rng.normal(size=(letters, 1, dimensions)) - rng.normal(size=(outputs, dimensions))
+    matrix = rng.random((letters, outputs)) if seed % 3 == 2 else (np.abs(errors) ** (2 - seed % 3)).sum(axis=2)
+    problem = lc.Problem.from_matrix(rng.dirichlet(np.ones(letters) * rng.choice([0.3, 3])), matrix)
+    share = rng.choice([1e-3, 0.05, 0.5, 0.95, 0.999])
+    point = lc.solve(problem, distortion=(1 - share) * problem.min_distortion + share * problem.max_distortion)
+    assert lc.solve(problem, rate=point.rate).distortion == pytest.approx(point.distortion, abs=3e-6 / point.slope)
