@@ -19,7 +19,7 @@ _OPEN_QUOTE = re.compile(r'^(?:[^"]*[,;\t])?"[^"]*$')
 # Each short field becomes a Python string of 50 bytes or more.
 _BYTES_PER_CHARACTER = 30
 # The minus sign, and the full-width digits and signs of East Asian keyboards.
-_PLAIN_SIGNS = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-."}
+PLAIN_SIGNS = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-."}
 
 
 class TextLine(NamedTuple):
@@ -51,7 +51,7 @@ def plain_text(path: Path, text: str) -> str:
             f"--shape. {SAVE_AGAIN}"
         )
     text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return text if text.isascii() else text.replace("\ufeff", "").translate(_PLAIN_SIGNS)
+    return text if text.isascii() else text.replace("\ufeff", "").translate(PLAIN_SIGNS)
 
 
 def json_document(path: Path) -> Any:

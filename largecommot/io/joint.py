@@ -16,7 +16,7 @@ from largecommot.io.inputs import Loaded, read_matrix, read_rows, short_name
 from largecommot.io.options import FileOptions
 from largecommot.io.selection import Selection, choose_columns
 from largecommot.io.tables.dialect import looks_numeric
-from largecommot.io.tables.layout import Rows, filled_width, has_header_of_words, pairs_without_index
+from largecommot.io.tables.layout import MARGIN, Rows, filled_width, has_header_of_words, pairs_without_index
 from largecommot.io.tables.table import Table
 
 
@@ -133,6 +133,11 @@ def read_categories(path: Path, selection: Selection, text: FileOptions) -> Load
     chosen = [at for at in chosen if selection.columns is not None or names[at : at + 1] != [""]]
     if all(any(looks_numeric("".join(row[at : at + 1])) for row in rows.fields[header:]) for at in chosen):
         return None
+    *above, last = rows.fields
+    for label in filter(MARGIN.fullmatch, set(last).difference(*above)):
+        raise InputError(
+            f"{path}, line {rows.line_numbers[-1]}: {label!r} looks like a row of totals. Delete or move it."
+        )
     cells, amounts, left_out = _observations(rows, header, chosen, weighing)
     values = np.array(cells, object).reshape(-1, 1 if selection.flatten else len(chosen))
     weights = amounts.repeat(len(values) // len(cells)) if weighing else None

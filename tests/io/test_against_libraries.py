@@ -257,5 +257,7 @@ def test_columns_of_categories_under_hamming(name, rng, cli):
         meant = lc.Problem.from_samples(days[columns or list(days)], metric="hamming")
         found = lc.read_problem(name, columns=columns, metric="hamming")
         assert found.weights.tolist() == meant.weights.tolist()
+    Path("total.csv").write_text("sky,hours\n" + "sun,1\nrain,2\n" * 9 + "Total,27\n")
+    assert "row of totals" in cli("curve total.csv --columns sky --metric hamming", 2).err
     Path("slip.csv").write_text("n\n" + "1\n2\n" * 9 + "x\n")
     assert "'x' is not a finite number" in cli("curve slip.csv --metric hamming", 2).err

@@ -13,6 +13,7 @@ import numpy as np
 from largecommot.base.errors import InputError
 from largecommot.base.extras import optional
 from largecommot.base.resources import require_memory
+from largecommot.io.decoding import PLAIN_SIGNS
 from largecommot.io.entries import Entry, chosen_name, damage_named
 from largecommot.io.options import FileOptions
 from largecommot.io.tables.layout import Rows
@@ -54,7 +55,10 @@ def sheet_rows(path: Path, key: str | None, key_flag: str, options: FileOptions)
         require_memory(16 * math.prod(sizes[name].shape), f"The sheet {name!r} of {path}", "Save it as CSV.")
         frame = pandas.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
     # A cell with an error is NaN.
-    cells = [["#N/A" if cell != cell else str(cell).strip() for cell in row] for row in frame.to_numpy().tolist()]
+    cells = [
+        ["#N/A" if cell != cell else str(cell).strip().translate(PLAIN_SIGNS) for cell in row]
+        for row in frame.to_numpy().tolist()
+    ]
     numbers = [number for number, row in enumerate(cells, 1) if number > options.skip_rows and any(row)]
     if not numbers:
         raise InputError(f"{path} is empty: it has no rows of data. Check --skip-rows.")
