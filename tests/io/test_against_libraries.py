@@ -172,7 +172,9 @@ def test_a_maps_transparency_is_its_mask_and_a_fourth_band_can_be_named(rng, tmp
     np.testing.assert_array_equal(lc.read(tmp_path / "a.tif", columns="0,3"), pixels[:, [0, 3]])
 
 
-@pytest.mark.parametrize(("axes", "kind"), itertools.product(["ZYX", "CYX", "ZCYX", "TZCYX"], ["imagej", "ome", "cut"]))
+@pytest.mark.parametrize(
+    ("axes", "kind"), list(itertools.product(["ZYX", "CYX", "ZCYX", "TZCYX"], ["imagej", "ome", "cut"]))
+)
 def test_tiff_stacks_keep_their_axes(axes, kind, rng, tmp_path):
     stack = numbers(rng, [{"T": 5, "Z": 6, "C": 2, "Y": 9, "X": 8}[axis] for axis in axes], "u2")
     options = {"truncate": True} if kind == "cut" else {kind: True}

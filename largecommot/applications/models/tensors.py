@@ -22,7 +22,6 @@ from largecommot.cluster.jobs import Job, Report
 from largecommot.core.distortions.pairs import row_blocks
 from largecommot.core.solvers.options import Options
 from largecommot.core.solvers.plain import solve_target
-from largecommot.core.solvers.starts import Starts
 from largecommot.core.sources.cautions import find_cautions
 from largecommot.core.sources.dependence import find_dependence
 from largecommot.core.sources.problem import Problem
@@ -56,7 +55,6 @@ class TensorSolver:
     solving: Options
     against: Against | None = None
     _kept: dict[str, Problem] = field(default_factory=dict, init=False)
-    _starts: Starts = field(default_factory=Starts, init=False)
     _classes: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
@@ -79,7 +77,7 @@ class TensorSolver:
         if job.kind == SURVEY:
             return self._survey(job), None
         options = replace(self.solving, tol=PART_TOLERANCE * (self.solving.tol or MODEL_TOL))
-        solution = self._starts.solve(Workspace(self._part(job.part)), job.kind, job.value, options, job.part)
+        solution = solve_target(Workspace(self._part(job.part)), job.kind, job.value, options)
         return report_on(job, solution), None
 
     def _survey(self, job: Job) -> Report:
