@@ -109,7 +109,9 @@ def damage_named(path: Path) -> Iterator[None]:
 
 def chosen_name(path: Path, entries: dict[str, Entry], key: str | None, flag: str, what: str = "array") -> str:
     usable = {name: entry for name, entry in entries.items() if not entry.refusal}
-    likely = [name for name, entry in usable.items() if not entry.is_secondary] or list(usable or entries)
+    # A coordinate must not stand in for a variable that is refused.
+    primary = [name for name, entry in entries.items() if not entry.is_secondary]
+    likely = [name for name in primary if name in usable] or primary or list(entries)
     if "" in entries or (key is None and len(likely) == 1):
         return likely[0]
     if key is not None:

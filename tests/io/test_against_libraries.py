@@ -263,3 +263,19 @@ def test_columns_of_categories_under_hamming(name, rng, cli):
     assert "row of totals" in cli("curve total.csv --columns sky --metric hamming", 2).err
     Path("slip.csv").write_text("n\n" + "1\n2\n" * 9 + "x\n")
     assert "'x' is not a finite number" in cli("curve slip.csv --metric hamming", 2).err
+
+
+def test_netcdf_4_from_before_it_marked_its_files(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        file.createVariable("time", "f8", "time")[:] = [7, 8, 9]
+        file.createVariable("own", "f4", "time")[:2] = [1, 2]
+    with h5py.File(path, "a") as file:
+        del file.attrs["_NCProperties"]
+    assert lc.read(path).tolist() == [1, 2]
+
+
+def test_a_coordinate_does_not_stand_in_for_a_variable_that_is_refused(tmp_path):
+    xarray.Dataset({"wave": ("time", [1j, 2j])}, {"time": [7, 8]}).to_zarr(tmp_path / "a.zarr")
+    with pytest.raises(lc.InputError, match="wave.*complex"):
+        lc.read(tmp_path / "a.zarr")

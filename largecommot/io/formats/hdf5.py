@@ -48,7 +48,7 @@ def _dataset(path: Path, name: str, item: Any, transposed: bool) -> Entry:
     has_dimensions = "DIMENSION_LIST" in item.attrs
     # Other programs attach coordinates too, but leave HDF5's own fill value at 0.
     is_netcdf = "_NCProperties" in item.file.attrs or (has_dimensions and not item.dtype.names and item.fillvalue != 0)
-    in_parts = unpacked(path, item, item.attrs, item.name.replace("_nc4_non_coord_", "") * is_netcdf)
+    in_parts = unpacked(path, item, item.attrs, item.name.replace("_nc4_non_coord_", "") if is_netcdf else "")
     entry = sliceable_entry(path, item.shape, in_parts, is_secondary=item.is_scale, has_dimensions=has_dimensions)
     if transposed or kind:
         return Entry(item.shape[::-1], lambda: entry.load().T)
