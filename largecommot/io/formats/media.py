@@ -59,16 +59,20 @@ def _pictures(path: Path, selection: Selection) -> Pages:
     pictures = [unmasked(page.pixels) for page in found]
     first = found[0]
     kind = {1: "grey", 3: "RGB"}.get(first.pixels.shape[2], f"{first.pixels.shape[2]}-channel")
-    ends = [(np.fmin.reduce(own, axis=None), np.fmax.reduce(own, axis=None)) for own in pictures]
     return Pages(
         pictures,
         [f"{len(found)} {kind} picture{'s' * (len(found) > 1)}", *wanted.notes],
         "picture",
-        scale=first.peak or float(np.fmax.reduce(ends, axis=None)) - float(np.fmin.reduce(ends, axis=None)),
+        scale=first.peak or _span(pictures),
         stored_type=first.pixels.dtype,
         declares_missing=any(np.ma.isMaskedArray(page.pixels) for page in found),
         stack=first.stack if np.prod(first.stack) == len(found) else (len(found),),
     )
+
+
+def _span(pictures: list[np.ndarray]) -> float:
+    ends = [(np.fmin.reduce(own, axis=None), np.fmax.reduce(own, axis=None)) for own in pictures]
+    return float(np.fmax.reduce(ends, axis=None)) - float(np.fmin.reduce(ends, axis=None))
 
 
 def volume_of(path: Path, pictures: list[np.ndarray]) -> np.ndarray:

@@ -50,11 +50,11 @@ def _decoded(path: Path) -> tuple[np.ndarray, int, list[str]]:
     with file:
         promised = file.frames if file.frames < _UNKNOWN_FRAMES else 0
         blocks: list[np.ndarray] = []
-        while not blocks or len(blocks[-1]):
-            count = max(promised, len(blocks) * _BLOCK_FRAMES)
-            require_memory(8.0 * count * file.channels, f"The sound {path}", "Use a part of it.")
-            blocks.append(file.read(_BLOCK_FRAMES, _FLOATS.get(file.subtype, "int32"), always_2d=True))
-        frames = np.concatenate(blocks)
+        while not blocks or (not promised and len(blocks[-1])):
+            count = promised or _BLOCK_FRAMES
+            require_memory(8.0 * count * (1 + len(blocks)) * file.channels, f"The sound {path}", "Use a part of it.")
+            blocks.append(file.read(count, _FLOATS.get(file.subtype, "int32"), always_2d=True))
+        frames = blocks[0] if promised else np.concatenate(blocks)
         # libsndfile reads what there is of a file that was cut, and only logs the length that its header claims.
         lengths = re.search(r"(?:data|SSND) +: (\d+) \(should be (\d+)\)", file.extra_info)
         if len(frames) < promised or (lengths and int(lengths[2]) + 1 < int(lengths[1]) < _UNKNOWN_LENGTH):
@@ -67,7 +67,8 @@ def _decoded(path: Path) -> tuple[np.ndarray, int, list[str]]:
         if file.subtype not in _FLOATS:
             # libsndfile fills all 32 bits, and centres what WAV stores without a sign.
             frames >>= 32 - depth
-            frames += 128 * (file.subtype == "PCM_U8")
+            if file.subtype == "PCM_U8":
+                frames += 2 ** (depth - 1)
             frames = frames.astype("uint8" if file.subtype == "PCM_U8" else "int16" if depth <= 16 else "int32")
             notes.append(f"{depth} bits")
     return frames, rate, notes
